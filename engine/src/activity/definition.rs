@@ -1,0 +1,83 @@
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::ActivityContext;
+use crate::error::{Error, Result};
+use crate::history::Outcome;
+use crate::registry::{Check, Registry, check_of};
+use crate::{Activity, Failure, Name, Payload, Subject};
+
+pub(crate) type Body =
+    dyn Fn(ActivityContext, Payload) -> BoxFuture<'static, Outcome> + Send + Sync;
+
+#[derive(Clone)]
+pub(crate) struct Definition {
+    pub body: Arc<Body>,
+    pub check_output: Check,
+}
+
+/// Activity functions by name.
+#[derive(Debug, Clone, Default)]
+pub struct Activities(pub(crate) Registry<Definition>);
+
+impl Activities {
+    /// An empty set.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds an activity. A name that is given twice is an error when the set is used.
+    #[must_use]
+    pub fn activity<I, O, F>(
+        mut self,
+        activity: impl Into<Activity<I, O>>,
+        function: impl Fn(ActivityContext, I) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        I: DeserializeOwned + Send + 'static,
+        O: Serialize + DeserializeOwned + 'static,
+        F: Future<Output = Result<O, Failure>> + Send + 'static,
+    {
+        let function = Arc::new(function);
+        let body = move |ctx: ActivityContext, input: Payload| -> BoxFuture<'static, Outcome> {
+            let (function, limits) = (function.clone(), ctx.limits());
+            Box::pin(async move {
+                let input = input.decode_as("activity input")?;
+                let output = Payload::encode_within(
+                    &function(ctx, input).await?,
+                    &limits,
+                    "the activity's output",
+                )?;
+                // What cannot be read back, such as NaN, would park the workflow for good.
+                output.decode_as::<O>("activity output")?;
+                Ok(output)
+            })
+        };
+        self.0.add(
+            activity.into().name,
+            Definition { body: Arc::new(body), check_output: check_of::<O>() },
+        );
+        self
+    }
+
+    /// Adds all the activities of another set.
+    #[must_use]
+    pub fn merge(self, other: Self) -> Self {
+        Self(self.0.merge(other.0))
+    }
+
+    /// The names in the set.
+    pub fn names(&self) -> impl Iterator<Item = &Name> {
+        self.0.names()
+    }
+
+    /// Runs one attempt. Retries, timeouts and panics are the caller's to deal with.
+    pub async fn run(&self, name: &str, ctx: ActivityContext, input: Payload) -> Outcome {
+        let definition =
+            self.0.get(name).ok_or_else(|| Error::not_found(Subject::Activity, name))?;
+        (definition.body)(ctx, input).await
+    }
+}

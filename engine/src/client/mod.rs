@@ -1,0 +1,176 @@
+//! The calls that start, steer and look at runs.
+//!
+//! [`Client`] is typed and convenient. Beneath it, [`Backend`] takes plain requests that can cross
+//! a network, so that another engine or a remote worker can offer the same calls.
+
+mod backend;
+mod calls;
+mod events;
+mod handle;
+mod info;
+mod requests;
+mod search;
+
+use std::sync::Arc;
+
+use serde::Serialize;
+
+pub use backend::{Backend, EventStream};
+pub use calls::{MessageCall, ScheduleCall, StartCall, SubscribeCall};
+pub use events::{Content, LogEvent, Scope, Source, Subscription};
+pub use handle::{RunHandle, ScheduleHandle};
+pub use info::{
+    ActivityPhase, Instance, PendingActivity, RunDescription, RunInfo, RunRef, ScheduleInfo,
+    Waiting,
+};
+pub use requests::{ForkRequest, ScheduleAction, StartRequest, Started, SubscribeRequest};
+pub use search::{Filter, Page};
+
+use crate::error::{Error, Result};
+use crate::history::{Cursor, Published, RunOptions};
+use crate::{CatchUp, Failure, IdReuse, Name, Overlap, Payload, Schedule, Timing, Workflow};
+
+/// The most runs that one page of a list holds.
+pub(crate) const LARGEST_PAGE: usize = 10_000;
+
+/// Starts, steers and looks at runs. It is cheap to clone.
+///
+/// A call that changes something returns once the change is durable.
+#[derive(Clone)]
+pub struct Client {
+    backend: Arc<dyn Backend>,
+}
+
+impl Client {
+    /// A client of any engine.
+    pub fn new(backend: Arc<dyn Backend>) -> Self {
+        Self { backend }
+    }
+
+    /// The untyped calls.
+    pub fn backend(&self) -> &Arc<dyn Backend> {
+        &self.backend
+    }
+
+    /// Starts a run. Give it an [id](StartCall::id), and the call can safely be repeated.
+    pub fn start<I: Serialize, O>(
+        &self,
+        workflow: impl Into<Workflow<I, O>>,
+        input: &I,
+    ) -> StartCall<O> {
+        let request = self.encode(input, "the workflow's input").map(|input| StartRequest {
+            workflow: workflow.into().name,
+            input,
+            run_id: None,
+            id_reuse: IdReuse::default(),
+            options: RunOptions::default(),
+            signal: None,
+        });
+        StartCall::new(self.clone(), request)
+    }
+
+    /// A handle on the latest run with this id. Nothing is checked until it is used.
+    pub fn run(&self, run_id: impl Into<Name>) -> RunHandle {
+        RunHandle::new(self.clone(), RunRef::latest(run_id))
+    }
+
+    /// Up to `limit` runs that the filter admits, newest first. Pass a page's `next` as `after` to
+    /// get the one that follows.
+    pub async fn list(
+        &self,
+        filter: &Filter,
+        after: Option<Cursor>,
+        limit: usize,
+    ) -> Result<Page<RunInfo>> {
+        if !(1..=LARGEST_PAGE).contains(&limit) {
+            return Err(Error::invalid(
+                "page size",
+                format_args!("{limit} is not between 1 and {LARGEST_PAGE}"),
+            ));
+        }
+        self.backend.list(filter, after, limit).await
+    }
+
+    /// How many runs the filter admits.
+    pub async fn count(&self, filter: &Filter) -> Result<u64> {
+        self.backend.count(filter).await
+    }
+
+    /// Follows what is recorded in `scope`: stored events first, then live ones, each once.
+    pub fn subscribe(&self, scope: Scope) -> SubscribeCall {
+        SubscribeCall::new(self.clone(), scope)
+    }
+
+    /// Appends an application event to a named stream, which belongs to no run.
+    pub async fn publish<T: Serialize + ?Sized>(
+        &self,
+        stream: &str,
+        kind: &str,
+        payload: &T,
+    ) -> Result<Cursor> {
+        let event = Published::new(kind.into(), self.encode(payload, "the event")?);
+        self.backend.publish(stream, event).await
+    }
+
+    /// The last event of a named stream.
+    pub async fn latest(&self, stream: &str) -> Result<Option<LogEvent>> {
+        self.backend.latest(stream).await
+    }
+
+    /// Completes an activity from outside, given its [token](crate::ActivityContext::token).
+    pub async fn complete_activity<T: Serialize + ?Sized>(
+        &self,
+        token: &str,
+        output: &T,
+    ) -> Result<()> {
+        self.backend
+            .complete_activity(token, Ok(self.encode(output, "the activity's output")?))
+            .await
+    }
+
+    /// Fails an activity's attempt from outside. Its retry policy applies.
+    pub async fn fail_activity(&self, token: &str, failure: Failure) -> Result<()> {
+        self.backend.complete_activity(token, Err(failure)).await
+    }
+
+    /// Creates a schedule or changes it. Setting it to what it is changes nothing, so a worker can
+    /// do this each time it starts.
+    pub fn set_schedule<I: Serialize, O>(
+        &self,
+        id: impl Into<Name>,
+        timing: Timing,
+        workflow: impl Into<Workflow<I, O>>,
+        input: &I,
+    ) -> ScheduleCall {
+        let schedule = self.encode(input, "the workflow's input").map(|input| Schedule {
+            id: id.into(),
+            timing,
+            workflow: workflow.into().name,
+            input,
+            options: RunOptions::default(),
+            overlap: Overlap::default(),
+            catch_up: CatchUp::default(),
+        });
+        ScheduleCall::new(self.clone(), schedule)
+    }
+
+    /// A handle on a schedule. Nothing is checked until it is used.
+    pub fn schedule(&self, id: impl Into<Name>) -> ScheduleHandle {
+        ScheduleHandle { client: self.clone(), id: id.into() }
+    }
+
+    /// All schedules, by id.
+    pub async fn schedules(&self) -> Result<Vec<ScheduleInfo>> {
+        self.backend.schedules(None).await
+    }
+
+    fn encode<T: Serialize + ?Sized>(&self, value: &T, what: &str) -> Result<Payload> {
+        Payload::encode_within(value, &self.backend.limits(), what)
+    }
+}
+
+impl std::fmt::Debug for Client {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Client").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,185 @@
+use std::fmt;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use crate::failure::Failure;
+use crate::history::ParkReason;
+use crate::limits::LimitExceeded;
+
+/// The result of a call on the engine.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a call on the engine did not succeed.
+///
+/// Unless it is [`Error::OutcomeUnknown`], a failed call has changed nothing.
+#[derive(Debug, Clone, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message says what its fields are")]
+pub enum Error {
+    #[error("the log in {folder:?} is held by another writer")]
+    #[non_exhaustive]
+    Locked { folder: PathBuf },
+
+    #[error("{folder:?} is not a Cairnflow log")]
+    #[non_exhaustive]
+    NotALog { folder: PathBuf },
+
+    #[error("{file:?} is damaged at offset {offset}: {reason}")]
+    #[non_exhaustive]
+    Damaged { file: PathBuf, offset: u64, reason: String },
+
+    #[error("{file:?} has {found}, but this release reads {supported}")]
+    #[non_exhaustive]
+    UnsupportedFormat { file: PathBuf, found: String, supported: String },
+
+    #[error("cannot {action} {path:?}: {message}")]
+    #[non_exhaustive]
+    Io { action: &'static str, path: PathBuf, kind: io::ErrorKind, message: String },
+
+    /// The engine stopped while handling the call. Open it again, and look or repeat the call.
+    #[error("the call may or may not have taken effect: {0}")]
+    OutcomeUnknown(Box<Error>),
+
+    #[error("the engine has stopped, and must be opened again: {0}")]
+    Stopped(Box<Error>),
+
+    #[error("the engine has been shut down")]
+    ShutDown,
+
+    #[error(transparent)]
+    Limit(#[from] LimitExceeded),
+
+    /// Too much is waiting already. The same call can succeed later.
+    #[error("overloaded: {0}")]
+    Overloaded(LimitExceeded),
+
+    #[error("invalid {what}: {reason}")]
+    #[non_exhaustive]
+    Invalid { what: String, reason: String },
+
+    #[error("there is no {kind} {name:?}")]
+    #[non_exhaustive]
+    NotFound { kind: Subject, name: String },
+
+    #[error("the {kind} {name:?} exists already")]
+    #[non_exhaustive]
+    AlreadyExists { kind: Subject, name: String },
+
+    #[error("the run {run_id:?} has finished")]
+    #[non_exhaustive]
+    Finished { run_id: String },
+
+    #[error("the run {run_id:?} is still waiting in its queue")]
+    #[non_exhaustive]
+    Queued { run_id: String },
+
+    #[error("the run {run_id:?} is parked: {reason}")]
+    #[non_exhaustive]
+    Parked { run_id: String, reason: ParkReason },
+
+    #[error("the finished run {run_id:?} cannot be replayed: {reason}")]
+    #[non_exhaustive]
+    Unreplayable { run_id: String, reason: ParkReason },
+
+    /// A validator or a query handler refused the call.
+    #[error("refused: {0}")]
+    Refused(Failure),
+
+    /// The run, or the update, ended with this failure.
+    #[error("{0}")]
+    Failed(Failure),
+
+    #[error("this engine does not support {0}")]
+    Unsupported(&'static str),
+
+    #[error("internal error: {0}")]
+    Internal(String),
+}
+
+/// What a name refers to.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the names say it all")]
+pub enum Subject {
+    Run,
+    OpenRun,
+    Workflow,
+    Activity,
+    PendingActivity,
+    Queue,
+    Signal,
+    Query,
+    Update,
+    Schedule,
+}
+
+impl fmt::Display for Subject {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Run => "run",
+            Self::OpenRun => "open run",
+            Self::Workflow => "workflow",
+            Self::Activity => "activity",
+            Self::PendingActivity => "pending activity",
+            Self::Queue => "queue",
+            Self::Signal => "signal",
+            Self::Query => "query handler",
+            Self::Update => "update handler",
+            Self::Schedule => "schedule",
+        })
+    }
+}
+
+impl Error {
+    /// An [`Error::Invalid`].
+    pub fn invalid(what: impl Into<String>, reason: impl fmt::Display) -> Self {
+        Self::Invalid { what: what.into(), reason: reason.to_string() }
+    }
+
+    /// An [`Error::NotFound`].
+    pub fn not_found(kind: Subject, name: &str) -> Self {
+        Self::NotFound { kind, name: name.to_owned() }
+    }
+
+    /// An [`Error::AlreadyExists`].
+    pub fn already_exists(kind: Subject, name: &str) -> Self {
+        Self::AlreadyExists { kind, name: name.to_owned() }
+    }
+
+    /// An [`Error::Finished`].
+    pub fn finished(run_id: &str) -> Self {
+        Self::Finished { run_id: run_id.to_owned() }
+    }
+
+    pub(crate) fn damaged(file: &Path, offset: u64, reason: impl Into<String>) -> Self {
+        Self::Damaged { file: file.to_owned(), offset, reason: reason.into() }
+    }
+}
+
+/// Says what was being done, and to which file, when I/O failed.
+pub(crate) trait IoContext<T> {
+    fn doing(self, action: &'static str, path: &Path) -> Result<T>;
+}
+
+impl<T> IoContext<T> for io::Result<T> {
+    fn doing(self, action: &'static str, path: &Path) -> Result<T> {
+        self.map_err(|error| Error::Io {
+            action,
+            path: path.to_owned(),
+            kind: error.kind(),
+            message: error.to_string(),
+        })
+    }
+}
+
+/// Serde refuses paths that are not UTF-8, and a report must not fail on one.
+pub(crate) fn serialize_path<S: serde::Serializer>(path: &Path, out: S) -> Result<S::Ok, S::Error> {
+    out.serialize_str(&path.to_string_lossy())
+}
+
+pub(crate) fn panic_message(panic: &(dyn std::any::Any + Send)) -> String {
+    let text = panic.downcast_ref::<&str>().copied();
+    let text = text.or_else(|| panic.downcast_ref::<String>().map(String::as_str));
+    crate::failure::shorten(text.unwrap_or("a panic without a message").to_owned(), 4096)
+}

@@ -1,0 +1,50 @@
+//! What the log says about a run.
+//!
+//! A run's history is a list of [`Entry`]s. [`Event`]s are all that its workflow ever learns. Each
+//! is answered, in order, by one [`Decision`] that holds the workflow's [`Command`]s; an event and
+//! its decision make a *step*. [`Note`]s are the worker's bookkeeping, which workflows never see.
+//!
+//! These types are the log's format: variants are only ever added at the end.
+
+mod chain;
+pub(crate) mod codec;
+mod command;
+mod entry;
+mod event;
+mod export;
+pub(crate) mod fold;
+pub(crate) mod ops;
+mod park;
+pub(crate) mod record;
+pub(crate) mod state;
+
+pub(crate) use chain::{Chain, read_outcome};
+pub use command::{ActivityRequest, ChildRequest, Command};
+pub use entry::{Closing, Decision, Entry, ForkOrigin, Note, Opening, Parent, Published, Status};
+pub(crate) use event::RULES_VERSION;
+pub use event::{Beginning, Event, Message};
+pub use export::{Cursor, History, HistoryEntry};
+pub use park::ParkReason;
+
+pub use crate::options::{ActivityOptions, RunOptions};
+pub use crate::random::Uid;
+use crate::{Failure, Payload};
+
+/// Numbers the operations of a run (activities, timers, children and so on) in call order. The
+/// numbering carries on when a run continues as new.
+pub type OpId = u64;
+
+/// How a piece of work ended.
+pub type Outcome = Result<Payload, Failure>;
+
+pub(crate) fn outcome_size(outcome: &Outcome) -> usize {
+    outcome.as_ref().map_or_else(Failure::size, Payload::size)
+}
+
+/// Writes an [`Outcome`] in JSON with the snake_case keys used everywhere else.
+#[derive(serde::Serialize, serde::Deserialize)]
+#[serde(remote = "Result", rename_all = "snake_case")]
+enum OutcomeFormat<T, E> {
+    Ok(T),
+    Err(E),
+}

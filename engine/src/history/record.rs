@@ -1,0 +1,116 @@
+//! The body of a log record: a version byte, a header, and for some headers a list of items.
+
+use serde::{Deserialize, Serialize};
+
+use super::codec::{self, Decoder};
+use super::state::RunState;
+use super::{Entry, Published};
+use crate::error::{Error, Result};
+use crate::log::{Reader, Seq};
+use crate::schedule::ScheduleChange;
+use crate::{Name, Timestamp};
+
+const RECORD_VERSION: u8 = 1;
+
+/// A run's identity within one log: the position of its first record.
+pub(crate) type RunKey = Seq;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Header {
+    /// [`Entry`]s follow. Both fields count back from this record, and are 0 in a run's first.
+    Run {
+        to_first: u64,
+        to_previous: u64,
+    },
+    Stream {
+        stream: Name,
+        event: Published,
+    },
+    Schedule(ScheduleChange),
+    /// Pairs of [`RunKey`] and [`RunState`] follow.
+    Checkpoint,
+}
+
+pub(crate) fn begin_body(at: Timestamp, header: &Header, out: &mut Vec<u8>) {
+    out.push(RECORD_VERSION);
+    codec::encode(&(at, header), out);
+}
+
+#[derive(Debug)]
+pub(crate) struct Record {
+    pub at: Timestamp,
+    pub body: Body,
+    pub size: usize,
+}
+
+#[derive(Debug)]
+pub(crate) enum Body {
+    Run(RunRecord),
+    Stream { stream: Name, event: Published },
+    Schedule(ScheduleChange),
+    Checkpoint(Vec<(RunKey, RunState)>),
+}
+
+#[derive(Debug)]
+pub(crate) struct RunRecord {
+    pub seq: Seq,
+    pub at: Timestamp,
+    pub key: RunKey,
+    /// The run's record before this one, or 0.
+    pub previous: Seq,
+    pub entries: Vec<Entry>,
+    pub size: usize,
+}
+
+impl Record {
+    pub fn read(reader: &mut Reader, seq: Seq) -> Result<Self> {
+        let stored = reader.read(seq)?;
+        match stored.body.split_first() {
+            Some((&RECORD_VERSION, body)) => Self::decode(seq, body).map_err(|reason| {
+                Error::damaged(
+                    stored.file,
+                    stored.offset,
+                    format!("a record does not decode: {reason}"),
+                )
+            }),
+            Some((version, _)) => Err(Error::UnsupportedFormat {
+                file: stored.file.clone(),
+                found: format!("record version {version}"),
+                supported: format!("version {RECORD_VERSION}"),
+            }),
+            None => Err(Error::damaged(stored.file, stored.offset, "a record is empty")),
+        }
+    }
+
+    fn decode(seq: Seq, bytes: &[u8]) -> Result<Self, String> {
+        let mut decoder = Decoder::new(bytes);
+        let (at, header) = decoder.next()?;
+        let body = match header {
+            Header::Run { to_first, to_previous } => {
+                if to_first >= seq
+                    || to_previous > to_first
+                    || (to_previous == 0) != (to_first == 0)
+                {
+                    return Err("it links to a record that cannot be its run's".to_owned());
+                }
+                let previous = if to_previous == 0 { 0 } else { seq - to_previous };
+                let (key, entries) = (seq - to_first, decoder.rest()?);
+                Body::Run(RunRecord { seq, at, key, previous, entries, size: bytes.len() })
+            }
+            Header::Stream { stream, event } => Body::Stream { stream, event },
+            Header::Schedule(change) => Body::Schedule(change),
+            Header::Checkpoint => Body::Checkpoint(decoder.rest()?),
+        };
+        Ok(Self { at, body, size: bytes.len() })
+    }
+}
+
+impl RunRecord {
+    /// Reads a record that must belong to the run `key`.
+    pub fn read(reader: &mut Reader, key: RunKey, seq: Seq) -> Result<Self> {
+        match Record::read(reader, seq)?.body {
+            Body::Run(record) if record.key == key => Ok(record),
+            _ => Err(reader.damage_at(seq, "a run's chain of records leads to another's")),
+        }
+    }
+}

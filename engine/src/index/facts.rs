@@ -1,0 +1,125 @@
+//! The keys and values of the index. A key that ends in a position sorts by it.
+//!
+//! | Key | Value |
+//! |---|---|
+//! | `i` run id | the key of the latest finished run with that id |
+//! | `r` run key | [`Finished`] |
+//! | `l` label, value, run key | nothing |
+//! | `s` status, run key | nothing; left out for completed runs, which are the many |
+//! | `t` stream, position | nothing |
+
+use serde::{Deserialize, Serialize};
+
+use super::store::Pair;
+use crate::client::{Filter, RunInfo};
+use crate::history::record::{Body, Record, RunKey};
+use crate::history::{Closing, Entry, Status, codec};
+use crate::log::Seq;
+use crate::{Labels, Name, Timestamp};
+
+/// What the index keeps of a finished run.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Finished {
+    pub key: RunKey,
+    pub head: Seq,
+    pub id: Name,
+    pub workflow: Name,
+    pub status: Status,
+    labels: Labels,
+    parent: Option<Name>,
+    started_at: Timestamp,
+    closed_at: Timestamp,
+}
+
+impl Finished {
+    pub fn new(key: RunKey, head: Seq, closed_at: Timestamp, closing: Closing) -> Self {
+        let Closing { run_id: id, workflow, status, labels, parent, started_at, .. } = closing;
+        Self { key, head, id, workflow, status, labels, parent, started_at, closed_at }
+    }
+
+    pub fn into_info(self) -> RunInfo {
+        let Self { key, id, workflow, status, labels, parent, started_at, closed_at, .. } = self;
+        RunInfo {
+            id,
+            instance: key.into(),
+            workflow,
+            status,
+            labels,
+            parent,
+            started_at,
+            updated_at: closed_at,
+        }
+    }
+
+    pub fn matches(&self, filter: &Filter) -> bool {
+        filter.admits(&self.workflow, &self.labels, self.started_at, || self.status)
+    }
+
+    pub(super) fn pairs(&self) -> Vec<Pair> {
+        let mut value = Vec::with_capacity(64);
+        codec::encode(self, &mut value);
+        let mut pairs =
+            vec![(id_key(&self.id), self.key.to_be_bytes().to_vec()), (at(RUNS, self.key), value)];
+        let labels = self.labels.iter().map(|(name, value)| label_prefix(name, value));
+        pairs.extend(
+            labels
+                .chain(status_prefix(self.status))
+                .map(|prefix| (at(&prefix, self.key), Vec::new())),
+        );
+        pairs
+    }
+}
+
+pub(super) const RUNS: &[u8] = b"r";
+pub(super) const IDS: &[u8] = b"i";
+
+pub(super) fn id_key(id: &str) -> Vec<u8> {
+    [IDS, id.as_bytes()].concat()
+}
+
+pub(super) fn at(prefix: &[u8], position: Seq) -> Vec<u8> {
+    [prefix, &position.to_be_bytes()].concat()
+}
+
+pub(super) fn position_of(key: &[u8]) -> Option<Seq> {
+    key.last_chunk().copied().map(u64::from_be_bytes)
+}
+
+/// 0xFF is in no UTF-8 text, so no name can run into the next.
+fn label_prefix(name: &str, value: &str) -> Vec<u8> {
+    [b"l", name.as_bytes(), b"\xff", value.as_bytes(), b"\xff"].concat()
+}
+
+fn status_prefix(status: Status) -> Option<Vec<u8>> {
+    (status != Status::Completed).then(|| vec![b's', status as u8])
+}
+
+pub(super) fn stream_prefix(stream: &str) -> Vec<u8> {
+    [b"t", stream.as_bytes(), b"\xff"].concat()
+}
+
+pub(super) fn stream_pairs(stream: &str, seq: Seq) -> Vec<Pair> {
+    vec![(at(&stream_prefix(stream), seq), Vec::new())]
+}
+
+/// The lists of runs that each hold every finished run that the filter admits.
+pub(super) fn candidate_lists(filter: &Filter) -> Vec<Vec<u8>> {
+    let by_label = filter.labels.iter().map(|(name, value)| label_prefix(name, value));
+    let by_status = if let [status] = filter.statuses[..] { status_prefix(status) } else { None };
+    let lists: Vec<_> = by_label.chain(by_status).collect();
+    if lists.is_empty() { vec![RUNS.to_vec()] } else { lists }
+}
+
+/// What one record adds to the index.
+pub(super) fn pairs_of(seq: Seq, record: Record) -> Vec<Pair> {
+    match record.body {
+        Body::Stream { stream, .. } => stream_pairs(&stream, seq),
+        Body::Run(mut run) => match run.entries.pop() {
+            Some(Entry::Closed(closing)) => {
+                Finished::new(run.key, seq, record.at, *closing).pairs()
+            }
+            _ => Vec::new(),
+        },
+        Body::Schedule(_) | Body::Checkpoint(_) => Vec::new(),
+    }
+}

@@ -1,0 +1,13 @@
+//! Look-up and search of finished runs and named streams. Open runs are in the worker's memory.
+//!
+//! The index is a pure function of the log. It follows the synced log from a distance, an overlay
+//! covers the gap, and whenever it is in doubt it is thrown away and built again.
+
+mod catalog;
+mod facts;
+mod indexer;
+mod store;
+
+pub(crate) use catalog::{Catalog, Unavailable};
+pub(crate) use facts::Finished;
+pub(crate) use indexer::Indexing;

@@ -1,0 +1,172 @@
+//! The names in a log folder, and the operations that change them durably.
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use super::format::{HeaderFault, SegmentHeader, VERSION};
+use super::manifest::Manifest;
+use crate::error::{Error, IoContext, Result};
+use crate::fs::{File, FileSystem, Lock, read_range};
+
+#[derive(Clone)]
+pub(crate) struct Folder {
+    pub fs: Arc<dyn FileSystem>,
+    pub path: PathBuf,
+    pub counters: Arc<Counters>,
+}
+
+/// What has been done to the folder through this handle and its clones.
+#[derive(Default)]
+pub(crate) struct Counters {
+    pub syncs: AtomicU64,
+    pub appended_bytes: AtomicU64,
+}
+
+impl Folder {
+    pub fn new(fs: Arc<dyn FileSystem>, path: &Path) -> Self {
+        Self { fs, path: path.to_owned(), counters: Arc::default() }
+    }
+
+    pub fn index_dir(&self) -> PathBuf {
+        self.path.join("index")
+    }
+
+    pub(super) fn segments_dir(&self) -> PathBuf {
+        self.path.join("segments")
+    }
+
+    pub(super) fn segment_path(&self, id: u64) -> PathBuf {
+        self.segments_dir().join(format!("{id:016}.seg"))
+    }
+
+    pub(super) fn manifest_path(&self) -> PathBuf {
+        self.path.join("manifest")
+    }
+
+    pub(super) fn lock(&self) -> Result<Lock> {
+        let path = self.path.join("lock");
+        let lock = self.fs.try_lock(&path).doing("lock", &path)?;
+        lock.ok_or_else(|| Error::Locked { folder: self.path.clone() })
+    }
+
+    /// Creates `dir` and any missing parents, durably.
+    pub(super) fn create_dir(&self, dir: &Path) -> Result<()> {
+        let parent = match dir.parent() {
+            Some(parent) if parent.as_os_str().is_empty() => Path::new("."),
+            Some(parent) => parent,
+            None => return Ok(()),
+        };
+        let mut outcome = self.fs.create_dir(dir);
+        if outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) && parent != dir
+        {
+            self.create_dir(parent)?;
+            outcome = self.fs.create_dir(dir);
+        }
+        match outcome {
+            Err(error) if error.kind() != ErrorKind::AlreadyExists => {
+                Err(error).doing("create", dir)
+            }
+            // A folder that exists may be one whose creator crashed before syncing it.
+            _ => self.sync_dir(parent),
+        }
+    }
+
+    pub(super) fn sync_dir(&self, dir: &Path) -> Result<()> {
+        self.counters.syncs.fetch_add(1, Ordering::Relaxed);
+        self.fs.sync_dir(dir).doing("sync", dir)
+    }
+
+    pub(super) fn sync_file(&self, file: &dyn File, path: &Path) -> Result<()> {
+        self.counters.syncs.fetch_add(1, Ordering::Relaxed);
+        file.sync().doing("sync", path)
+    }
+
+    /// The entries of `dir`; none if there is no such folder.
+    pub(super) fn list(&self, dir: &Path) -> Result<Vec<PathBuf>> {
+        match self.fs.list(dir) {
+            Err(error) if is_absent(error.kind()) => Ok(Vec::new()),
+            listing => listing.doing("list", dir),
+        }
+    }
+
+    /// The ids of the segment files that exist, in order.
+    pub(super) fn segment_ids(&self) -> Result<Vec<u64>> {
+        let id_of = |path: PathBuf| {
+            let id = path.file_stem()?.to_str()?.parse().ok()?;
+            (path == self.segment_path(id)).then_some(id)
+        };
+        let mut ids: Vec<_> =
+            self.list(&self.segments_dir())?.into_iter().filter_map(id_of).collect();
+        ids.sort_unstable();
+        Ok(ids)
+    }
+
+    /// `None` if this is not a log: it has neither a manifest of ours nor segments.
+    pub(super) fn read_manifest(&self) -> Result<Option<Manifest>> {
+        let path = self.manifest_path();
+        let bytes = match self.fs.open(&path).and_then(|file| read_range(&*file, 0, u64::MAX)) {
+            Err(error) if is_absent(error.kind()) => return Ok(None),
+            bytes => bytes.doing("read", &path)?,
+        };
+        match Manifest::decode(&bytes) {
+            Ok(manifest) => Ok(Some(manifest)),
+            Err(HeaderFault::Damaged(_)) if self.segment_ids()?.is_empty() => {
+                Err(Error::NotALog { folder: self.path.clone() })
+            }
+            Err(fault) => Err(header_error(&path, fault)),
+        }
+    }
+
+    /// Replaces the manifest atomically and durably.
+    pub(super) fn write_manifest(&self, manifest: &Manifest) -> Result<()> {
+        let (draft, path) = (self.path.join("manifest.new"), self.manifest_path());
+        self.write_file(&draft, &manifest.encode())?;
+        self.fs.rename(&draft, &path).doing("replace", &path)?;
+        self.sync_dir(&self.path)
+    }
+
+    pub(super) fn create_segment(&self, header: &SegmentHeader) -> Result<Box<dyn File>> {
+        let file = self.write_file(&self.segment_path(header.segment_id), &header.encode())?;
+        self.sync_dir(&self.segments_dir())?;
+        Ok(file)
+    }
+
+    /// Opens a segment that the manifest lists, so its absence is damage.
+    pub(super) fn open_segment(&self, id: u64) -> Result<Box<dyn File>> {
+        let path = self.segment_path(id);
+        match self.fs.open(&path) {
+            Err(error) if is_absent(error.kind()) => {
+                Err(Error::damaged(&path, 0, "the segment is missing"))
+            }
+            file => file.doing("open", &path),
+        }
+    }
+
+    pub(super) fn read_segment(&self, id: u64) -> Result<Vec<u8>> {
+        read_range(&*self.open_segment(id)?, 0, u64::MAX).doing("read", &self.segment_path(id))
+    }
+
+    pub(super) fn write_file(&self, path: &Path, bytes: &[u8]) -> Result<Box<dyn File>> {
+        let file = self.fs.create(path).doing("create", path)?;
+        file.write_at(bytes, 0).doing("write", path)?;
+        self.sync_file(&*file, path)?;
+        Ok(file)
+    }
+}
+
+fn is_absent(kind: ErrorKind) -> bool {
+    matches!(kind, ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::IsADirectory)
+}
+
+pub(super) fn header_error(file: &Path, fault: HeaderFault) -> Error {
+    match fault {
+        HeaderFault::Damaged(reason) => Error::damaged(file, 0, reason),
+        HeaderFault::Unsupported { version, flags } => Error::UnsupportedFormat {
+            file: file.to_owned(),
+            found: format!("log format version {version} with flags {flags:#x}"),
+            supported: format!("version {VERSION} with no flags"),
+        },
+    }
+}

@@ -1,0 +1,91 @@
+//! The list of segments that must exist, which tells a lost file from one never written.
+
+use super::Seq;
+use super::format::{
+    Fields, HeaderFault, SEGMENT_HEADER_BYTES, SegmentHeader, begin_envelope, open_envelope,
+    push_checksum,
+};
+
+const MAGIC: [u8; 8] = *b"CAIRNMAN";
+
+#[derive(Debug, Clone, PartialEq)]
+pub(super) struct Manifest {
+    pub log_id: u128,
+    /// The record at which recovery may begin; 0 for the start of the log.
+    pub checkpoint: Seq,
+    pub sealed: Vec<Segment>,
+    pub active: Segment,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) struct Segment {
+    pub id: u64,
+    pub first_seq: Seq,
+    /// Bytes known to be synced: all of a sealed segment, a lower bound for the active one.
+    pub synced_bytes: u64,
+    /// Where a sealed segment's directory batch starts.
+    pub directory_offset: u64,
+}
+
+impl Segment {
+    pub fn new(id: u64, first_seq: Seq) -> Self {
+        Self { id, first_seq, synced_bytes: SEGMENT_HEADER_BYTES as u64, directory_offset: 0 }
+    }
+}
+
+impl Manifest {
+    pub fn new(log_id: u128) -> Self {
+        Self { log_id, checkpoint: 0, sealed: Vec::new(), active: Segment::new(1, 1) }
+    }
+
+    pub fn header_of(&self, segment: &Segment) -> SegmentHeader {
+        SegmentHeader { log_id: self.log_id, segment_id: segment.id, first_seq: segment.first_seq }
+    }
+
+    pub fn segments(&self) -> impl Iterator<Item = &Segment> {
+        self.sealed.iter().chain([&self.active])
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = begin_envelope(MAGIC);
+        bytes.extend(self.log_id.to_le_bytes());
+        bytes.extend(self.checkpoint.to_le_bytes());
+        for segment in self.segments() {
+            let Segment { id, first_seq, synced_bytes, directory_offset } = *segment;
+            bytes.extend(
+                [id, first_seq, synced_bytes, directory_offset].map(u64::to_le_bytes).concat(),
+            );
+        }
+        push_checksum(&mut bytes);
+        bytes
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, HeaderFault> {
+        Self::from_fields(open_envelope(bytes, MAGIC)?)
+            .filter(Self::is_ordered)
+            .ok_or(HeaderFault::Damaged("the list of segments is malformed"))
+    }
+
+    fn from_fields(mut fields: Fields<'_>) -> Option<Self> {
+        let (log_id, checkpoint) = (fields.u128()?, fields.u64()?);
+        let mut sealed = Vec::new();
+        while !fields.0.is_empty() {
+            sealed.push(Segment {
+                id: fields.u64()?,
+                first_seq: fields.u64()?,
+                synced_bytes: fields.u64()?,
+                directory_offset: fields.u64()?,
+            });
+        }
+        let active = sealed.pop()?;
+        Some(Self { log_id, checkpoint, sealed, active })
+    }
+
+    fn is_ordered(&self) -> bool {
+        // Leaves room for all later arithmetic on sequence numbers and ids.
+        const LARGEST: u64 = 1 << 62;
+        self.segments().next().is_some_and(|first| first.first_seq == 1)
+            && self.segments().all(|segment| segment.id < LARGEST && segment.first_seq < LARGEST)
+            && self.segments().is_sorted_by(|a, b| a.first_seq < b.first_seq)
+    }
+}

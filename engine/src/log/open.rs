@@ -1,0 +1,185 @@
+//! Opening a log. Reading comes first and changes nothing; only `Locked::into_writer` repairs.
+
+use std::path::PathBuf;
+
+use serde::Serialize;
+
+use super::Seq;
+use super::folder::{Folder, header_error};
+use super::format::{BatchKind, SEGMENT_HEADER_BYTES};
+use super::manifest::{Manifest, Segment};
+use super::reader::View;
+use super::scan::{Scan, scan, written_end};
+use super::writer::Writer;
+use crate::error::{Error, IoContext, Result};
+use crate::fs::Lock;
+
+/// The remains of a write that a crash cut short. Nothing in it was acknowledged.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct TornTail {
+    /// The segment that it ends.
+    #[serde(serialize_with = "crate::error::serialize_path")]
+    pub file: PathBuf,
+    /// Where it starts.
+    pub offset: u64,
+    /// How long it is.
+    pub bytes: u64,
+}
+
+/// A log as it was found at one moment.
+pub(crate) struct Snapshot {
+    pub view: View,
+    pub checkpoint: Seq,
+    pub torn_tail: Option<TornTail>,
+    /// Whether the last writer closed the log in good order.
+    pub closed_cleanly: bool,
+    /// Records from here on may not have been synced.
+    pub first_unconfirmed: Seq,
+    pub(super) manifest: Manifest,
+    sound_end: u64,
+    last_batch: Vec<u8>,
+    torn_bytes: Vec<u8>,
+}
+
+impl Snapshot {
+    /// Reads a log without locking it.
+    pub fn take(folder: &Folder) -> Result<Self> {
+        // A writer at work can make one look seem damaged: a half-written batch, then a later
+        // one; or an old manifest, then a new segment. Real damage stays where it is.
+        const LOOKS: usize = 8;
+        let mut outcome = Self::read(folder);
+        for _ in 1..LOOKS {
+            let Err(previous @ Error::Damaged { .. }) = &outcome else { break };
+            let again = Self::read(folder);
+            if again.as_ref().is_err_and(|error| error.to_string() == previous.to_string()) {
+                break;
+            }
+            outcome = again;
+        }
+        outcome?.ok_or_else(|| Error::NotALog { folder: folder.path.clone() })
+    }
+
+    fn read(folder: &Folder) -> Result<Option<Self>> {
+        let manifest = folder.read_manifest()?;
+        check_segment_files(folder, manifest.as_ref())?;
+        let Some(manifest) = manifest else { return Ok(None) };
+
+        let (bytes, scan) = scan_segment(folder, &manifest, &manifest.active)?;
+        if manifest.checkpoint >= scan.next_seq {
+            let reason = "the checkpoint lies past the end of the log";
+            return Err(Error::damaged(&folder.manifest_path(), 0, reason));
+        }
+        let torn_bytes = bytes.get(scan.end..written_end(&bytes)).unwrap_or_default().to_vec();
+        let torn_tail = (!torn_bytes.is_empty()).then(|| TornTail {
+            file: folder.segment_path(manifest.active.id),
+            offset: scan.end as u64,
+            bytes: torn_bytes.len() as u64,
+        });
+        let last_header = scan.last_batch.as_ref().map(|(header, _)| header);
+        let vouched_for = scan.end as u64 <= manifest.active.synced_bytes;
+        Ok(Some(Self {
+            checkpoint: manifest.checkpoint,
+            torn_tail,
+            closed_cleanly: last_header.is_some_and(|header| header.kind == BatchKind::Close),
+            first_unconfirmed: last_header
+                .filter(|_| !vouched_for)
+                .map_or(scan.next_seq, |header| header.first_seq),
+            sound_end: scan.end as u64,
+            last_batch: scan.last_batch.map_or_else(Vec::new, |(_, range)| bytes[range].to_vec()),
+            torn_bytes,
+            view: View::new(folder.clone(), manifest.clone(), scan.directory, scan.next_seq),
+            manifest,
+        }))
+    }
+}
+
+pub(super) fn scan_segment(
+    folder: &Folder,
+    manifest: &Manifest,
+    segment: &Segment,
+) -> Result<(Vec<u8>, Scan)> {
+    let (path, header) = (folder.segment_path(segment.id), manifest.header_of(segment));
+    let bytes = folder.read_segment(segment.id)?;
+    header.check(&bytes).map_err(|fault| header_error(&path, fault))?;
+    let scan = scan(&bytes, &header, segment.synced_bytes)
+        .map_err(|damage| Error::damaged(&path, damage.offset as u64, damage.reason))?;
+    Ok((bytes, scan))
+}
+
+/// Every listed segment must exist, and an unlisted one may only be a rotation's empty beginning.
+fn check_segment_files(folder: &Folder, manifest: Option<&Manifest>) -> Result<()> {
+    let present = folder.segment_ids()?;
+    let mut listed = manifest.into_iter().flat_map(Manifest::segments);
+    if let Some(lost) = listed.find(|segment| present.binary_search(&segment.id).is_err()) {
+        return Err(Error::damaged(&folder.segment_path(lost.id), 0, "the segment is missing"));
+    }
+    let newest = manifest.map_or(0, |manifest| manifest.active.id);
+    for &id in present.iter().filter(|&&id| id > newest) {
+        let size = folder.open_segment(id)?.size().doing("read", &folder.segment_path(id))?;
+        if size > SEGMENT_HEADER_BYTES as u64 {
+            let reason = format!("the manifest is missing or stale: it does not list segment {id}");
+            return Err(Error::damaged(&folder.manifest_path(), 0, reason));
+        }
+    }
+    Ok(())
+}
+
+/// A log whose writer's lock is held, and which has not been changed yet.
+pub(crate) struct Locked {
+    pub snapshot: Snapshot,
+    folder: Folder,
+    lock: Lock,
+}
+
+impl Locked {
+    /// Locks the log, creating it under `new_log_id` if the folder holds none.
+    pub fn open(folder: Folder, new_log_id: u128) -> Result<Self> {
+        if folder.read_manifest()?.is_none() {
+            // The index is wiped whenever it is in doubt, so a stranger's must not be adopted.
+            let has_index = folder.list(&folder.path)?.contains(&folder.index_dir());
+            if has_index && folder.segment_ids()?.is_empty() {
+                return Err(Error::NotALog { folder: folder.path });
+            }
+            folder.create_dir(&folder.path)?;
+        }
+        let lock = folder.lock()?;
+        let snapshot = match Snapshot::read(&folder)? {
+            Some(snapshot) => snapshot,
+            None => {
+                let manifest = Manifest::new(new_log_id);
+                folder.create_dir(&folder.segments_dir())?;
+                folder.create_segment(&manifest.header_of(&manifest.active))?;
+                folder.write_manifest(&manifest)?;
+                Snapshot::take(&folder)?
+            }
+        };
+        Ok(Self { snapshot, folder, lock })
+    }
+
+    /// Cuts off any torn tail and makes durable all that was read, ready for appending.
+    pub fn into_writer(self, segment_bytes: u64) -> Result<Writer> {
+        let Self { snapshot, folder, lock } = self;
+        let (mut manifest, end) = (snapshot.manifest, snapshot.sound_end);
+        let path = folder.segment_path(manifest.active.id);
+        if !snapshot.torn_bytes.is_empty() {
+            let dir = folder.path.join("torn");
+            let checksum = crc32fast::hash(&snapshot.torn_bytes);
+            let copy = dir.join(format!("{:016}-{end}-{checksum:08x}.bin", manifest.active.id));
+            folder.create_dir(&dir)?;
+            folder.write_file(&copy, &snapshot.torn_bytes)?;
+            folder.sync_dir(&dir)?;
+            tracing::warn!(segment = ?path, offset = end, kept_in = ?copy, "cut off a torn tail");
+        }
+        let file = folder.fs.open_writable(&path).doing("open", &path)?;
+        file.truncate(end).doing("truncate", &path)?;
+        // After a failed sync the page cache may show a batch that the disk lacks, and mark it
+        // clean. Only writing it again gets it to the disk.
+        let last_batch_start = end - snapshot.last_batch.len() as u64;
+        file.write_at(&snapshot.last_batch, last_batch_start).doing("write", &path)?;
+        folder.sync_file(&*file, &path)?;
+        manifest.active.synced_bytes = end;
+        folder.write_manifest(&manifest)?;
+        Ok(Writer::new(folder, lock, manifest, file, snapshot.view, segment_bytes))
+    }
+}

@@ -1,0 +1,114 @@
+//! Walks a segment's bytes and decides whether what ends the walk is a torn tail or damage.
+
+use std::ops::Range;
+
+use super::Seq;
+use super::directory::Directory;
+use super::format::{
+    BATCH_HEADER_BYTES, BATCH_MAGIC, BatchHeader, BatchKind, Frame, SEGMENT_HEADER_BYTES,
+    SegmentHeader,
+};
+
+/// The sound part of a segment.
+#[derive(Debug)]
+pub(super) struct Scan {
+    pub directory: Directory,
+    pub next_seq: Seq,
+    pub end: usize,
+    pub last_batch: Option<(BatchHeader, Range<usize>)>,
+}
+
+#[derive(Debug, PartialEq)]
+pub(super) struct Damage {
+    pub offset: usize,
+    pub reason: &'static str,
+}
+
+/// Walks the batches of a segment whose first `synced_bytes` are known to have been synced.
+///
+/// The writer begins a batch only after syncing the one before, so at most the last can be torn.
+/// A fault is therefore damage if it lies below `synced_bytes` or if any batch header follows it.
+pub(super) fn scan(
+    bytes: &[u8],
+    segment: &SegmentHeader,
+    synced_bytes: u64,
+) -> Result<Scan, Damage> {
+    let mut scan = Scan {
+        directory: Directory::default(),
+        next_seq: segment.first_seq,
+        end: SEGMENT_HEADER_BYTES,
+        last_batch: None,
+    };
+    let fault = loop {
+        let (start, body_start) = (scan.end, scan.end + BATCH_HEADER_BYTES);
+        let rest = bytes.get(start..).unwrap_or_default();
+        let Some(header) = BatchHeader::decode(rest, segment, start as u64) else {
+            break Damage {
+                offset: start,
+                reason: "a batch header is missing or fails its checksum",
+            };
+        };
+        let Some(body) = header.body(&bytes[body_start..]) else {
+            break locate_in_body(bytes, start, &header, segment.log_id);
+        };
+        // The batch is whole, so no power cut explains a fault from here on.
+        if header.first_seq != scan.next_seq {
+            return Err(Damage { offset: start, reason: "a batch is out of sequence" });
+        }
+        if header.kind == BatchKind::Records {
+            add_frames(&mut scan, body, body_start, segment.log_id)?;
+        }
+        if scan.next_seq - header.first_seq != u64::from(header.count) {
+            return Err(Damage { offset: start, reason: "a batch miscounts its records" });
+        }
+        scan.end = body_start + body.len();
+        scan.last_batch = Some((header, start..scan.end));
+    };
+    if (scan.end as u64) < synced_bytes || has_batch_after(bytes, scan.end, segment) {
+        return Err(fault);
+    }
+    Ok(scan)
+}
+
+fn add_frames(scan: &mut Scan, body: &[u8], base: usize, log_id: u128) -> Result<(), Damage> {
+    let mut at = 0;
+    while at < body.len() {
+        let frame = Frame::parse(&body[at..])
+            .filter(|frame| frame.seq == scan.next_seq && frame.is_intact(log_id))
+            .ok_or(Damage {
+                offset: base + at,
+                reason: "a record is malformed or out of sequence",
+            })?;
+        let start = (base + at) as u64;
+        scan.directory.add(frame.seq, start, start + frame.total_bytes() as u64);
+        scan.next_seq += 1;
+        at += frame.total_bytes();
+    }
+    Ok(())
+}
+
+/// Narrows a failed batch checksum down to the first bad record.
+fn locate_in_body(bytes: &[u8], start: usize, header: &BatchHeader, log_id: u128) -> Damage {
+    let mut offset = start + BATCH_HEADER_BYTES;
+    for _ in 0..header.count {
+        match Frame::parse(&bytes[offset..]).filter(|frame| frame.is_intact(log_id)) {
+            Some(frame) => offset += frame.total_bytes(),
+            None => {
+                return Damage { offset, reason: "a record is cut short or fails its checksum" };
+            }
+        }
+    }
+    Damage { offset: start, reason: "a batch is cut short or fails its checksum" }
+}
+
+fn has_batch_after(bytes: &[u8], offset: usize, segment: &SegmentHeader) -> bool {
+    (offset + 1..written_end(bytes)).any(|at| {
+        bytes[at] == BATCH_MAGIC[0]
+            && BatchHeader::decode(&bytes[at..], segment, at as u64).is_some()
+    })
+}
+
+/// Where the zeros that the writer lays ahead of itself begin.
+pub(super) fn written_end(bytes: &[u8]) -> usize {
+    bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)
+}

@@ -1,0 +1,154 @@
+//! The settings that are recorded with a run or an activity.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::Result;
+use crate::limits::Limits;
+use crate::names::Name;
+use crate::retry::Retry;
+use crate::time::Millis;
+
+/// A run's labels.
+pub type Labels = BTreeMap<String, String>;
+
+/// What a start does when a run with its id exists.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum IdReuse {
+    /// Use the existing run, open or finished, so that a start can safely be repeated.
+    #[default]
+    UseExisting,
+    /// Refuse the start.
+    Reject,
+    /// Use the run if it is open; start a new one if it has finished.
+    IfFinished,
+    /// Use the run if it is open or completed; start a new one if it ended in any other way.
+    IfFailed,
+    /// Terminate the run if it is open, and start a new one.
+    TerminateExisting,
+}
+
+/// What happens to a child that is still open when its parent ends or continues as new.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ParentClose {
+    /// It is asked to cancel, and may compensate.
+    #[default]
+    Cancel,
+    /// It is terminated.
+    Terminate,
+    /// It goes on. Cancelling the parent does not reach it either.
+    Abandon,
+}
+
+/// Where work waits for its turn.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Placement {
+    pub queue: Option<Name>,
+    pub key: Option<Name>,
+    pub priority: i32,
+}
+
+impl Placement {
+    pub fn check(&self, limits: &Limits) -> Result<()> {
+        self.queue.iter().try_for_each(|queue| limits.check_id("queue name", queue))?;
+        self.key.iter().try_for_each(|key| limits.check_text("concurrency key", key))
+    }
+}
+
+/// How a run is started. [`Client::start`](crate::Client::start) and
+/// [`Context::child`](crate::Context::child) have a setter for each.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct RunOptions {
+    pub(crate) labels: Labels,
+    pub(crate) timeout_ms: Option<Millis>,
+    pub(crate) placement: Placement,
+}
+
+impl RunOptions {
+    pub(crate) fn check(&self, limits: &Limits) -> Result<()> {
+        limits.check_labels(&self.labels)?;
+        self.placement.check(limits)?;
+        if self.placement.queue.is_none() && self.placement != Placement::default() {
+            let reason = "a concurrency key or a priority has no effect without a queue";
+            return Err(crate::Error::invalid("run options", reason));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        let labels = self.labels.iter().map(|(name, value)| name.len() + value.len());
+        labels.sum::<usize>() + self.placement.key.as_deref().map_or(0, str::len)
+    }
+}
+
+/// Gives a builder the setters of the [`RunOptions`] that its `run_options` method lends.
+macro_rules! run_option_setters {
+    () => {
+        /// Adds a label to search by.
+        pub fn label(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+            self.run_options().labels.insert(name.into(), value.into());
+            self
+        }
+
+        /// Ends the run as timed out if it is still open this long after its start. Waiting in
+        /// a queue, downtime and continuing as new all count.
+        pub fn timeout(mut self, limit: std::time::Duration) -> Self {
+            self.run_options().timeout_ms = Some(limit.into());
+            self
+        }
+
+        /// Makes the run wait for a slot in this [`Queue`](crate::Queue), and hold it until it
+        /// ends.
+        pub fn queue(mut self, queue: impl Into<$crate::Name>) -> Self {
+            self.run_options().placement.queue = Some(queue.into());
+            self
+        }
+
+        /// Counts the run against this key's share of its queue.
+        pub fn concurrency_key(mut self, key: impl Into<$crate::Name>) -> Self {
+            self.run_options().placement.key = Some(key.into());
+            self
+        }
+
+        /// Lets the run leave its queue before those of lower priority. The default is 0.
+        pub fn priority(mut self, priority: i32) -> Self {
+            self.run_options().placement.priority = priority;
+            self
+        }
+    };
+}
+
+pub(crate) use run_option_setters;
+
+/// How an activity is run. [`ActivityCall`](crate::workflow::ActivityCall) has a setter for each.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct ActivityOptions {
+    pub(crate) retry: Retry,
+    pub(crate) start_to_close_ms: Option<Millis>,
+    pub(crate) schedule_to_start_ms: Option<Millis>,
+    pub(crate) schedule_to_close_ms: Option<Millis>,
+    pub(crate) heartbeat_ms: Option<Millis>,
+    pub(crate) cancel_grace_ms: Millis,
+    pub(crate) at_most_once: bool,
+    pub(crate) placement: Placement,
+}
+
+impl Default for ActivityOptions {
+    fn default() -> Self {
+        Self {
+            retry: Retry::default(),
+            start_to_close_ms: None,
+            schedule_to_start_ms: None,
+            schedule_to_close_ms: None,
+            heartbeat_ms: None,
+            cancel_grace_ms: Millis(5000),
+            at_most_once: false,
+            placement: Placement::default(),
+        }
+    }
+}

@@ -1,0 +1,59 @@
+use std::path::Path;
+
+use crate::history::{History, ParkReason};
+use crate::inspect::{self, LogReader, Verdict};
+use crate::{Error, Name, Workflows};
+
+/// Why a replay check did not pass.
+#[derive(Debug, Clone, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message says what its fields are")]
+pub enum ReplayError {
+    #[error("the run {run_id:?} does not replay: {reason}")]
+    #[non_exhaustive]
+    Mismatched { run_id: Name, reason: ParkReason },
+
+    #[error("the run {run_id:?} was not checked: there is no workflow {workflow:?} in the set")]
+    #[non_exhaustive]
+    NotChecked { run_id: Name, workflow: Name },
+
+    #[error("the log has no runs to check")]
+    Empty,
+
+    #[error(transparent)]
+    Unreadable(#[from] Error),
+}
+
+/// Checks that this code can carry on with every run in a log folder, and returns how many there
+/// are. Run it on a copy of real histories before you deploy a change.
+pub fn check_log(folder: impl AsRef<Path>, workflows: &Workflows) -> Result<u64, ReplayError> {
+    let (log, mut count) = (LogReader::open(folder)?, 0);
+    for run in log.runs() {
+        require_match(log.replay(&run, workflows)?, &run.id, &run.workflow)?;
+        count += 1;
+    }
+    if count == 0 { Err(ReplayError::Empty) } else { Ok(count) }
+}
+
+/// Checks that this code can carry on with one history, as
+/// [`History::to_json_lines`] wrote it.
+pub fn check_history(json_lines: &str, workflows: &Workflows) -> Result<(), ReplayError> {
+    let history = History::from_json_lines(json_lines)?;
+    require_match(
+        inspect::replay(&history, workflows)?,
+        &history.opening().run_id,
+        &history.opening().workflow,
+    )
+}
+
+fn require_match(verdict: Verdict, run_id: &Name, workflow: &Name) -> Result<(), ReplayError> {
+    match verdict {
+        Verdict::Matched { .. } => Ok(()),
+        Verdict::Mismatched(reason) => {
+            Err(ReplayError::Mismatched { run_id: run_id.clone(), reason })
+        }
+        Verdict::NotChecked => {
+            Err(ReplayError::NotChecked { run_id: run_id.clone(), workflow: workflow.clone() })
+        }
+    }
+}

@@ -1,0 +1,375 @@
+//! Starting attempts, and deciding what follows when they end or are lost.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::AbortHandle;
+
+use super::agenda::activity_ticket;
+use super::attempt::{AttemptId, Control, Ending, Launch, TimeLimits};
+use super::core::Core;
+use super::host::{LocalHost, Token};
+use super::journal::Effect;
+use super::queue::Slot;
+use super::residence::Resident;
+use crate::error::{Error, Result};
+use crate::history::ops::{ActivityState, Phase};
+use crate::history::record::RunKey;
+use crate::history::{Event, Note, OpId, Outcome};
+use crate::retry::Verdict;
+use crate::time::Millis;
+use crate::{Failure, FailureKind, Subject, Timeout, Timestamp};
+
+/// How long a suspect has the worker to itself the first time. Each further crash multiplies it,
+/// so one that kills the process slowly is caught alone in the end.
+const FIRST_ISOLATION: Duration = Duration::from_secs(10);
+const ISOLATION_GROWTH: u32 = 6;
+
+#[derive(Default)]
+pub(super) struct Attempts {
+    live: BTreeMap<AttemptId, Attempt>,
+    /// Slots of activities whose run is being loaded for their input.
+    granted: BTreeMap<(RunKey, OpId), Slot>,
+    /// Activities that were under way at crash after crash, with how long each is to run alone.
+    suspects: VecDeque<(RunKey, OpId, Duration)>,
+    isolated: Option<(RunKey, OpId, Timestamp)>,
+}
+
+struct Attempt {
+    control: Arc<Control>,
+    slot: Slot,
+    task: Option<AbortHandle>,
+}
+
+impl Attempts {
+    pub fn len(&self) -> usize {
+        self.live.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.live.is_empty()
+    }
+
+    fn within(&self, run: RunKey, first: OpId, last: OpId) -> impl Iterator<Item = &Attempt> {
+        let span = AttemptId { run, op: first, attempt: 0 }..=AttemptId {
+            run,
+            op: last,
+            attempt: u32::MAX,
+        };
+        self.live.range(span).map(|(_, attempt)| attempt)
+    }
+
+    pub fn any_of(&self, run: RunKey) -> bool {
+        self.within(run, 0, OpId::MAX).next().is_some()
+    }
+
+    pub fn cancel_all_of(&self, run: RunKey) {
+        self.within(run, 0, OpId::MAX).for_each(|attempt| attempt.control.supersede());
+    }
+
+    pub fn isolation_end(&self) -> Option<Timestamp> {
+        self.isolated.map(|(.., until)| until)
+    }
+
+    pub fn launch(&mut self, launch: Launch) {
+        if let Some(attempt) = self.live.get_mut(&launch.host.id) {
+            attempt.task = Some(tokio::spawn(launch.run()).abort_handle());
+        }
+    }
+
+    /// Records nothing: the next open finds these attempts lost.
+    pub fn abort_all(&mut self) {
+        for attempt in self.live.values_mut() {
+            attempt.task.take().iter().for_each(AbortHandle::abort);
+        }
+    }
+}
+
+impl Drop for Attempts {
+    fn drop(&mut self) {
+        self.abort_all();
+        // Work that an attempt handed to a thread or a task of its own can still notice this.
+        self.live.values().for_each(|attempt| attempt.control.supersede());
+    }
+}
+
+impl Core {
+    fn activity(&self, key: RunKey, op: OpId) -> Option<&ActivityState> {
+        self.state(key)?.activity(op)
+    }
+
+    /// Starts what the queues let start.
+    pub fn dispatch(&mut self) {
+        // Work whose time ran out during downtime must not begin before its alarm has rung.
+        if self.draining
+            || self.crash_due
+            || self.agenda.next_alarm().is_some_and(|at| at < self.now)
+        {
+            return;
+        }
+        self.admit_runs();
+        if self.isolate_suspects() {
+            return;
+        }
+        while let Some((ticket, slot)) = self.agenda.activities.next(self.now) {
+            self.start_attempt(ticket.run, ticket.op, slot);
+        }
+    }
+
+    /// Runs the suspects one by one. True while one of them has the worker to itself.
+    fn isolate_suspects(&mut self) -> bool {
+        loop {
+            if let Some((key, op, until)) = self.attempts.isolated {
+                let is_busy = self.attempts.within(key, op, op).next().is_some()
+                    || self.attempts.granted.contains_key(&(key, op));
+                if is_busy && self.now < until {
+                    return true;
+                }
+                self.attempts.isolated = None;
+            }
+            let Some((key, op, isolation)) = self.attempts.suspects.pop_front() else {
+                return false;
+            };
+            let Some(activity) = self.runs.get(&key).and_then(|run| run.state.activity(op)) else {
+                continue;
+            };
+            let (gates, placement) = (&mut self.agenda.activities, &activity.options.placement);
+            if let Some(ticket) = activity_ticket(key, op, activity)
+                && let Some(slot) = gates.occupy(placement)
+            {
+                gates.withdraw(placement, ticket);
+                self.attempts.isolated = Some((key, op, self.now + isolation));
+                self.start_attempt(key, op, slot);
+            }
+        }
+    }
+
+    /// Uses the slots that waited for the run to load, or gives them back if it cannot move.
+    pub fn start_granted(&mut self, key: RunKey) {
+        let granted = self.attempts.granted.range((key, 0)..=(key, OpId::MAX));
+        for id in granted.map(|(id, _)| *id).collect::<Vec<_>>() {
+            let Some(slot) = self.attempts.granted.remove(&id) else { continue };
+            let may_start = !self.draining && !self.crash_due;
+            if may_start {
+                self.start_attempt(key, id.1, slot)
+            } else {
+                self.agenda.activities.release(slot)
+            }
+        }
+    }
+
+    /// An activity that is passed over here gets back in line when its run can move again.
+    fn start_attempt(&mut self, key: RunKey, op: OpId, slot: Slot) {
+        let can_move =
+            self.state(key).filter(|state| state.admitted && state.extra().parked.is_none());
+        let queued = can_move
+            .and_then(|state| state.activity(op))
+            .filter(|activity| matches!(activity.phase, Phase::Queued { .. }));
+        let Some(cancel_requested) = queued.map(|activity| activity.cancel_requested) else {
+            return self.agenda.activities.release(slot);
+        };
+        if cancel_requested {
+            self.agenda.activities.release(slot);
+            return self.cancel_activity(key, op);
+        }
+        // A fork's workflow gets to withdraw what was approved for the original alone.
+        let is_ready = |resident: &mut Resident| {
+            !matches!(resident.undecided.front(), Some(Event::Forked { .. }))
+        };
+        if !self.resident(key).is_some_and(is_ready) {
+            self.request_load(key);
+            let duplicate = self.attempts.granted.insert((key, op), slot);
+            return duplicate.into_iter().for_each(|slot| self.agenda.activities.release(slot));
+        }
+        let Some(launch) = self.prepare_launch(key, op) else {
+            return self.agenda.activities.release(slot);
+        };
+        let (id, control) = (launch.host.id, launch.host.control.clone());
+        self.note(key, Note::AttemptStarted { op, attempt: id.attempt });
+        self.attempts.live.insert(id, Attempt { control, slot, task: None });
+        self.journal.after_sync(Effect::Launch(launch));
+    }
+
+    fn prepare_launch(&mut self, run: RunKey, op: OpId) -> Option<Launch> {
+        let (input, derived) = self.resident(run)?.machine.activity_input(op)?;
+        let state = self.state(run)?;
+        let activity = state.activity(op)?;
+        let host = LocalHost {
+            link: self.link.clone(),
+            id: AttemptId { run, op, attempt: activity.attempts.saturating_add(1) },
+            run_id: state.id.clone(),
+            uid: state.uid,
+            progress: activity.progress.clone(),
+            derived,
+            control: Arc::default(),
+        };
+        let options = &activity.options;
+        let limits = TimeLimits {
+            start_to_close: options.start_to_close_ms,
+            heartbeat: options.heartbeat_ms,
+            cancel_grace: options.cancel_grace_ms,
+        };
+        let body = self.setup().activities.0.get(&activity.name)?.body.clone();
+        Some(Launch { body, host, input, limits })
+    }
+
+    /// The activity, if this attempt is still the one that speaks for it.
+    fn current(&self, id: AttemptId) -> Option<&ActivityState> {
+        self.activity(id.run, id.op)
+            .filter(|activity| activity.is_running() && activity.attempts == id.attempt)
+    }
+
+    /// Records the note unless the attempt has been superseded.
+    pub fn note_for_attempt(&mut self, id: AttemptId, note: Note) -> bool {
+        let is_current = self.current(id).is_some();
+        if is_current {
+            self.note(id.run, note);
+        }
+        is_current
+    }
+
+    pub fn attempt_ended(&mut self, id: AttemptId, ending: Ending) {
+        let Some(attempt) = self.attempts.live.remove(&id) else { return };
+        self.agenda.activities.release(attempt.slot);
+        let Some(cancel_requested) = self.current(id).map(|activity| activity.cancel_requested)
+        else {
+            return;
+        };
+        match ending {
+            Ending::Returned(Ok(output)) => self.end_activity(id.run, id.op, Ok(output)),
+            Ending::Returned(Err(failure)) if failure.kind() == FailureKind::Deferred => {
+                self.note(id.run, Note::AttemptDeferred { op: id.op });
+                if cancel_requested {
+                    self.cancel_activity(id.run, id.op);
+                }
+            }
+            Ending::Returned(Err(failure)) => self.fail_attempt(id.run, id.op, failure),
+            Ending::CutOff(failure) => self.cut_off(id.run, id.op, failure),
+        }
+    }
+
+    /// Ends an attempt whose effect nobody can vouch for.
+    fn cut_off(&mut self, key: RunKey, op: OpId, failure: Failure) {
+        let at_most_once =
+            self.activity(key, op).is_some_and(|activity| activity.options.at_most_once);
+        if at_most_once {
+            let message = format_args!(
+                "the at-most-once activity may or may not have had its effect: {failure}"
+            );
+            self.end_activity(key, op, Err(Failure::of(FailureKind::OutcomeUnknown, message)));
+        } else {
+            self.fail_attempt(key, op, failure);
+        }
+    }
+
+    fn fail_attempt(&mut self, key: RunKey, op: OpId, failure: Failure) {
+        let chance = self.random.f64();
+        let Some(activity) = self.activity(key, op) else { return };
+        let (options, failures) = (&activity.options, activity.failures.saturating_add(1));
+        let retry_at = match options.retry.judge(&failure, failures, chance) {
+            _ if options.at_most_once => return self.end_activity(key, op, Err(failure)),
+            Verdict::NotRetryable => return self.end_activity(key, op, Err(failure)),
+            _ if activity.cancel_requested => {
+                return self.end_activity(key, op, Err(Failure::canceled()));
+            }
+            Verdict::Exhausted if !options.retry.park_when_exhausted => {
+                return self.end_activity(key, op, Err(failure));
+            }
+            Verdict::Exhausted => None,
+            Verdict::RetryAfter(delay) => Some(self.now + delay),
+        };
+        self.attempts.within(key, op, op).for_each(|attempt| attempt.control.supersede());
+        self.note(key, Note::AttemptFailed { op, failure, retry_at });
+    }
+
+    fn end_activity(&mut self, key: RunKey, op: OpId, outcome: Outcome) {
+        self.attempts.within(key, op, op).for_each(|attempt| attempt.control.supersede());
+        self.deliver(key, Event::ActivityEnded { op, outcome });
+    }
+
+    /// A running attempt gets its grace, and its own end is what the workflow learns.
+    pub fn cancel_activity(&mut self, key: RunKey, op: OpId) {
+        match self.activity(key, op).map(|activity| activity.phase) {
+            Some(Phase::Running { .. }) => {
+                self.attempts.within(key, op, op).for_each(|attempt| attempt.control.cancel())
+            }
+            Some(Phase::Deferred { .. }) => self.cut_off(key, op, Failure::canceled()),
+            Some(_) => self.end_activity(key, op, Err(Failure::canceled())),
+            None => {}
+        }
+    }
+
+    pub fn time_out_activity(&mut self, key: RunKey, op: OpId, which: Timeout, limit: Millis) {
+        let Some(activity) = self.activity(key, op) else { return };
+        let mut failure = Failure::timeout(which, limit);
+        if let Some(last) =
+            activity.last_failure.as_ref().filter(|_| which == Timeout::ScheduleToClose)
+        {
+            failure =
+                Failure::of(failure.kind(), format_args!("{failure}; its last failure: {last}"));
+        }
+        match activity.phase {
+            Phase::Running { .. } | Phase::Deferred { .. } => self.cut_off(key, op, failure),
+            _ => self.end_activity(key, op, Err(failure)),
+        }
+    }
+
+    pub fn complete_activity(&mut self, token: &Token, outcome: Outcome) -> Result<()> {
+        let not_pending = || Error::not_found(Subject::PendingActivity, &token.to_string());
+        let state = self.state(token.run).filter(|state| state.uid == token.uid);
+        let activity = state.and_then(|state| state.activity(token.op)).ok_or_else(not_pending)?;
+        match outcome {
+            // The work is done, even if the attempt that handed it out has been given up on.
+            Ok(output) => {
+                self.setup().check_output(&activity.name, &output)?;
+                self.end_activity(token.run, token.op, Ok(output));
+            }
+            Err(failure) if failure.kind() == FailureKind::Deferred => {
+                Err(Error::invalid("failure", "it only defers"))?
+            }
+            Err(failure)
+                if matches!(activity.phase, Phase::Running { .. } | Phase::Deferred { .. }) =>
+            {
+                self.fail_attempt(token.run, token.op, failure);
+            }
+            Err(_) => return Err(not_pending()),
+        }
+        Ok(())
+    }
+
+    fn activities_where(&self, pick: impl Fn(&ActivityState) -> bool) -> Vec<(RunKey, OpId)> {
+        let all = self.runs.iter().flat_map(|(&key, run)| {
+            run.state.activities().map(move |(op, activity)| (key, op, activity))
+        });
+        all.filter(|(.., activity)| pick(activity)).map(|(key, op, _)| (key, op)).collect()
+    }
+
+    /// Accounts for the attempts that were under way when the last worker stopped.
+    pub fn recover_attempts(&mut self, crashed: bool) {
+        let lost = self.activities_where(ActivityState::is_running);
+        let (was_alone, limit) = (lost.len() == 1, self.setup().crash_limit);
+        for (key, op) in lost {
+            let Some(activity) = self.activity(key, op) else { continue };
+            if activity.options.at_most_once {
+                self.cut_off(key, op, Failure::new("the worker stopped while it was running"));
+            } else if activity.cancel_requested {
+                self.end_activity(key, op, Err(Failure::canceled()));
+            } else {
+                let is_guilty = crashed && was_alone && activity.crashes.saturating_add(1) >= limit;
+                self.note(key, Note::AttemptLost { op, crashed });
+                if is_guilty {
+                    tracing::warn!(run = ?self.state(key).map(|state| &state.id), op, "an activity keeps killing the process");
+                    self.note(key, Note::Quarantined { op });
+                }
+            }
+        }
+        let threshold = limit.saturating_sub(2).max(1);
+        for (key, op) in self.activities_where(|activity| activity.crashes >= threshold) {
+            let further = self.activity(key, op).map_or(0, |activity| activity.crashes - threshold);
+            let isolation =
+                FIRST_ISOLATION.saturating_mul(ISOLATION_GROWTH.saturating_pow(further));
+            self.attempts.suspects.push_back((key, op, isolation));
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! Writing the state of all open runs into the log, so that opening need not read what came before.
+//!
+//! It is written a record at a time between other work, so no turn is long and no copy is held.
+
+use std::ops::Range;
+
+use super::core::Core;
+use crate::history::record::{Header, RunKey};
+use crate::log::Seq;
+
+/// A checkpoint is due once the log has grown by this many times the size of the last one, which
+/// keeps checkpoints to a fixed share of all that is written.
+const GROWTH_FACTOR: u64 = 4;
+
+#[derive(Default)]
+pub(super) struct Checkpointer {
+    /// The first record of the checkpoint under way, and the runs that it still lacks.
+    writing: Option<(Seq, Range<RunKey>)>,
+    last_size: u64,
+    /// What recovery read, if no checkpoint has begun since.
+    recovered_bytes: u64,
+    began_at_bytes: u64,
+}
+
+impl Checkpointer {
+    pub fn recovered(read_bytes: u64, checkpoint_bytes: u64) -> Self {
+        Self { last_size: checkpoint_bytes, recovered_bytes: read_bytes, ..Self::default() }
+    }
+
+    pub fn is_writing(&self) -> bool {
+        self.writing.is_some()
+    }
+}
+
+impl Core {
+    /// What recovery would have to read now, beyond the last checkpoint itself.
+    fn growth(&self) -> u64 {
+        let checkpointer = &self.checkpointer;
+        let read = checkpointer.recovered_bytes + self.journal.written_bytes()
+            - checkpointer.began_at_bytes;
+        read.saturating_sub(checkpointer.last_size)
+    }
+
+    pub fn advance_checkpoint(&mut self) {
+        if self.growth()
+            > self.setup().checkpoint_bytes.max(self.checkpointer.last_size * GROWTH_FACTOR)
+        {
+            self.begin_checkpoint();
+        }
+        let Some((first, keys)) = self.checkpointer.writing.take_if(|_| self.journal.has_room())
+        else {
+            return;
+        };
+        let before = self.journal.written_bytes();
+        self.journal.begin(self.now, &Header::Checkpoint);
+        let last_added = self
+            .runs
+            .range(keys.clone())
+            .find(|(key, run)| !self.journal.add_item(&(key, &run.state)));
+        match last_added {
+            Some((key, _)) => self.checkpointer.writing = Some((first, key + 1..keys.end)),
+            None => self.journal.publish_checkpoint(first),
+        }
+        self.checkpointer.last_size += self.journal.written_bytes() - before;
+    }
+
+    /// At shutdown, a checkpoint is worth writing if it at least halves the next open's reading.
+    pub fn begin_final_checkpoint(&mut self) {
+        if self.growth() > (self.setup().checkpoint_bytes / 16).max(self.checkpointer.last_size) {
+            self.begin_checkpoint();
+        }
+    }
+
+    fn begin_checkpoint(&mut self) {
+        if self.checkpointer.is_writing() {
+            return;
+        }
+        let (first, began_at_bytes) = (self.journal.cut(), self.journal.written_bytes());
+        self.record_all_schedules();
+        let last_size = self.journal.written_bytes() - began_at_bytes;
+        self.checkpointer = Checkpointer {
+            writing: Some((first, 0..first)),
+            last_size,
+            recovered_bytes: 0,
+            began_at_bytes,
+        };
+    }
+}

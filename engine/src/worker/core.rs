@@ -1,0 +1,213 @@
+//! The worker's state, and one turn of its work. The other files of this module add what it does
+//! about steps, activities, messages and so on.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::activities::Attempts;
+use super::agenda::{Agenda, WHOLE_RUN};
+use super::checkpoint::Checkpointer;
+use super::journal::{Effect, Journal};
+use super::link::{Call, Input, Link, Reply};
+use super::residence::{Cache, Residence};
+use super::schedules::Schedules;
+use super::setup::Setup;
+use super::watchers::Watchers;
+use crate::client::RunRef;
+use crate::error::Result;
+use crate::history::ops::Due;
+use crate::history::record::RunKey;
+use crate::history::state::RunState;
+use crate::history::{Entry, Event, Note, Outcome, Status};
+use crate::random::Random;
+use crate::{Failure, Name, Timeout, Timestamp};
+
+/// So much work is done in a turn, before inputs and other tasks get theirs.
+const STEPS_PER_TURN: usize = 2048;
+const INDEX_POLL: Duration = Duration::from_millis(10);
+
+pub(super) struct Run {
+    pub state: RunState,
+    pub residence: Residence,
+}
+
+/// It runs ahead of the synced log, so nothing leaves it except as an effect of the journal.
+pub(super) struct Core {
+    pub link: Arc<Link>,
+    pub now: Timestamp,
+    pub random: Random,
+    pub journal: Journal,
+    pub runs: BTreeMap<RunKey, Box<Run>>,
+    pub ids: HashMap<Name, RunKey>,
+    pub agenda: Agenda,
+    /// Resident runs with an event to decide.
+    pub ready: VecDeque<RunKey>,
+    /// Runs whose next step needs the index, which is being built.
+    pub awaiting_index: Vec<RunKey>,
+    pub attempts: Attempts,
+    pub cache: Cache,
+    pub schedules: Schedules,
+    pub checkpointer: Checkpointer,
+    pub callers: Callers,
+    /// Shutting down: no more attempts or queued runs begin.
+    pub draining: bool,
+    /// The test harness is about to crash the core.
+    pub crash_due: bool,
+}
+
+/// Those who wait for something of a run. `None` in a reply means that the run is not open.
+#[derive(Default)]
+pub(super) struct Callers {
+    pub results: HashMap<RunKey, Vec<Reply<Option<Outcome>>>>,
+    pub updates: BTreeMap<(RunKey, u64), Vec<Reply<Option<Outcome>>>>,
+    /// Calls that need the run's machine, up to date.
+    pub deferred: BTreeMap<RunKey, VecDeque<Call>>,
+    pub watchers: Watchers,
+}
+
+/// Adds a waiter, first dropping those who gave up if the list would have to grow.
+pub(super) fn add_waiter<T>(waiters: &mut Vec<Reply<T>>, reply: Reply<T>) {
+    if waiters.len() == waiters.capacity() {
+        waiters.retain(|waiter| !waiter.is_closed());
+    }
+    waiters.push(reply);
+}
+
+impl Core {
+    pub fn setup(&self) -> &Setup {
+        &self.link.setup
+    }
+
+    pub fn state(&self, key: RunKey) -> Option<&RunState> {
+        self.runs.get(&key).map(|run| &run.state)
+    }
+
+    /// The open run that `run` names.
+    pub fn resolve(&self, run: &RunRef) -> Option<RunKey> {
+        self.ids
+            .get(&run.id)
+            .copied()
+            .filter(|&key| run.instance.is_none_or(|instance| instance.key() == key))
+    }
+
+    pub fn answer<T: Send + 'static>(&mut self, reply: Reply<T>, result: Result<T>) {
+        self.journal.after_sync(Effect::Tell(Box::new(|| drop(reply.send(result)))));
+    }
+
+    /// The only way in which a run's state changes.
+    pub fn record_at(&mut self, key: RunKey, at: Timestamp, entry: &Entry) {
+        let Some(run) = self.runs.get_mut(&key) else { return };
+        let seq = self.journal.append(key, run.state.head, at, entry);
+        run.state.apply(entry, seq, at, &mut self.agenda.observer(key));
+        self.callers.watchers.touch_run(key, &run.state);
+    }
+
+    pub fn note(&mut self, key: RunKey, note: Note) {
+        self.record_at(key, self.now, &note.into());
+    }
+
+    /// Records an event, and lines it up for the workflow.
+    pub fn deliver(&mut self, key: RunKey, event: Event) {
+        let entry = Entry::Event(event);
+        self.record_at(key, self.now, &entry);
+        if let Entry::Event(event) = entry {
+            self.line_up(key, event);
+        }
+    }
+
+    /// Handles inputs, as far as the journal has room, and does what has come due.
+    pub fn turn(&mut self, now: Timestamp, inputs: &mut VecDeque<Input>) {
+        self.now = now;
+        let mut allowance = STEPS_PER_TURN;
+        self.park_disturbed_runs();
+        self.ring_alarms();
+        self.work(&mut allowance);
+        // Each input's consequences follow at once, so that they share its record.
+        while self.journal.has_room()
+            && !self.crash_due
+            && let Some(input) = inputs.pop_front()
+        {
+            match input {
+                Input::Call(call) => call(self),
+                Input::AttemptEnded(id, ending) => self.attempt_ended(id, ending),
+            }
+            self.work(&mut allowance);
+        }
+        if !self.awaiting_index.is_empty() && !self.link.catalog.is_building() {
+            std::mem::take(&mut self.awaiting_index)
+                .into_iter()
+                .for_each(|key| self.request_load(key));
+        }
+        self.run_schedules();
+        self.work(&mut allowance);
+        self.advance_checkpoint();
+        self.relieve_cache();
+    }
+
+    fn work(&mut self, allowance: &mut usize) {
+        loop {
+            let may_step = *allowance > 0 && self.journal.has_room() && !self.crash_due;
+            let stepped = may_step && self.ready.pop_front().map(|key| self.step(key)).is_some();
+            self.dispatch();
+            if stepped {
+                *allowance -= 1;
+            } else if !may_step || self.ready.is_empty() {
+                return;
+            }
+        }
+    }
+
+    fn ring_alarms(&mut self) {
+        for _ in 0..STEPS_PER_TURN {
+            let has_room = self.journal.has_room();
+            let Some((key, op)) = has_room.then(|| self.agenda.take_alarm(self.now)).flatten()
+            else {
+                return;
+            };
+            let Some(state) = self.state(key) else { continue };
+            match (state.ops.get(op).and_then(|op| op.next_due()), state.extra().timeout) {
+                (Some((_, Due::Fire)), _) => self.deliver(key, Event::TimerFired { op }),
+                (Some((_, Due::Retry)), _) => self.note(key, Note::RetryDue { op }),
+                (Some((_, Due::TimeOut(which, limit))), _) => {
+                    self.time_out_activity(key, op, which, limit)
+                }
+                (None, Some((limit, _))) if op == WHOLE_RUN => {
+                    self.stop_run(key, Status::TimedOut, Failure::timeout(Timeout::Run, limit));
+                }
+                (None, _) => {}
+            }
+        }
+    }
+
+    /// Whether another turn would get something done right now.
+    pub fn has_work(&self) -> bool {
+        self.journal.has_room()
+            && (!self.ready.is_empty()
+                || self.checkpointer.is_writing()
+                || self.next_due().is_some_and(|at| at <= self.now))
+    }
+
+    /// When the next turn is needed, unless an input comes first.
+    pub fn next_due(&self) -> Option<Timestamp> {
+        let index = (!self.awaiting_index.is_empty()).then(|| self.now + INDEX_POLL);
+        let openings = [
+            self.attempts.isolation_end().or(self.agenda.activities.next_opening()),
+            self.agenda.runs.next_opening(),
+            self.schedules.next_due(),
+        ];
+        let openings = openings.into_iter().filter(|_| !self.draining);
+        openings.chain([self.agenda.next_alarm(), index]).flatten().min()
+    }
+
+    /// Lets effects happen, now that their batch is durable.
+    pub fn release(&mut self, effects: Vec<Effect>) {
+        for effect in effects {
+            match effect {
+                Effect::Tell(tell) => tell(),
+                Effect::Launch(launch) => self.attempts.launch(launch),
+                Effect::Load(key) => self.cache.wanted.push_back(key),
+            }
+        }
+    }
+}

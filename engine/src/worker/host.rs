@@ -1,0 +1,119 @@
+//! The embedded engine's side of an attempt.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use super::attempt::{AttemptId, Control};
+use super::link::{Access, Link};
+use super::local::Local;
+use crate::activity::ActivityHost;
+use crate::error::Error;
+use crate::history::record::RunKey;
+use crate::history::{Note, OpId, Published, Uid};
+use crate::workflow::Derived;
+use crate::{Client, Failure, Limits, Name, Payload};
+
+pub(super) struct LocalHost {
+    pub link: Arc<Link>,
+    pub id: AttemptId,
+    pub run_id: Name,
+    pub uid: Uid,
+    pub progress: Option<Payload>,
+    pub derived: Option<Derived>,
+    pub control: Arc<Control>,
+}
+
+#[async_trait]
+impl ActivityHost for LocalHost {
+    fn run_id(&self) -> &str {
+        &self.run_id
+    }
+
+    fn attempt(&self) -> u32 {
+        self.id.attempt
+    }
+
+    fn idempotency_key(&self) -> String {
+        format!("{}-{}", self.uid, self.id.op)
+    }
+
+    fn token(&self) -> String {
+        Token { run: self.id.run, uid: self.uid, op: self.id.op }.to_string()
+    }
+
+    fn limits(&self) -> Limits {
+        self.link.setup.limits
+    }
+
+    fn progress(&self) -> Option<&Payload> {
+        self.progress.as_ref()
+    }
+
+    fn derived(&self) -> Option<Derived> {
+        self.derived.clone()
+    }
+
+    fn client(&self) -> Client {
+        Client::new(Arc::new(Local(self.link.clone())))
+    }
+
+    fn keep_alive(&self) {
+        self.control.keep_alive();
+    }
+
+    fn is_canceled(&self) -> bool {
+        self.control.is_canceled()
+    }
+
+    async fn canceled(&self) {
+        self.control.canceled().await;
+    }
+
+    async fn heartbeat(&self, progress: Payload) -> Result<(), Failure> {
+        self.keep_alive();
+        let (id, note) = (self.id, Note::Heartbeat { op: self.id.op, progress });
+        let recorded =
+            self.link.ask(Access::Change, move |core| Ok(core.note_for_attempt(id, note))).await?;
+        self.keep_alive();
+        if recorded && !self.is_canceled() { Ok(()) } else { Err(Failure::canceled()) }
+    }
+
+    async fn publish(&self, event: Published) -> Result<(), Failure> {
+        if self.control.is_over() {
+            return Err(Failure::canceled());
+        }
+        let (id, note) =
+            (self.id, Note::Published { op: self.id.op, attempt: self.id.attempt, event });
+        Ok(self.link.tell(move |core| _ = core.note_for_attempt(id, note)).await?)
+    }
+}
+
+pub(super) struct Token {
+    pub run: RunKey,
+    pub uid: Uid,
+    pub op: OpId,
+}
+
+impl fmt::Display for Token {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{}-{}", self.run, self.uid, self.op)
+    }
+}
+
+impl FromStr for Token {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let parse = || {
+            let (run, rest) = text.split_once('-')?;
+            let (uid, op) = rest.split_once('-')?;
+            Some(Self { run: run.parse().ok()?, uid: uid.parse().ok()?, op: op.parse().ok()? })
+        };
+        parse().ok_or_else(|| {
+            Error::invalid("activity token", "it is not one that an activity was given")
+        })
+    }
+}

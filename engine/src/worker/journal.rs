@@ -1,0 +1,118 @@
+//! The batch being filled, and all that waits for it to be durable.
+
+use super::attempt::Launch;
+use crate::Timestamp;
+use crate::history::record::{Header, RunKey, begin_body};
+use crate::history::{Entry, codec};
+use crate::log::{Batch, Seq};
+
+/// With this much waiting to be written, the core takes on nothing more.
+const FULL_BATCH_BYTES: usize = 4 << 20;
+const FULL_EFFECTS: usize = 64 * 1024;
+/// A record that is this long is not added to.
+const FULL_RECORD_BYTES: usize = 256 << 10;
+
+/// Something that must not happen until all that was recorded before it is durable.
+pub(super) enum Effect {
+    Tell(Box<dyn FnOnce() + Send>),
+    Launch(Launch),
+    Load(RunKey),
+}
+
+pub(super) struct Journal {
+    batch: Batch,
+    spare: Option<Batch>,
+    effects: Vec<Effect>,
+    /// The run and time of the last record, if more entries may join it.
+    open_record: Option<(RunKey, Timestamp)>,
+    /// Records before this one are durable.
+    pub durable_end: Seq,
+    sealed_bytes: u64,
+}
+
+impl Journal {
+    pub fn new(next_seq: Seq) -> Self {
+        let batch = Batch::new(next_seq);
+        Self {
+            batch,
+            spare: None,
+            effects: Vec::new(),
+            open_record: None,
+            durable_end: next_seq,
+            sealed_bytes: 0,
+        }
+    }
+
+    /// Adds an entry to the run whose last record is `head`, and returns the record that it is in.
+    /// A run's entries share a record while nothing comes between them.
+    pub fn append(&mut self, key: RunKey, head: Seq, at: Timestamp, entry: &Entry) -> Seq {
+        // A run's outcome is read from its last record, so that holds the last decision too.
+        let fits =
+            self.batch.last_record_size() < FULL_RECORD_BYTES || matches!(entry, Entry::Closed(_));
+        if self.open_record != Some((key, at)) || !fits {
+            let seq = self.batch.next_seq();
+            self.begin(at, &Header::Run { to_first: seq - key, to_previous: seq - head });
+            self.open_record = Some((key, at));
+        }
+        codec::encode(entry, self.batch.body());
+        self.batch.next_seq() - 1
+    }
+
+    pub fn begin(&mut self, at: Timestamp, header: &Header) -> Seq {
+        self.open_record = None;
+        let seq = self.batch.begin_record();
+        begin_body(at, header, self.batch.body());
+        seq
+    }
+
+    /// Adds an item to the record that [`Journal::begin`] began. False once that is full.
+    pub fn add_item(&mut self, item: &impl serde::Serialize) -> bool {
+        codec::encode(item, self.batch.body());
+        self.batch.last_record_size() < FULL_RECORD_BYTES
+    }
+
+    /// Ends the last record, and returns the position of the next: all that is recorded from now
+    /// on lies there or later.
+    pub fn cut(&mut self) -> Seq {
+        self.open_record = None;
+        self.batch.next_seq()
+    }
+
+    pub fn publish_checkpoint(&mut self, first: Seq) {
+        self.batch.checkpoint = Some(first);
+    }
+
+    pub fn after_sync(&mut self, effect: Effect) {
+        self.effects.push(effect);
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.batch.size() < FULL_BATCH_BYTES && self.effects.len() < FULL_EFFECTS
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.batch.is_empty() && self.effects.is_empty()
+    }
+
+    /// How many bytes have been recorded since the journal was made.
+    pub fn written_bytes(&self) -> u64 {
+        self.sealed_bytes + self.batch.size() as u64
+    }
+
+    /// Hands over the batch, unless it is empty, and the effects that wait for it.
+    pub fn seal(&mut self) -> (Option<Batch>, Vec<Effect>) {
+        let batch = (!self.batch.is_empty()).then(|| {
+            let next_seq = self.cut();
+            let mut fresh = self.spare.take().unwrap_or_else(|| Batch::new(next_seq));
+            fresh.reset(next_seq);
+            self.sealed_bytes += self.batch.size() as u64;
+            std::mem::replace(&mut self.batch, fresh)
+        });
+        (batch, std::mem::take(&mut self.effects))
+    }
+
+    pub fn committed(&mut self, batch: Batch) {
+        self.durable_end = batch.next_seq();
+        self.spare = Some(batch);
+    }
+}

@@ -1,0 +1,151 @@
+//! What callers share with the worker's task, and how they reach its core.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::task::{Wake, Waker};
+
+use futures_util::task::AtomicWaker;
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot};
+
+use super::attempt::{AttemptId, Ending};
+use super::core::Core;
+use super::setup::Setup;
+use crate::error::{Error, Result};
+use crate::history::record::RunKey;
+use crate::index::{Catalog, Unavailable};
+use crate::log::View;
+
+/// Once this many inputs wait for the core, senders wait too.
+pub(super) const INBOX_SIZE: usize = 4096;
+
+pub(super) type Call = Box<dyn FnOnce(&mut Core) + Send>;
+pub(super) type Reply<T> = oneshot::Sender<Result<T>>;
+
+pub(super) enum Input {
+    Call(Call),
+    AttemptEnded(AttemptId, Ending),
+}
+
+/// Whether a call may record something, which decides what a lost answer means.
+#[derive(Clone, Copy)]
+pub(super) enum Access {
+    Read,
+    Change,
+}
+
+pub(super) struct Link {
+    pub setup: Setup,
+    pub view: View,
+    pub catalog: Arc<Catalog>,
+    pub inbox: mpsc::Sender<Input>,
+    pub bell: Arc<Bell>,
+    /// Set before the core is dropped.
+    pub stop_reason: OnceLock<Error>,
+}
+
+impl Link {
+    pub fn stop_reason(&self) -> Error {
+        let unexplained =
+            || Error::Stopped(Box::new(Error::Internal("its task has ended".to_owned())));
+        self.stop_reason.get().cloned().unwrap_or_else(unexplained)
+    }
+
+    /// Runs `call` on the core without waiting for it.
+    pub async fn tell(&self, call: impl FnOnce(&mut Core) + Send + 'static) -> Result<()> {
+        if self.stop_reason.get().is_some() {
+            return Err(self.stop_reason());
+        }
+        self.inbox.send(Input::Call(Box::new(call))).await.map_err(|_| self.stop_reason())
+    }
+
+    /// Runs `call` on the core, and waits for it to use the reply, now or later.
+    pub async fn call<T: Send + 'static>(
+        &self,
+        access: Access,
+        call: impl FnOnce(&mut Core, Reply<T>) + Send + 'static,
+    ) -> Result<T> {
+        let (reply, answer) = oneshot::channel();
+        self.tell(|core| call(core, reply)).await?;
+        answer.await.unwrap_or_else(|_| match access {
+            Access::Read => Err(self.stop_reason()),
+            Access::Change => Err(Error::OutcomeUnknown(Box::new(self.stop_reason()))),
+        })
+    }
+
+    /// Runs `call` on the core, and returns its result once all that it saw or did is durable.
+    pub async fn ask<T: Send + 'static>(
+        &self,
+        access: Access,
+        call: impl FnOnce(&mut Core) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.call(access, |core, reply| {
+            let result = call(core);
+            core.answer(reply, result);
+        })
+        .await
+    }
+
+    /// Runs work that reads files where it holds up no other task.
+    pub async fn read<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> Result<T> {
+        if !self.view.folder().fs.blocks() {
+            return Ok(work(self));
+        }
+        let link = self.clone();
+        tokio::task::spawn_blocking(move || work(&link))
+            .await
+            .map_err(|error| Error::Internal(error.to_string()))
+    }
+
+    /// Asks the index, waiting for it if it is being built.
+    pub async fn search<T: Send + 'static>(
+        self: &Arc<Self>,
+        question: impl Fn(&Catalog) -> Result<T, Unavailable> + Clone + Send + 'static,
+    ) -> Result<T> {
+        loop {
+            self.catalog.ready().await?;
+            let question = question.clone();
+            match self.read(move |link| question(&link.catalog)).await? {
+                Ok(answer) => return Ok(answer),
+                Err(Unavailable::Failed(error)) => return Err(error),
+                Err(Unavailable::NotYet) => {}
+            }
+        }
+    }
+}
+
+/// News for the driver that must get through even when the inbox is full.
+#[derive(Default)]
+pub(super) struct Bell {
+    pub driver: AtomicWaker,
+    shutdown: AtomicBool,
+    /// Runs whose workflow was woken from outside. A machine rings once at most.
+    pub disturbed: Mutex<Vec<RunKey>>,
+}
+
+impl Bell {
+    pub fn request_shutdown(&self) {
+        self.shutdown.store(true, Ordering::Release);
+        self.driver.wake();
+    }
+
+    pub fn is_shutdown_requested(&self) -> bool {
+        self.shutdown.load(Ordering::Acquire)
+    }
+
+    pub fn disturbance_waker(self: &Arc<Self>, key: RunKey) -> Waker {
+        Arc::new(Disturbance(self.clone(), key)).into()
+    }
+}
+
+struct Disturbance(Arc<Bell>, RunKey);
+
+impl Wake for Disturbance {
+    fn wake(self: Arc<Self>) {
+        self.0.disturbed.lock().push(self.1);
+        self.0.driver.wake();
+    }
+}

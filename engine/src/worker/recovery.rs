@@ -1,0 +1,76 @@
+//! Building a core from what the log says.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+
+use super::activities::Attempts;
+use super::agenda::Agenda;
+use super::checkpoint::Checkpointer;
+use super::core::{Callers, Core, Run};
+use super::journal::Journal;
+use super::link::Link;
+use super::residence::{Cache, Residence};
+use super::schedules::Schedules;
+use crate::error::Result;
+use crate::history::fold::Fold;
+use crate::random::Random;
+
+impl Core {
+    /// `crashed` says that the last worker did not close the log.
+    pub fn recover(link: Arc<Link>, fold: Fold, random: Random, crashed: bool) -> Self {
+        let next_seq = link.view.next_seq();
+        let mut agenda = Agenda::new(&link.setup.queues, fold.last_at);
+        let (mut ids, mut urgent) = (HashMap::with_capacity(fold.runs.len()), Vec::new());
+        let runs = fold.runs.into_iter().map(|(key, mut state)| {
+            // Many runs share few names.
+            if let Some(definition) = link.setup.workflows.get(&state.workflow) {
+                state.workflow = definition.name.clone();
+            }
+            agenda.add_run(key, &state);
+            ids.insert(state.id.clone(), key);
+            if state.extra().parked.is_some() || (state.admitted && state.undecided > 0) {
+                urgent.push(key);
+            }
+            (key, Box::new(Run { state: *state, residence: Residence::Evicted }))
+        });
+        let runs = runs.collect();
+        let mut core = Self {
+            now: link.setup.clock.now(),
+            random,
+            journal: Journal::new(next_seq),
+            runs,
+            ids,
+            agenda,
+            ready: VecDeque::new(),
+            awaiting_index: Vec::new(),
+            attempts: Attempts::default(),
+            cache: Cache::default(),
+            schedules: Schedules::new(fold.schedules),
+            checkpointer: Checkpointer::recovered(fold.bytes, fold.checkpoint_bytes),
+            callers: Callers::default(),
+            draining: false,
+            crash_due: false,
+            link,
+        };
+        core.cache.unswept = 1..next_seq;
+        urgent.into_iter().for_each(|key| core.request_load(key));
+        core.recover_attempts(crashed);
+        core
+    }
+
+    /// For the test harness: forgets all but the log and the callers, and recovers. It is not held
+    /// against the attempts that it cuts off.
+    pub fn crash_and_recover(&mut self) -> Result<()> {
+        let fold = Fold::read(&self.link.view, 1, |_, _, _, _| {})?;
+        let recovered = Self::recover(self.link.clone(), fold, self.random.clone(), false);
+        let old = std::mem::replace(self, recovered);
+        (self.callers, self.draining) = (old.callers, old.draining);
+        for (key, run) in &self.runs {
+            self.callers.watchers.touch_run(*key, &run.state);
+        }
+        for key in self.callers.deferred.keys().copied().collect::<Vec<_>>() {
+            self.serve_deferred(key);
+        }
+        Ok(())
+    }
+}

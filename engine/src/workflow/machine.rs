@@ -1,0 +1,362 @@
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context as Task, Poll, Waker};
+
+use futures_util::future::BoxFuture;
+
+use super::scheduler::{TaskId, TaskWaker};
+use super::shared::{Derived, Recorded, Shared, SlotKind};
+use super::{Context, Workflows};
+use crate::error::{Error, Result, panic_message};
+use crate::history::{
+    Beginning, Command, Decision, Event, Message, OpId, Outcome, ParkReason, RULES_VERSION,
+};
+use crate::{Failure, FailureKind, Name, Payload, Subject, Timestamp};
+
+/// An update's id is the number of its step, so no update's task can have this one.
+const MAIN_TASK: TaskId = 0;
+/// A step that takes this many polls is taken to be spinning.
+const MOST_POLLS: u32 = 1_000_000;
+
+const NOT_DURABLE: &str = "the workflow awaits something that is not durable, such as a tokio \
+    timer, channel or task, or I/O; use ctx.sleep, ctx.signal or ctx.activity instead";
+
+/// One execution of a workflow function: it takes events, one at a time, and answers each with a
+/// decision.
+///
+/// The first event must be the [`Event::Started`] that holds the machine's [`Beginning`]. After
+/// an error the machine is of no more use. Dropping it records and cancels nothing.
+pub struct Machine {
+    ctx: Context,
+    /// The workflow function, and the handler of each unanswered update under the update's id.
+    tasks: Vec<RunningTask>,
+    keyed_updates: BTreeMap<Name, u64>,
+    keyed_replies: BTreeMap<u64, Option<Outcome>>,
+    footprint: usize,
+    spoiled: bool,
+}
+
+struct RunningTask {
+    future: BoxFuture<'static, Outcome>,
+    signal: Arc<TaskWaker>,
+    waker: Waker,
+}
+
+/// What has become of an update with a known key.
+pub(crate) enum UpdateStatus {
+    Pending(u64),
+    Answered(Outcome),
+}
+
+impl Machine {
+    /// A machine for the named workflow that has taken no step yet.
+    pub fn new(
+        workflows: &Workflows,
+        workflow: &str,
+        beginning: &Beginning,
+    ) -> Result<Self, ParkReason> {
+        let unregistered =
+            || ParkReason::Unregistered { kind: Subject::Workflow, name: workflow.into() };
+        let definition = workflows.get(workflow).ok_or_else(unregistered)?;
+        if beginning.rules != RULES_VERSION {
+            let message = format!(
+                "the run needs version {} of the scheduling rules, which this release lacks",
+                beginning.rules
+            );
+            return Err(ParkReason::Unreadable { message });
+        }
+        let ctx = Context { shared: Arc::new(Shared::new(beginning)), shielded: false };
+        let main = (definition.body)(ctx.clone(), beginning.input.clone());
+        let (keyed_updates, keyed_replies) = Default::default();
+        let footprint = 2048 + size_of_val(&*main);
+        let mut machine = Self {
+            ctx,
+            tasks: Vec::with_capacity(1),
+            keyed_updates,
+            keyed_replies,
+            footprint,
+            spoiled: false,
+        };
+        let _entered = machine.ctx.shared.scheduler.enter();
+        machine.spawn(MAIN_TASK, main);
+        Ok(machine)
+    }
+
+    /// Takes a step for the first time.
+    pub fn step(&mut self, event: &Event, now: Timestamp) -> Result<Decision, ParkReason> {
+        self.advance(event, now, None)
+    }
+
+    /// Takes a step again, and checks that the code still decides what was `recorded`.
+    pub fn replay_step(
+        &mut self,
+        event: &Event,
+        now: Timestamp,
+        recorded: &Decision,
+    ) -> Result<(), ParkReason> {
+        let mut read_back = Recorded::default();
+        for command in &recorded.commands {
+            match command {
+                Command::RecordValue { op, outcome } => {
+                    drop(read_back.values.insert(*op, outcome.clone()))
+                }
+                Command::Patch { name } => read_back.patches.push(name.clone()),
+                _ => {}
+            }
+        }
+        let found = self.advance(event, now, Some(read_back))?;
+        super::replay::compare(self.steps(), &recorded.commands, &found.commands)
+    }
+
+    fn advance(
+        &mut self,
+        event: &Event,
+        now: Timestamp,
+        recorded: Option<Recorded>,
+    ) -> Result<Decision, ParkReason> {
+        let shared = self.ctx.shared.clone();
+        let _entered = shared.scheduler.enter();
+        let step = {
+            let mut inner = shared.lock();
+            inner.step += 1;
+            inner.now = inner.now.max(now);
+            inner.recorded = recorded;
+            inner.receive(event);
+            inner.step
+        };
+        self.footprint += event.size();
+        let broken = |message: &str| ParkReason::BrokenRule { step, message: message.to_owned() };
+        if let Event::Update { update, message } = event {
+            self.accept_update(*update, message)?;
+        }
+        let settled = catch_unwind(AssertUnwindSafe(|| self.settle()))
+            .map_err(|panic| ParkReason::Panicked { step, message: panic_message(&*panic) })?;
+
+        let mut inner = shared.lock();
+        if let Some(reason) = inner.fault.take() {
+            return Err(reason);
+        }
+        if !settled {
+            return Err(broken(
+                "the workflow keeps waking itself without waiting for anything durable",
+            ));
+        }
+        let stalled = inner.ending.is_none() && inner.awaited == 0 && inner.waits.is_empty();
+        if stalled || shared.scheduler.is_disturbed() {
+            return Err(broken(NOT_DURABLE));
+        }
+        let (mut commands, mut cancels) =
+            (std::mem::take(&mut inner.commands), std::mem::take(&mut inner.cancels));
+        match inner.ending.take() {
+            // Ending cancels all that is pending anyway.
+            Some(ending) => commands.push(ending),
+            None => {
+                // The order in which values are dropped must not matter to replay.
+                cancels.sort_unstable();
+                commands.extend(cancels.into_iter().map(|op| Command::Cancel { op }));
+            }
+        }
+        Ok(Decision {
+            commands,
+            mailbox_signals: inner.mailbox.signals,
+            mailbox_bytes: inner.mailbox.bytes,
+        })
+    }
+
+    fn accept_update(&mut self, update: u64, message: &Message) -> Result<(), ParkReason> {
+        let handler = self.ctx.shared.lock().handlers.updates.get(&message.name).cloned();
+        let unregistered =
+            || ParkReason::Unregistered { kind: Subject::Update, name: message.name.clone() };
+        let (_, body) = handler.ok_or_else(unregistered)?;
+        if self.tasks.last().is_some_and(|task| task.signal.id >= update) {
+            return Err(ParkReason::Unreadable {
+                message: format!("update {update} is out of order"),
+            });
+        }
+        if let Some(key) = &message.key {
+            self.keyed_updates.insert(key.clone(), update);
+            self.keyed_replies.insert(update, None);
+        }
+        self.spawn(update, body(message.payload.clone()));
+        Ok(())
+    }
+
+    fn spawn(&mut self, id: TaskId, future: BoxFuture<'static, Outcome>) {
+        let scheduler = self.ctx.shared.scheduler.clone();
+        let signal = Arc::new(TaskWaker { id, scheduler, queued: AtomicBool::new(false) });
+        let waker = Waker::from(signal.clone());
+        waker.wake_by_ref();
+        self.tasks.push(RunningTask { future, signal, waker });
+    }
+
+    /// Polls until nothing can move. False if that point is never reached.
+    fn settle(&mut self) -> bool {
+        let mut conditions_are_stale = true;
+        for _ in 0..MOST_POLLS {
+            if let Some(id) = self.ctx.shared.scheduler.next_ready() {
+                self.poll_task(id);
+                continue;
+            }
+            let mut inner = self.ctx.shared.lock();
+            // A condition that came true let code run, which may have made another one true.
+            conditions_are_stale |= std::mem::take(&mut inner.condition_met);
+            let stopped = inner.ending.is_some() || inner.fault.is_some();
+            if stopped || !conditions_are_stale || !inner.wake_waits(|wait| wait.signal.is_none()) {
+                return true;
+            }
+            conditions_are_stale = false;
+        }
+        false
+    }
+
+    fn poll_task(&mut self, id: TaskId) {
+        let Ok(index) = self.tasks.binary_search_by_key(&id, |task| task.signal.id) else { return };
+        let task = &mut self.tasks[index];
+        task.signal.queued.store(false, Ordering::Relaxed);
+        let Poll::Ready(outcome) = task.future.as_mut().poll(&mut Task::from_waker(&task.waker))
+        else {
+            return;
+        };
+        self.tasks.remove(index);
+        let mut inner = self.ctx.shared.lock();
+        if id == MAIN_TASK {
+            inner.ending.get_or_insert(Command::Finish(outcome));
+            return;
+        }
+        if let Some(reply) = self.keyed_replies.get_mut(&id) {
+            *reply = Some(outcome.clone());
+        }
+        inner.commands.push(Command::Reply { update: id, outcome });
+    }
+
+    /// Answers a query from the state after the last step.
+    pub fn query(&mut self, name: &str, input: &Payload) -> Result<Payload> {
+        let handler = self.ctx.shared.lock().handlers.queries.get(name).cloned();
+        let handler = handler.ok_or_else(|| Error::not_found(Subject::Query, name))?;
+        self.read_only(|| handler(input))
+    }
+
+    /// Runs an update's validator. Only an update that passes may become an event.
+    pub fn validate_update(&mut self, message: &Message) -> Result<()> {
+        let handler = self.ctx.shared.lock().handlers.updates.get(&message.name).cloned();
+        let (validator, _) =
+            handler.ok_or_else(|| Error::not_found(Subject::Update, &message.name))?;
+        self.read_only(|| validator(&message.payload))
+    }
+
+    fn read_only<T>(&mut self, handler: impl FnOnce() -> Result<T>) -> Result<T> {
+        let _entered = self.ctx.shared.scheduler.enter();
+        self.ctx.shared.lock().read_only = Some(false);
+        let answer = catch_unwind(AssertUnwindSafe(handler));
+        let violated = self.ctx.shared.lock().read_only.take() == Some(true);
+        self.spoiled |= violated || answer.is_err();
+        match answer {
+            Err(panic) => {
+                Err(Error::Refused(Failure::of(FailureKind::Panic, panic_message(&*panic))))
+            }
+            Ok(_) if violated => {
+                Err(Error::invalid("handler", "a query or validator tried to change the run"))
+            }
+            Ok(answer) => answer,
+        }
+    }
+
+    /// Whether a query or validator changed something or panicked. The machine must then be
+    /// rebuilt from its history before it takes another step.
+    pub fn is_spoiled(&self) -> bool {
+        self.spoiled
+    }
+
+    /// How many steps it has taken.
+    pub fn steps(&self) -> u64 {
+        self.ctx.shared.lock().step
+    }
+
+    /// Wakes `waker` if something outside the machine wakes the workflow or uses its context.
+    pub(crate) fn watch(&self, waker: Waker) {
+        let scheduler = &self.ctx.shared.scheduler;
+        *scheduler.on_disturbance.lock() = Some(waker);
+        if scheduler.is_disturbed() {
+            scheduler.disturb();
+        }
+    }
+
+    pub(crate) fn disturbance(&self) -> Option<ParkReason> {
+        let message = || NOT_DURABLE.to_owned();
+        self.ctx
+            .shared
+            .scheduler
+            .is_disturbed()
+            .then(|| ParkReason::BrokenRule { step: self.steps(), message: message() })
+    }
+
+    /// The recorded and the derived input of a pending activity.
+    pub(crate) fn activity_input(&self, op: OpId) -> Option<(Payload, Option<Derived>)> {
+        match &self.ctx.shared.lock().slots.get(op)?.kind {
+            SlotKind::Activity { input, derived } => Some((input.clone(), derived.clone())),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn update_status(&self, key: &str) -> Option<UpdateStatus> {
+        let update = *self.keyed_updates.get(key)?;
+        Some(
+            self.keyed_replies
+                .get(&update)?
+                .clone()
+                .map_or(UpdateStatus::Pending(update), UpdateStatus::Answered),
+        )
+    }
+
+    pub(crate) fn unanswered_updates(&self) -> usize {
+        self.tasks.len().saturating_sub(1)
+    }
+
+    pub(crate) fn awaited_signals(&self) -> Vec<Name> {
+        let inner = self.ctx.shared.lock();
+        let names = inner.waits.values().filter_map(|wait| wait.signal.clone());
+        names.collect::<std::collections::BTreeSet<_>>().into_iter().collect()
+    }
+
+    pub(crate) fn awaits_condition(&self) -> bool {
+        self.ctx.shared.lock().waits.values().any(|wait| wait.signal.is_none())
+    }
+
+    /// What the next execution inherits: the next operation id and the waiting signals.
+    pub(crate) fn hand_over(&self) -> (OpId, Vec<Message>) {
+        let inner = self.ctx.shared.lock();
+        (inner.next_op, inner.mailbox.in_arrival_order())
+    }
+
+    /// An estimate of its memory, which assumes that the workflow keeps all that it was given.
+    pub(crate) fn footprint(&self) -> usize {
+        self.footprint
+    }
+}
+
+impl Drop for Machine {
+    fn drop(&mut self) {
+        self.ctx.shared.scheduler.on_disturbance.lock().take();
+        // Handlers and derived inputs may hold the context, and so keep it alive in a cycle.
+        let mut inner = self.ctx.shared.lock();
+        let held = (
+            std::mem::take(&mut self.tasks),
+            std::mem::take(&mut inner.handlers),
+            std::mem::take(&mut inner.slots),
+        );
+        drop(inner);
+        // A destructor in workflow code must not take the worker down.
+        drop(catch_unwind(AssertUnwindSafe(|| drop(held))));
+    }
+}
+
+impl std::fmt::Debug for Machine {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Machine")
+            .field("run_id", &self.ctx.run_id())
+            .field("steps", &self.steps())
+            .finish()
+    }
+}

@@ -1,0 +1,34 @@
+//! Workflow code and the machine that runs it. Nothing here does I/O, reads a clock or starts a
+//! thread.
+//!
+//! Users meet [`Context`] and the futures that it returns. [`Machine`] is for those who drive
+//! workflows themselves, such as an adapter to another engine.
+
+mod activity;
+mod cell;
+mod child;
+mod combinators;
+mod context;
+mod definition;
+mod handlers;
+mod machine;
+mod mailbox;
+mod operation;
+mod replay;
+mod scheduler;
+mod shared;
+mod timer;
+mod waits;
+
+pub use activity::ActivityCall;
+pub use cell::State;
+pub use child::{ChildCall, ChildHandle};
+pub use combinators::Either;
+pub use context::Context;
+pub use definition::Workflows;
+pub use machine::Machine;
+pub(crate) use machine::UpdateStatus;
+pub(crate) use replay::Replay;
+pub(crate) use shared::Derived;
+pub use timer::Sleep;
+pub use waits::SignalWait;

@@ -1,0 +1,201 @@
+//! The engine on real files, with sled.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use crate::support::*;
+
+async fn main(ctx: Context, input: Value) -> Flow {
+    let output = ctx.activity(ECHO, &input).await?;
+    if input == "waits" { ctx.signal(GO).await } else { Ok(output) }
+}
+
+fn builder() -> Builder {
+    app(main).segment_bytes(4096).checkpoint_bytes(2048)
+}
+
+/// Finishes the runs with these numbers, and closes the log.
+async fn fill(folder: &Path, numbers: std::ops::Range<u64>) {
+    let engine = builder().open(folder).await.unwrap();
+    for number in numbers {
+        let run = engine
+            .start(MAIN, &json!(number))
+            .id(number.to_string())
+            .label("all", "yes")
+            .await
+            .unwrap();
+        assert!(run.is_new());
+        run.result().await.unwrap();
+        engine.publish("numbers", "number", &number).await.unwrap();
+    }
+    engine.shutdown().await.unwrap();
+}
+
+async fn assert_whole(folder: &Path, count: u64) {
+    let engine = builder().open(folder).await.unwrap();
+    for number in 0..count {
+        let run = engine.start(MAIN, &Value::Null).id(number.to_string()).await.unwrap();
+        assert_eq!((run.is_new(), run.result().await.unwrap()), (false, json!(number)));
+    }
+    assert_eq!(engine.count(&Filter::new().label("all", "yes")).await.unwrap(), count);
+    let stream = engine.subscribe(Scope::Stream("numbers".into())).stored_only().await.unwrap();
+    assert_eq!(futures_util::StreamExt::count(stream).await as u64, count);
+}
+
+fn files_in(dir: &Path) -> Vec<PathBuf> {
+    let paths = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
+    let mut files: Vec<_> =
+        paths.flat_map(|path| if path.is_dir() { files_in(&path) } else { vec![path] }).collect();
+    files.sort();
+    files
+}
+
+fn replace_dir(from: &Path, to: &Path) {
+    drop(fs::remove_dir_all(to));
+    for file in files_in(from) {
+        let target = to.join(file.strip_prefix(from).unwrap());
+        fs::create_dir_all(target.parent().unwrap()).unwrap();
+        fs::copy(file, target).unwrap();
+    }
+}
+
+fn flip(path: &Path, at: usize) {
+    let mut bytes = fs::read(path).unwrap();
+    bytes[at] ^= 0x10;
+    fs::write(path, bytes).unwrap();
+}
+
+#[tokio::test]
+async fn a_second_writer_gets_an_error_naming_the_folder_while_readers_are_welcome() {
+    let folder = tempfile::tempdir().unwrap();
+    let engine = builder().open(&folder).await.unwrap();
+    engine.start(MAIN, &json!("waits")).id("r").await.unwrap();
+    let error = builder().open(&folder).await.unwrap_err();
+    assert!(
+        matches!(error, Error::Locked { .. })
+            && error.to_string().contains(folder.path().to_str().unwrap()),
+        "{error}"
+    );
+    assert_eq!(LogReader::open(&folder).unwrap().find("r").unwrap().status, Status::Running);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_folder_can_be_reopened_at_once_after_a_shutdown_or_a_drop() {
+    let folder = tempfile::tempdir().unwrap();
+    for number in 0..10 {
+        fill(folder.path(), number..number + 1).await;
+        assert_whole(folder.path(), number + 1).await;
+    }
+}
+
+#[tokio::test]
+async fn an_index_that_is_deleted_stale_foreign_or_damaged_loses_nothing() {
+    let (folder, stale, foreign) =
+        (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let index = folder.path().join("index");
+    fill(foreign.path(), 100..103).await;
+    fill(folder.path(), 0..10).await;
+    replace_dir(&index, stale.path());
+    fill(folder.path(), 10..40).await;
+
+    let harms: [&dyn Fn(); 7] = [
+        &|| fs::remove_dir_all(&index).unwrap(),
+        &|| replace_dir(stale.path(), &index),
+        &|| replace_dir(&foreign.path().join("index"), &index),
+        &|| files_in(&index).iter().for_each(|file| fs::write(file, vec![0xA5; 3000]).unwrap()),
+        &|| files_in(&index).iter().for_each(|file| fs::write(file, "").unwrap()),
+        &|| (1..30).for_each(|at| flip(&index.join("db"), at * 97)),
+        &|| fs::remove_dir_all(&index).and_then(|()| fs::write(&index, "a file")).unwrap(),
+    ];
+    for harm in harms {
+        harm();
+        assert_whole(folder.path(), 40).await;
+    }
+}
+
+#[tokio::test]
+async fn an_index_that_is_ahead_of_a_restored_log_is_rebuilt() {
+    let (folder, backup) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    fill(folder.path(), 0..3).await;
+    replace_dir(folder.path(), backup.path());
+    fill(folder.path(), 3..9).await;
+    replace_dir(&folder.path().join("index"), &backup.path().join("index"));
+    fill(backup.path(), 3..5).await;
+    assert_whole(backup.path(), 5).await;
+}
+
+#[tokio::test]
+async fn a_child_with_an_id_waits_for_an_index_that_is_being_rebuilt() {
+    async fn parent(ctx: Context, _: Value) -> Flow {
+        ctx.sleep(millis(1)).await?;
+        Ok(json!(ctx.child(MAIN, &Value::Null).id("0").await.unwrap_err().kind()))
+    }
+    let folder = tempfile::tempdir().unwrap();
+    fill(folder.path(), 0..50).await;
+    let engine = builder().workflow(CHILD, parent).open(&folder).await.unwrap();
+    engine.start(CHILD, &Value::Null).id("r").await.unwrap();
+    drop(engine);
+    fs::remove_dir_all(folder.path().join("index")).unwrap();
+    assert_eq!(
+        output(&builder().workflow(CHILD, parent).open(&folder).await.unwrap()).await,
+        "already_exists"
+    );
+}
+
+#[tokio::test]
+async fn opening_reads_from_the_checkpoint_and_older_damage_is_reported_by_whatever_meets_it() {
+    let folder = tempfile::tempdir().unwrap();
+    let engine = builder().open(&folder).await.unwrap();
+    engine.start(MAIN, &json!("waits")).id("r").await.unwrap();
+    drop(engine);
+    fill(folder.path(), 0..60).await;
+    let first = files_in(&folder.path().join("segments")).remove(0);
+    flip(&first, 120);
+    let is_that_damage =
+        |error: Error| matches!(error, Error::Damaged { file, offset: 88, .. } if file == first);
+
+    let engine = builder().open(&folder).await.unwrap();
+    assert!(is_that_damage(engine.run("r").history().await.unwrap_err()));
+    let reason = park_reason(&engine).await.to_string();
+    assert!(reason.contains("0001.seg") && reason.contains("offset 88"), "{reason}");
+    assert_eq!(
+        engine.start(MAIN, &json!("fine")).id("new").await.unwrap().result().await.unwrap(),
+        "fine"
+    );
+    assert!(is_that_damage(LogReader::open(&folder).unwrap_err()));
+
+    flip(&first, 120);
+    engine.run("r").resume().await.unwrap();
+    send(&engine, json!("mended")).await;
+    assert_eq!(output(&engine).await, "mended");
+}
+
+#[tokio::test]
+async fn a_folder_that_is_not_a_log_is_left_alone() {
+    let folder = tempfile::tempdir().unwrap();
+    assert!(matches!(LogReader::open(folder.path().join("absent")), Err(Error::NotALog { .. })));
+    fs::create_dir(folder.path().join("index")).unwrap();
+    fs::write(folder.path().join("index/thesis.txt"), "precious").unwrap();
+    assert!(matches!(builder().open(&folder).await, Err(Error::NotALog { .. })));
+    assert!(matches!(
+        LogReader::open(folder.path().join("index/thesis.txt")),
+        Err(Error::NotALog { .. })
+    ));
+    assert!(builder().open(folder.path().join("index/thesis.txt")).await.is_err());
+    assert_eq!(files_in(folder.path()), [folder.path().join("index/thesis.txt")]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_reader_never_mistakes_a_busy_writer_for_damage() {
+    let folder = tempfile::tempdir().unwrap();
+    drop(builder().open(&folder).await.unwrap());
+    let path = folder.path().to_owned();
+    let writer = tokio::spawn(async move { fill(&path, 0..300).await });
+    let mut most_seen = 0;
+    while most_seen < 300 {
+        let runs = LogReader::open(&folder).unwrap().verify().unwrap().runs;
+        assert!(runs >= most_seen);
+        most_seen = runs;
+    }
+    writer.await.unwrap();
+}

@@ -1,0 +1,110 @@
+use crate::support::*;
+
+async fn keyed(ctx: ActivityContext, input: Value) -> Flow {
+    note(&input);
+    Ok(json!(ctx.idempotency_key()))
+}
+
+/// Steps: start, first activity, second activity, signal.
+async fn main(ctx: Context, _: Value) -> Flow {
+    ctx.set_label("stage", Some("begun"))?;
+    let early = json!([ctx.random_u64(), ctx.run_id()]);
+    let keys = [ctx.activity(CUSTOM, &json!(1)).await?, ctx.activity(CUSTOM, &json!(2)).await?];
+    let answer = ctx.signal(GO).await?;
+    Ok(
+        json!({"early": early, "keys": keys, "answer": answer, "late": ctx.random_u64(), "id": ctx.run_id(), "forks": ctx.forks()}),
+    )
+}
+
+fn builder() -> Builder {
+    app(main).activity(CUSTOM, keyed)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_fork_keeps_the_prefix_and_goes_its_own_way_from_there() {
+    let harness = launch(builder()).await;
+    send(&harness, json!("yes")).await;
+    let original = output(&harness).await;
+    notes();
+    harness.run("r").fork(2, "fork").await.unwrap();
+    let harness = harness.crash(builder()).await.unwrap();
+    harness.run("fork").signal(GO, &json!("no")).await.unwrap();
+    let fork = outcome_of(&harness, "fork").await.unwrap();
+
+    assert!(notes().iter().all(|ran| ran == "2"));
+    assert_eq!((&fork["early"], &fork["keys"][0]), (&original["early"], &original["keys"][0]));
+    assert!(fork["keys"][1] != original["keys"][1] && fork["late"] != original["late"]);
+    assert_eq!(
+        [&fork["answer"], &fork["id"], &fork["forks"]],
+        [&json!("no"), &json!("fork"), &json!(1)]
+    );
+    assert_eq!(
+        (
+            output(&harness).await,
+            &*harness.run("fork").describe().await.unwrap().info.labels["stage"]
+        ),
+        (original, "begun")
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn every_step_can_be_forked_and_a_waiting_signal_is_not_copied() {
+    let harness = Harness::start(builder()).await.unwrap();
+    harness
+        .start(MAIN, &Value::Null)
+        .id("r")
+        .with_signal(GO, &json!("approval"))
+        .await
+        .unwrap()
+        .result()
+        .await
+        .unwrap();
+    for steps in 0..=3 {
+        let fork = harness.run("r").fork(steps, format!("fork {steps}")).await.unwrap();
+        harness.settle().await;
+        assert_eq!(
+            fork.describe().await.unwrap().waiting,
+            [Waiting::Signal { name: "go".into() }],
+            "from step {steps}"
+        );
+        let grandchild = fork.fork(2, format!("fork of fork {steps}")).await.unwrap();
+        grandchild.signal(GO, &json!("fresh")).await.unwrap();
+        assert_eq!(grandchild.result().await.unwrap()["answer"], "fresh");
+    }
+    assert!(
+        harness
+            .run("r")
+            .fork(4, "too far")
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("has taken 3 steps")
+    );
+    assert!(matches!(harness.run("r").fork(1, "r").await, Err(Error::AlreadyExists { .. })));
+    let log = harness.log().unwrap();
+    assert!(log.runs().all(|run| matches!(
+        log.replay(&run, &Workflows::new().workflow(MAIN, main)),
+        Ok(Verdict::Matched { .. })
+    )));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_point_with_an_open_child_an_at_most_once_activity_or_a_signal_in_flight_is_refused() {
+    async fn main(ctx: Context, _: Value) -> Flow {
+        ctx.child(CHILD, &Value::Null).await?;
+        ctx.activity(ECHO, &Value::Null).at_most_once().await?;
+        ctx.signal_run("r", "other", &0).await?;
+        ctx.signal(GO).await
+    }
+    let harness = launch(app(main).workflow(CHILD, async |_, input| Ok(input))).await;
+    for (steps, reason) in [
+        (1, "child is open"),
+        (2, "child is open"),
+        (3, "at-most-once"),
+        (4, "signal to another run"),
+    ] {
+        let error = harness.run("r").fork(steps, "fork").await.unwrap_err().to_string();
+        assert!(error.contains(reason), "step {steps}: {error}");
+    }
+    harness.run("r").fork(6, "fork").await.unwrap();
+}

@@ -1,0 +1,22 @@
+//! The engine, through its public API.
+
+#![allow(clippy::unwrap_used, reason = "a test helper that cannot go on should stop")]
+
+mod activities;
+mod basics;
+mod crashes;
+mod determinism;
+mod files;
+mod flow_control;
+mod fork;
+mod format;
+mod harness;
+mod limits;
+mod messages;
+mod program;
+mod replay;
+mod scale;
+mod schedules;
+mod structure;
+mod support;
+mod visibility;
