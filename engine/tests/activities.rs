@@ -245,7 +245,12 @@ async fn an_activity_is_completed_from_outside_by_its_token_after_a_restart() {
     let [token] = &notes()[..] else { panic!("the activity ran again") };
     harness.fail_activity(token, Failure::new("try again")).await.unwrap();
     harness.advance(seconds(2)).await;
-    assert_eq!(notes(), [token.as_str()]);
+    assert_eq!(notes().len(), 1);
+    let stale = harness.fail_activity(token, Failure::new("said twice")).await;
+    assert!(
+        matches!(stale, Err(Error::NotFound { .. })),
+        "an earlier attempt's token must not fail this one"
+    );
 
     assert!(matches!(harness.complete_activity("nonsense", &1).await, Err(Error::Invalid { .. })));
     harness.complete_activity(token, &"signed").await.unwrap();
@@ -418,4 +423,47 @@ async fn an_output_that_cannot_be_read_back_fails_the_activity_once() {
         (failure(&harness).await.kind(), attempt_times(&harness).await),
         (FailureKind::Invalid, vec![0])
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn among_hundreds_of_long_activities_the_guilty_one_is_found_and_the_rest_wait_little() {
+    async fn kills_if_told(_: ActivityContext, kills: Value) -> Flow {
+        note(kills);
+        forever().await
+    }
+    let builder = || {
+        calling(|call| call, kills_if_told)
+            .workflow(CHILD, async |ctx, _| echo(&ctx, "quick").await)
+    };
+    let (mut harness, mut crashes) = (Harness::start(builder()).await.unwrap(), 0);
+    for number in 0..200 {
+        harness
+            .start(MAIN, &json!(number == 177))
+            .id(if number == 177 { "r".to_owned() } else { number.to_string() })
+            .await
+            .unwrap();
+    }
+    while status_of(&harness, "r").await != Status::Parked {
+        harness.advance(seconds(5)).await;
+        if notes().contains(&"true".to_owned()) {
+            (harness, crashes) = (harness.crash(builder()).await.unwrap(), crashes + 1);
+        }
+    }
+    assert!(crashes <= 10, "{crashes} crashes");
+    assert_eq!(harness.count(&Filter::new().status(Status::Parked)).await.unwrap(), 1);
+
+    let quick_wait = async |harness: &Harness| {
+        let began = harness.now();
+        harness.start(CHILD, &Value::Null).await.unwrap().result().await.unwrap();
+        harness.now().since(began).as_secs()
+    };
+    assert_eq!(quick_wait(&harness).await, 0, "the others are cleared");
+
+    for _ in 0..3 {
+        harness.advance(days(1)).await;
+        harness = harness.crash(builder()).await.unwrap();
+    }
+    assert_eq!(quick_wait(&harness).await, 80, "199 innocent suspects take eight windows");
+    let harness = harness.restart(builder()).await.unwrap();
+    assert_eq!(quick_wait(&harness).await, 0, "a clean restart ends the suspicion");
 }

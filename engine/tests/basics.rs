@@ -363,3 +363,15 @@ async fn shutdown_lets_running_activities_finish_and_starts_no_more() {
             .any(|entry| matches!(entry, Entry::Note(Note::AttemptLost { crashed: false, .. })))
     );
 }
+
+#[tokio::test]
+async fn shutdown_ends_although_a_timer_is_always_due() {
+    let builder = app(async |ctx, _| {
+        loop {
+            ctx.sleep(millis(0)).await?;
+        }
+    });
+    let engine = builder.in_memory().await.unwrap();
+    engine.start(MAIN, &Value::Null).await.unwrap();
+    engine.shutdown().await.unwrap();
+}

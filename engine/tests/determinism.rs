@@ -85,8 +85,11 @@ fn finished_histories(harness: &Harness) -> Vec<History> {
     log.runs().map(check).collect()
 }
 
+/// The last item holds the events that were recorded behind the step's own.
+type Step<'a> = (&'a Event, Timestamp, &'a Decision, VecDeque<Event>);
+
 /// The steps of each execution of the workflow function.
-fn executions(history: &History) -> Vec<Vec<(&Event, Timestamp, &Decision)>> {
+fn executions(history: &History) -> Vec<Vec<Step<'_>>> {
     let (mut executions, mut undecided) = (Vec::<Vec<_>>::new(), VecDeque::new());
     for item in history.entries() {
         match &item.entry {
@@ -99,6 +102,7 @@ fn executions(history: &History) -> Vec<Vec<(&Event, Timestamp, &Decision)>> {
                 undecided.pop_front().unwrap(),
                 item.at,
                 decision,
+                undecided.iter().copied().cloned().collect(),
             )),
             _ => {}
         }
@@ -126,11 +130,11 @@ proptest! {
                 let Some((Event::Started(beginning), ..)) = steps.first() else { continue };
                 for cut in 0..=steps.len() {
                     let mut machine = Machine::new(&workflows(), PROGRAM.name(), beginning).unwrap();
-                    for (event, at, decision) in &steps[..cut] {
+                    for (event, at, decision, _) in &steps[..cut] {
                         machine.replay_step(event, *at, decision).unwrap();
                     }
-                    for (event, at, decision) in &steps[cut..] {
-                        assert_eq!(machine.step(event, *at).unwrap(), **decision, "after a cut at step {cut}");
+                    for (event, at, decision, upcoming) in &steps[cut..] {
+                        assert_eq!(machine.step_before(event, *at, &mut upcoming.clone()).unwrap(), **decision, "after a cut at step {cut}");
                     }
                 }
             }

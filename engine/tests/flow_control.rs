@@ -184,3 +184,43 @@ async fn under_a_flood_of_signals_each_is_refused_or_delivered() {
     seen.sort_unstable();
     assert_eq!((seen.len(), seen), (5000, acknowledged));
 }
+
+#[tokio::test(start_paused = true)]
+async fn restarts_neither_shorten_nor_lengthen_the_wait_of_a_slow_rate() {
+    let builder = || app(fan_out).queue(Queue::new("q").rate(1, hours(5))).checkpoint_bytes(1);
+    let mut harness = Harness::start(builder()).await.unwrap();
+    harness.start(MAIN, &json!([["a", 0], ["b", 0]])).id("r").await.unwrap();
+    for _ in 0..4 {
+        harness.advance(hours(1)).await;
+        harness.publish("unrelated", "note", &"x".repeat(10_000)).await.unwrap();
+        harness = harness.restart(builder()).await.unwrap();
+    }
+    output(&harness).await;
+    assert_eq!(starts(&harness).await, [(0, 1), (5 * 3600, 2)]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_runs_overdue_timers_hold_up_no_other_runs_activities() {
+    async fn catches_up(ctx: Context, _: Value) -> Flow {
+        for round in 0..20_000 {
+            ctx.sleep_until(Timestamp::from_millis(round)).await?;
+        }
+        Ok(Value::Null)
+    }
+    let harness =
+        Harness::start(app(catches_up).workflow(CHILD, async |ctx, _| echo(&ctx, "other").await))
+            .await
+            .unwrap();
+    harness.start(MAIN, &Value::Null).id("r").await.unwrap();
+    harness.start(CHILD, &Value::Null).await.unwrap().result().await.unwrap();
+    assert!(entries(&harness, "r").await.len() < 2000);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_run_whose_queue_is_gone_after_a_crash_is_parked_unasked() {
+    let harness = Harness::start(app(fan_out).queue(Queue::new("q"))).await.unwrap();
+    harness.start(MAIN, &json!([["a", 0]])).await.unwrap();
+    let harness = harness.crash(app(fan_out)).await.unwrap();
+    harness.settle().await;
+    assert_eq!(harness.count(&Filter::new().status(Status::Parked)).await.unwrap(), 1);
+}

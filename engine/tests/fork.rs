@@ -108,3 +108,16 @@ async fn a_point_with_an_open_child_an_at_most_once_activity_or_a_signal_in_flig
     }
     harness.run("r").fork(6, "fork").await.unwrap();
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_fork_takes_the_keyed_signal_that_it_did_not_inherit() {
+    let harness = Harness::start(builder()).await.unwrap();
+    let run = harness
+        .start(MAIN, &Value::Null)
+        .with_keyed_signal(GO, &json!("yes"), "approval")
+        .await
+        .unwrap();
+    run.result().await.unwrap();
+    run.fork(2, "r").await.unwrap().signal(GO, &json!("again")).key("approval").await.unwrap();
+    assert_eq!(output(&harness).await["answer"], "again");
+}

@@ -224,3 +224,41 @@ async fn a_condition_that_comes_true_can_release_another_in_the_same_step() {
     send(&harness, Value::Null).await;
     assert_eq!(output(&harness).await, 4);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_run_that_looks_before_it_ends_gets_every_acknowledged_signal_once() {
+    async fn entity(ctx: Context, generation: Value) -> Flow {
+        let mut seen = Vec::new();
+        while let Some(signal) = ctx.timeout(minutes(1), ctx.signal(GO)).await? {
+            seen.push(signal?);
+        }
+        seen.extend(ctx.try_signal(GO)?);
+        ctx.activity(ECHO, &json!(seen)).await?;
+        if generation.is_null() { ctx.continue_as_new(&1).await } else { Ok(Value::Null) }
+    }
+    // While the run is parked, its timer and then three signals are recorded and not decided.
+    let harness = launch(app(entity)).await.crash_for(minutes(2), with_activities()).await.unwrap();
+    harness.settle().await;
+    for number in 1..=3 {
+        send(&harness, json!(number)).await;
+    }
+    let harness = harness.crash(app(entity).cache_bytes(0)).await.unwrap();
+    output(&harness).await;
+    assert_eq!(notes(), ["[1]", "[2,3]"]);
+    let history = harness.run("r").history().await.unwrap().to_json_lines().unwrap();
+    testing::check_history(&history, &Workflows::new().workflow(MAIN, entity)).unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_keyed_signal_with_start_is_not_doubled_once_its_run_has_ended() {
+    let builder = || app(async |ctx, _| ctx.activity(ECHO, &ctx.signal(GO).await?).await);
+    for policy in [IdReuse::IfFinished, IdReuse::TerminateExisting] {
+        let mut harness = Harness::start(builder()).await.unwrap();
+        for key in ["pay", "pay", "refund"] {
+            let start = harness.start(MAIN, &Value::Null).id("r").id_reuse(policy);
+            start.with_keyed_signal(GO, &json!(key), key).await.unwrap().result().await.unwrap();
+            harness = harness.crash(builder()).await.unwrap();
+        }
+        assert_eq!(notes(), ["pay", "refund"]);
+    }
+}

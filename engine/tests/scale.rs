@@ -68,3 +68,22 @@ async fn a_checkpoint_that_is_written_while_runs_come_and_go_recovers_them_all()
     assert_eq!((before.len(), open(&harness).await), (1200 - 66, before));
     harness.log().unwrap().verify().unwrap();
 }
+
+#[tokio::test(start_paused = true)]
+async fn large_runs_at_work_do_not_drive_a_small_one_out_of_the_cache() {
+    async fn small(ctx: Context, _: Value) -> Flow {
+        note("function begins");
+        for _ in 0..50 {
+            ctx.sleep(seconds(1)).await?;
+        }
+        Ok(Value::Null)
+    }
+    let large = async |ctx: Context, _| Ok(json!(ctx.activity(SLOW, &3600).await?));
+    let harness =
+        Harness::start(app(small).workflow(CHILD, large).cache_bytes(1 << 20)).await.unwrap();
+    for _ in 0..20 {
+        harness.start(CHILD, &json!("x".repeat(100_000))).await.unwrap();
+    }
+    harness.start(MAIN, &Value::Null).await.unwrap().result().await.unwrap();
+    assert_eq!(notes().iter().filter(|note| *note == "function begins").count(), 1);
+}

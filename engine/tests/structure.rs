@@ -320,3 +320,42 @@ async fn a_handle_stays_with_its_own_run_when_the_id_is_used_again() {
     );
     assert_eq!((second.result().await.unwrap(), output(&harness).await), (json!(2), json!(2)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn terminate_reaches_a_run_whose_steps_fill_every_batch() {
+    async fn main(ctx: Context, input: Value) -> Flow {
+        match input[0].as_u64().unwrap() {
+            10_000 => Ok(json!("never stopped")),
+            round => ctx.continue_as_new(&json!([round + 1, input[1]])).await,
+        }
+    }
+    let harness = Harness::start(app(main)).await.unwrap();
+    harness
+        .start(MAIN, &json!([0, "x".repeat(2000)]))
+        .id("r")
+        .await
+        .unwrap()
+        .terminate("runaway")
+        .await
+        .unwrap();
+    assert_eq!(status_of(&harness, "r").await, Status::Terminated);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_abandoned_child_can_be_canceled_in_the_parents_last_step() {
+    async fn main(ctx: Context, _: Value) -> Flow {
+        ctx.child(CHILD, &Value::Null)
+            .id("kid")
+            .parent_close(ParentClose::Abandon)
+            .start()
+            .await?
+            .cancel();
+        Ok(json!("done"))
+    }
+    let builder = || app(main).workflow(CHILD, careful_child);
+    let harness = launch(builder()).await.crash(builder()).await.unwrap();
+    assert_eq!(
+        (status_of(&harness, "kid").await, output(&harness).await),
+        (Status::Canceled, json!("done"))
+    );
+}

@@ -36,7 +36,8 @@ impl ActivityContext {
         self.0.idempotency_key()
     }
 
-    /// Identifies this call to [`Client::complete_activity`]. It is not a secret.
+    /// Identifies this attempt to [`Client::complete_activity`] and [`Client::fail_activity`]. A later
+    /// attempt can be completed by it, but not failed. It is not a secret.
     pub fn token(&self) -> String {
         self.0.token()
     }

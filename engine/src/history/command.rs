@@ -46,6 +46,8 @@ pub enum Command {
     Finish(#[serde(with = "OutcomeFormat")] Outcome),
     /// Begin the workflow function again with this input and an empty history.
     ContinueAsNew { input: Payload },
+    /// Record that a signal was taken before its own step came.
+    TakeSignal(Box<Message>),
 }
 
 /// An activity to run.
@@ -153,6 +155,7 @@ impl Command {
             Self::RecordValue { outcome, .. }
             | Self::Reply { outcome, .. }
             | Self::Finish(outcome) => outcome_size(outcome),
+            Self::TakeSignal(signal) => signal.size(),
             Self::Patch { name } => name.len(),
             Self::Publish(published) => published.kind.len() + published.payload.size(),
             Self::SetLabel { name, value } => name.len() + value.as_ref().map_or(0, String::len),
@@ -177,6 +180,7 @@ impl Command {
             }
             Self::Cancel { op } => format!("cancel #{op}"),
             Self::RecordValue { op, .. } => format!("side effect #{op}"),
+            Self::TakeSignal(signal) => format!("take signal {:?}", signal.name),
             Self::Patch { name } => format!("patch {name:?}"),
             Self::Publish(published) => format!("publish {:?}", published.kind),
             Self::SetLabel { name, value: Some(value) } => {

@@ -121,6 +121,8 @@ pub enum Note {
     Unparked,
     /// Activities that waited for a resume got one.
     Resumed,
+    /// Another activity has been found to be the cause of the crashes that this one was under way at.
+    Acquitted { op: OpId },
 }
 
 /// How a run ended, with all that the index keeps of it.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::record::{Body, Record, RunKey, RunRecord};
+use super::record::{Body, Record, RunKey, RunRecord, Work};
 use super::state::RunState;
 use super::{Closing, Entry};
 use crate::error::Result;
@@ -14,6 +14,8 @@ use crate::{Name, Schedule, Timestamp};
 pub(crate) struct Fold {
     pub runs: BTreeMap<RunKey, Box<RunState>>,
     pub schedules: BTreeMap<Name, (Schedule, ScheduleProgress)>,
+    /// When each queue with a slow rate limit last let something start.
+    pub paces: BTreeMap<(Work, Name), Timestamp>,
     /// The time of the last record.
     pub last_at: Option<Timestamp>,
     pub bytes: u64,
@@ -42,6 +44,10 @@ impl Fold {
                 }
                 Body::Schedule(change) => {
                     fold.add_schedule_change(change);
+                    Ok(())
+                }
+                Body::Pace(mark) => {
+                    fold.paces.insert((mark.work, mark.queue), mark.started_at);
                     Ok(())
                 }
                 Body::Stream { .. } => Ok(()),

@@ -154,7 +154,7 @@ impl ActivityState {
             }
             Note::AttemptLost { crashed, .. } => {
                 (self.phase, self.crashes) =
-                    (queued, self.crashes.saturating_add((*crashed).into()));
+                    (queued, if *crashed { self.crashes.saturating_add(1) } else { 0 });
             }
             Note::AttemptDeferred { .. } => {
                 if let Phase::Running { since } = self.phase {
@@ -162,6 +162,7 @@ impl ActivityState {
                 }
             }
             Note::RetryDue { .. } => self.phase = queued,
+            Note::Acquitted { .. } => self.crashes = 0,
             Note::Quarantined { .. } => self.phase = Phase::Quarantined,
             Note::Heartbeat { progress, .. } => self.progress = Some(progress.clone()),
             Note::Resumed if matches!(self.phase, Phase::Exhausted | Phase::Quarantined) => {

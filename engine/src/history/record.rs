@@ -29,6 +29,22 @@ pub(crate) enum Header {
     Schedule(ScheduleChange),
     /// Pairs of [`RunKey`] and [`RunState`] follow.
     Checkpoint,
+    Pace(PaceMark),
+}
+
+/// The two kinds of work that queues count apart.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Work {
+    Activities,
+    Runs,
+}
+
+/// When a queue with a slow rate limit last let something start.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct PaceMark {
+    pub work: Work,
+    pub queue: Name,
+    pub started_at: Timestamp,
 }
 
 pub(crate) fn begin_body(at: Timestamp, header: &Header, out: &mut Vec<u8>) {
@@ -49,6 +65,7 @@ pub(crate) enum Body {
     Stream { stream: Name, event: Published },
     Schedule(ScheduleChange),
     Checkpoint(Vec<(RunKey, RunState)>),
+    Pace(PaceMark),
 }
 
 #[derive(Debug)]
@@ -99,6 +116,7 @@ impl Record {
             }
             Header::Stream { stream, event } => Body::Stream { stream, event },
             Header::Schedule(change) => Body::Schedule(change),
+            Header::Pace(mark) => Body::Pace(mark),
             Header::Checkpoint => Body::Checkpoint(decoder.rest()?),
         };
         Ok(Self { at, body, size: bytes.len() })

@@ -114,6 +114,12 @@ impl RunState {
         self.ops.iter().filter_map(|(id, op)| Some((id, op.as_activity()?)))
     }
 
+    /// Whether the time of the operation, or of the whole run, ran out before `now`.
+    pub fn is_overdue(&self, id: OpId, now: Timestamp) -> bool {
+        let of_op = self.ops.get(id).and_then(Op::next_due).map(|(at, _)| at);
+        of_op.into_iter().chain(self.extra().timeout.map(|(_, at)| at)).any(|at| at < now)
+    }
+
     pub fn has_seen(&self, message: &Message) -> bool {
         message.key.as_ref().is_some_and(|key| self.extra().known_signal_keys.contains(key))
     }
@@ -186,7 +192,7 @@ impl RunState {
                     child.run = Some((run_id.clone(), *run_key));
                 }
             }
-            Event::Forked { .. } => self.restart_clocks(at, observer),
+            Event::Forked { .. } => self.begin_fork(at, observer),
             Event::Update { .. } | Event::SignalSent { .. } => {}
         }
     }
@@ -251,6 +257,7 @@ impl RunState {
             | Note::AttemptDeferred { op }
             | Note::RetryDue { op }
             | Note::Quarantined { op }
+            | Note::Acquitted { op }
             | Note::Heartbeat { op, .. } => {
                 self.change_activity(*op, observer, |activity| activity.apply(note, at));
             }
@@ -261,11 +268,15 @@ impl RunState {
     }
 
     /// Copied activities are scheduled as of the fork, or their timeouts would pass at once.
-    fn restart_clocks(&mut self, at: Timestamp, observer: &mut impl OpObserver) {
+    fn begin_fork(&mut self, at: Timestamp, observer: &mut impl OpObserver) {
         for id in self.activities().map(|(id, _)| id).collect::<Vec<_>>() {
             self.change_activity(id, observer, |activity| {
                 (activity.scheduled_at, activity.phase) = (at, Phase::Queued { since: at });
             });
+        }
+        // The fork has none of the waiting signals, so it must be able to get them again.
+        if let Some(extra) = &mut self.extra {
+            (extra.signal_keys, extra.known_signal_keys) = Default::default();
         }
         self.set_mailbox(0, 0);
     }

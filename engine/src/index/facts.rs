@@ -120,6 +120,6 @@ pub(super) fn pairs_of(seq: Seq, record: Record) -> Vec<Pair> {
             }
             _ => Vec::new(),
         },
-        Body::Schedule(_) | Body::Checkpoint(_) => Vec::new(),
+        Body::Schedule(_) | Body::Checkpoint(_) | Body::Pace(_) => Vec::new(),
     }
 }

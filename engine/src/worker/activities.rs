@@ -1,12 +1,10 @@
-//! Starting attempts, and deciding what follows when they end or are lost.
+//! Starting attempts, and deciding what follows when they end.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::task::AbortHandle;
 
-use super::agenda::activity_ticket;
 use super::attempt::{AttemptId, Control, Ending, Launch, TimeLimits};
 use super::core::Core;
 use super::host::{LocalHost, Token};
@@ -15,25 +13,17 @@ use super::queue::Slot;
 use super::residence::Resident;
 use crate::error::{Error, Result};
 use crate::history::ops::{ActivityState, Phase};
-use crate::history::record::RunKey;
+use crate::history::record::{RunKey, Work};
 use crate::history::{Event, Note, OpId, Outcome};
 use crate::retry::Verdict;
 use crate::time::Millis;
-use crate::{Failure, FailureKind, Subject, Timeout, Timestamp};
-
-/// How long a suspect has the worker to itself the first time. Each further crash multiplies it,
-/// so one that kills the process slowly is caught alone in the end.
-const FIRST_ISOLATION: Duration = Duration::from_secs(10);
-const ISOLATION_GROWTH: u32 = 6;
+use crate::{Failure, FailureKind, Subject, Timeout};
 
 #[derive(Default)]
 pub(super) struct Attempts {
     live: BTreeMap<AttemptId, Attempt>,
     /// Slots of activities whose run is being loaded for their input.
     granted: BTreeMap<(RunKey, OpId), Slot>,
-    /// Activities that were under way at crash after crash, with how long each is to run alone.
-    suspects: VecDeque<(RunKey, OpId, Duration)>,
-    isolated: Option<(RunKey, OpId, Timestamp)>,
 }
 
 struct Attempt {
@@ -68,8 +58,9 @@ impl Attempts {
         self.within(run, 0, OpId::MAX).for_each(|attempt| attempt.control.supersede());
     }
 
-    pub fn isolation_end(&self) -> Option<Timestamp> {
-        self.isolated.map(|(.., until)| until)
+    /// Whether an attempt of the activity is under way, or about to be.
+    pub fn is_busy_with(&self, run: RunKey, op: OpId) -> bool {
+        self.within(run, op, op).next().is_some() || self.granted.contains_key(&(run, op))
     }
 
     pub fn launch(&mut self, launch: Launch) {
@@ -95,17 +86,13 @@ impl Drop for Attempts {
 }
 
 impl Core {
-    fn activity(&self, key: RunKey, op: OpId) -> Option<&ActivityState> {
+    pub fn activity(&self, key: RunKey, op: OpId) -> Option<&ActivityState> {
         self.state(key)?.activity(op)
     }
 
     /// Starts what the queues let start.
     pub fn dispatch(&mut self) {
-        // Work whose time ran out during downtime must not begin before its alarm has rung.
-        if self.draining
-            || self.crash_due
-            || self.agenda.next_alarm().is_some_and(|at| at < self.now)
-        {
+        if self.draining || self.crash_due {
             return;
         }
         self.admit_runs();
@@ -113,35 +100,8 @@ impl Core {
             return;
         }
         while let Some((ticket, slot)) = self.agenda.activities.next(self.now) {
+            self.record_pace(Work::Activities, Some(&slot));
             self.start_attempt(ticket.run, ticket.op, slot);
-        }
-    }
-
-    /// Runs the suspects one by one. True while one of them has the worker to itself.
-    fn isolate_suspects(&mut self) -> bool {
-        loop {
-            if let Some((key, op, until)) = self.attempts.isolated {
-                let is_busy = self.attempts.within(key, op, op).next().is_some()
-                    || self.attempts.granted.contains_key(&(key, op));
-                if is_busy && self.now < until {
-                    return true;
-                }
-                self.attempts.isolated = None;
-            }
-            let Some((key, op, isolation)) = self.attempts.suspects.pop_front() else {
-                return false;
-            };
-            let Some(activity) = self.runs.get(&key).and_then(|run| run.state.activity(op)) else {
-                continue;
-            };
-            let (gates, placement) = (&mut self.agenda.activities, &activity.options.placement);
-            if let Some(ticket) = activity_ticket(key, op, activity)
-                && let Some(slot) = gates.occupy(placement)
-            {
-                gates.withdraw(placement, ticket);
-                self.attempts.isolated = Some((key, op, self.now + isolation));
-                self.start_attempt(key, op, slot);
-            }
         }
     }
 
@@ -159,10 +119,12 @@ impl Core {
         }
     }
 
-    /// An activity that is passed over here gets back in line when its run can move again.
-    fn start_attempt(&mut self, key: RunKey, op: OpId, slot: Slot) {
-        let can_move =
-            self.state(key).filter(|state| state.admitted && state.extra().parked.is_none());
+    /// An activity that is passed over here gets back in line when its run can move again, or ends
+    /// when its alarm rings.
+    pub fn start_attempt(&mut self, key: RunKey, op: OpId, slot: Slot) {
+        let can_move = self.state(key).filter(|state| {
+            state.admitted && state.extra().parked.is_none() && !state.is_overdue(op, self.now)
+        });
         let queued = can_move
             .and_then(|state| state.activity(op))
             .filter(|activity| matches!(activity.phase, Phase::Queued { .. }));
@@ -189,6 +151,7 @@ impl Core {
         self.note(key, Note::AttemptStarted { op, attempt: id.attempt });
         self.attempts.live.insert(id, Attempt { control, slot, task: None });
         self.journal.after_sync(Effect::Launch(launch));
+        self.charge(key);
     }
 
     fn prepare_launch(&mut self, run: RunKey, op: OpId) -> Option<Launch> {
@@ -232,6 +195,7 @@ impl Core {
     pub fn attempt_ended(&mut self, id: AttemptId, ending: Ending) {
         let Some(attempt) = self.attempts.live.remove(&id) else { return };
         self.agenda.activities.release(attempt.slot);
+        self.charge(id.run);
         let Some(cancel_requested) = self.current(id).map(|activity| activity.cancel_requested)
         else {
             return;
@@ -250,7 +214,7 @@ impl Core {
     }
 
     /// Ends an attempt whose effect nobody can vouch for.
-    fn cut_off(&mut self, key: RunKey, op: OpId, failure: Failure) {
+    pub fn cut_off(&mut self, key: RunKey, op: OpId, failure: Failure) {
         let at_most_once =
             self.activity(key, op).is_some_and(|activity| activity.options.at_most_once);
         if at_most_once {
@@ -283,7 +247,7 @@ impl Core {
         self.note(key, Note::AttemptFailed { op, failure, retry_at });
     }
 
-    fn end_activity(&mut self, key: RunKey, op: OpId, outcome: Outcome) {
+    pub fn end_activity(&mut self, key: RunKey, op: OpId, outcome: Outcome) {
         self.attempts.within(key, op, op).for_each(|attempt| attempt.control.supersede());
         self.deliver(key, Event::ActivityEnded { op, outcome });
     }
@@ -329,47 +293,13 @@ impl Core {
                 Err(Error::invalid("failure", "it only defers"))?
             }
             Err(failure)
-                if matches!(activity.phase, Phase::Running { .. } | Phase::Deferred { .. }) =>
+                if activity.attempts == token.attempt
+                    && matches!(activity.phase, Phase::Running { .. } | Phase::Deferred { .. }) =>
             {
                 self.fail_attempt(token.run, token.op, failure);
             }
             Err(_) => return Err(not_pending()),
         }
         Ok(())
-    }
-
-    fn activities_where(&self, pick: impl Fn(&ActivityState) -> bool) -> Vec<(RunKey, OpId)> {
-        let all = self.runs.iter().flat_map(|(&key, run)| {
-            run.state.activities().map(move |(op, activity)| (key, op, activity))
-        });
-        all.filter(|(.., activity)| pick(activity)).map(|(key, op, _)| (key, op)).collect()
-    }
-
-    /// Accounts for the attempts that were under way when the last worker stopped.
-    pub fn recover_attempts(&mut self, crashed: bool) {
-        let lost = self.activities_where(ActivityState::is_running);
-        let (was_alone, limit) = (lost.len() == 1, self.setup().crash_limit);
-        for (key, op) in lost {
-            let Some(activity) = self.activity(key, op) else { continue };
-            if activity.options.at_most_once {
-                self.cut_off(key, op, Failure::new("the worker stopped while it was running"));
-            } else if activity.cancel_requested {
-                self.end_activity(key, op, Err(Failure::canceled()));
-            } else {
-                let is_guilty = crashed && was_alone && activity.crashes.saturating_add(1) >= limit;
-                self.note(key, Note::AttemptLost { op, crashed });
-                if is_guilty {
-                    tracing::warn!(run = ?self.state(key).map(|state| &state.id), op, "an activity keeps killing the process");
-                    self.note(key, Note::Quarantined { op });
-                }
-            }
-        }
-        let threshold = limit.saturating_sub(2).max(1);
-        for (key, op) in self.activities_where(|activity| activity.crashes >= threshold) {
-            let further = self.activity(key, op).map_or(0, |activity| activity.crashes - threshold);
-            let isolation =
-                FIRST_ISOLATION.saturating_mul(ISOLATION_GROWTH.saturating_pow(further));
-            self.attempts.suspects.push_back((key, op, isolation));
-        }
     }
 }

@@ -5,8 +5,9 @@ use std::collections::BTreeSet;
 use super::queue::{Gates, Queue, Ticket};
 use crate::Timestamp;
 use crate::history::OpId;
+use crate::history::fold::Fold;
 use crate::history::ops::{ActivityState, Op, Phase};
-use crate::history::record::RunKey;
+use crate::history::record::{RunKey, Work};
 use crate::history::state::{OpObserver, RunState};
 
 /// Operations count from 1, so this id is free to stand for the run itself.
@@ -19,11 +20,18 @@ pub(super) struct Agenda {
 }
 
 impl Agenda {
-    pub fn new(queues: &[Queue], last_active: Option<Timestamp>) -> Self {
+    pub fn new(queues: &[Queue], recovered: &Fold) -> Self {
         Self {
             alarms: BTreeSet::new(),
-            activities: Gates::new(queues, last_active),
-            runs: Gates::new(queues, last_active),
+            activities: Gates::new(queues, Work::Activities, recovered),
+            runs: Gates::new(queues, Work::Runs, recovered),
+        }
+    }
+
+    pub fn gates(&self, work: Work) -> &Gates {
+        match work {
+            Work::Activities => &self.activities,
+            Work::Runs => &self.runs,
         }
     }
 

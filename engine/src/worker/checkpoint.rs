@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use super::core::Core;
-use crate::history::record::{Header, RunKey};
+use crate::history::record::{Header, RunKey, Work};
 use crate::log::Seq;
 
 /// A checkpoint is due once the log has grown by this many times the size of the last one, which
@@ -77,6 +77,8 @@ impl Core {
         }
         let (first, began_at_bytes) = (self.journal.cut(), self.journal.written_bytes());
         self.record_all_schedules();
+        self.record_pace(Work::Activities, None);
+        self.record_pace(Work::Runs, None);
         let last_size = self.journal.written_bytes() - began_at_bytes;
         self.checkpointer = Checkpointer {
             writing: Some((first, 0..first)),

@@ -8,8 +8,11 @@ use std::time::Duration;
 use super::activities::Attempts;
 use super::agenda::{Agenda, WHOLE_RUN};
 use super::checkpoint::Checkpointer;
+use super::crashes::Isolation;
 use super::journal::{Effect, Journal};
+use super::labelled::Labelled;
 use super::link::{Call, Input, Link, Reply};
+use super::queue::Slot;
 use super::residence::{Cache, Residence};
 use super::schedules::Schedules;
 use super::setup::Setup;
@@ -17,14 +20,16 @@ use super::watchers::Watchers;
 use crate::client::RunRef;
 use crate::error::Result;
 use crate::history::ops::Due;
-use crate::history::record::RunKey;
+use crate::history::record::{Header, RunKey, Work};
 use crate::history::state::RunState;
-use crate::history::{Entry, Event, Note, Outcome, Status};
+use crate::history::{Command, Entry, Event, Note, Outcome, Status};
 use crate::random::Random;
 use crate::{Failure, Name, Timeout, Timestamp};
 
 /// So much work is done in a turn, before inputs and other tasks get theirs.
 const STEPS_PER_TURN: usize = 2048;
+/// A few steps follow each input at once, to share its record. More could starve the next input.
+const STEPS_PER_INPUT: usize = 4;
 const INDEX_POLL: Duration = Duration::from_millis(10);
 
 pub(super) struct Run {
@@ -40,18 +45,22 @@ pub(super) struct Core {
     pub journal: Journal,
     pub runs: BTreeMap<RunKey, Box<Run>>,
     pub ids: HashMap<Name, RunKey>,
+    pub labelled: Labelled,
     pub agenda: Agenda,
     /// Resident runs with an event to decide.
     pub ready: VecDeque<RunKey>,
     /// Runs whose next step needs the index, which is being built.
     pub awaiting_index: Vec<RunKey>,
     pub attempts: Attempts,
+    pub isolation: Isolation,
     pub cache: Cache,
     pub schedules: Schedules,
     pub checkpointer: Checkpointer,
     pub callers: Callers,
     /// Shutting down: no more attempts or queued runs begin.
     pub draining: bool,
+    /// The last turns: only inputs are recorded, since a run may never run out of steps.
+    pub stopping: bool,
     /// The test harness is about to crash the core.
     pub crash_due: bool,
 }
@@ -99,8 +108,22 @@ impl Core {
     pub fn record_at(&mut self, key: RunKey, at: Timestamp, entry: &Entry) {
         let Some(run) = self.runs.get_mut(&key) else { return };
         let seq = self.journal.append(key, run.state.head, at, entry);
+        let is_relabelled = matches!(entry, Entry::Decision(decision) if decision.commands.iter().any(|command| matches!(command, Command::SetLabel { .. })));
+        if is_relabelled {
+            self.labelled.remove(key, &run.state.extra().labels);
+        }
         run.state.apply(entry, seq, at, &mut self.agenda.observer(key));
+        if is_relabelled {
+            self.labelled.add(key, &run.state.extra().labels);
+        }
         self.callers.watchers.touch_run(key, &run.state);
+    }
+
+    /// Records the last start of the slot's queue, or of every queue, if its rate is slow.
+    pub fn record_pace(&mut self, work: Work, slot: Option<&Slot>) {
+        for mark in self.agenda.gates(work).pace_marks(work, slot) {
+            self.journal.begin(self.now, &Header::Pace(mark));
+        }
     }
 
     pub fn note(&mut self, key: RunKey, note: Note) {
@@ -119,11 +142,8 @@ impl Core {
     /// Handles inputs, as far as the journal has room, and does what has come due.
     pub fn turn(&mut self, now: Timestamp, inputs: &mut VecDeque<Input>) {
         self.now = now;
-        let mut allowance = STEPS_PER_TURN;
         self.park_disturbed_runs();
         self.ring_alarms();
-        self.work(&mut allowance);
-        // Each input's consequences follow at once, so that they share its record.
         while self.journal.has_room()
             && !self.crash_due
             && let Some(input) = inputs.pop_front()
@@ -132,7 +152,7 @@ impl Core {
                 Input::Call(call) => call(self),
                 Input::AttemptEnded(id, ending) => self.attempt_ended(id, ending),
             }
-            self.work(&mut allowance);
+            self.work(STEPS_PER_INPUT);
         }
         if !self.awaiting_index.is_empty() && !self.link.catalog.is_building() {
             std::mem::take(&mut self.awaiting_index)
@@ -140,18 +160,19 @@ impl Core {
                 .for_each(|key| self.request_load(key));
         }
         self.run_schedules();
-        self.work(&mut allowance);
+        self.work(STEPS_PER_TURN);
         self.advance_checkpoint();
         self.relieve_cache();
     }
 
-    fn work(&mut self, allowance: &mut usize) {
+    fn work(&mut self, mut allowance: usize) {
         loop {
-            let may_step = *allowance > 0 && self.journal.has_room() && !self.crash_due;
+            let may_step =
+                allowance > 0 && !self.stopping && self.journal.has_room() && !self.crash_due;
             let stepped = may_step && self.ready.pop_front().map(|key| self.step(key)).is_some();
             self.dispatch();
             if stepped {
-                *allowance -= 1;
+                allowance -= 1;
             } else if !may_step || self.ready.is_empty() {
                 return;
             }
@@ -160,7 +181,7 @@ impl Core {
 
     fn ring_alarms(&mut self) {
         for _ in 0..STEPS_PER_TURN {
-            let has_room = self.journal.has_room();
+            let has_room = self.journal.has_room() && !self.stopping;
             let Some((key, op)) = has_room.then(|| self.agenda.take_alarm(self.now)).flatten()
             else {
                 return;
@@ -192,7 +213,7 @@ impl Core {
     pub fn next_due(&self) -> Option<Timestamp> {
         let index = (!self.awaiting_index.is_empty()).then(|| self.now + INDEX_POLL);
         let openings = [
-            self.attempts.isolation_end().or(self.agenda.activities.next_opening()),
+            self.isolation.end().or(self.agenda.activities.next_opening()),
             self.agenda.runs.next_opening(),
             self.schedules.next_due(),
         ];

@@ -83,6 +83,9 @@ impl Driver {
         while !self.is_drained() {
             self.round().await?;
         }
+        // Takes the steps that follow from the last attempts.
+        self.turn().await;
+        self.core.stopping = true;
         self.core.attempts.abort_all();
         self.inbox.close();
         while let Some(input) = self.inbox.recv().await {
@@ -97,8 +100,6 @@ impl Driver {
             } else if !is_busy {
                 return Ok(());
             }
-            // Steps that are left are taken after the next open; a run may never run out of them.
-            self.core.ready.clear();
         }
     }
 
@@ -199,7 +200,7 @@ impl Driver {
 
     /// True if there is more to do at once, with no loader to wait for.
     fn start_loaders(&mut self) -> bool {
-        while self.loaders.len() < LOADERS {
+        while self.loaders.len() < LOADERS && !self.core.crash_due {
             let orders = self.core.next_loads(self.loaders.is_empty());
             if orders.is_empty() {
                 return self.core.cache.has_more_to_load() && self.loaders.is_empty();

@@ -3,14 +3,14 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 use tokio::task::JoinHandle;
 
 use super::Builder;
 use super::committer::{Committer, SharedWriter};
 use super::core::Core;
 use super::driver::Driver;
-use super::link::{Access, INBOX_SIZE, Input, Link};
+use super::link::{Access, INBOX_SIZE, Input, Link, UNRECORDED_EVENT_BYTES};
 use super::local::Local;
 use super::setup::Setup;
 use crate::Client;
@@ -193,6 +193,7 @@ fn open(setup: Setup, folder: Folder, index: IndexPlace, seed: Option<Uid>) -> R
         catalog,
         inbox: sender,
         bell: Arc::default(),
+        event_room: Arc::new(Semaphore::new(UNRECORDED_EVENT_BYTES)),
         stop_reason: OnceLock::new(),
     };
     let files = Files { writer, indexing: Arc::new(Mutex::new(Some(indexing))) };

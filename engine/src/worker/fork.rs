@@ -132,9 +132,9 @@ impl Core {
                 self.record_at(key, *at, &event.clone().into());
                 self.record_at(key, *at, &Entry::Decision(decision.clone()));
             }
-            let seed = self.random.uid();
-            self.deliver(key, Event::Forked { run_id: run_id.clone(), seed });
         }
+        let seed = self.random.uid();
+        self.deliver(key, Event::Forked { run_id: run_id.clone(), seed });
         Ok(Some(RunRef::exactly(run_id, key)))
     }
 }

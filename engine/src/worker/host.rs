@@ -7,7 +7,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::attempt::{AttemptId, Control};
-use super::link::{Access, Link};
+use super::core::Core;
+use super::link::{Access, Link, UNRECORDED_EVENT_BYTES};
 use super::local::Local;
 use crate::activity::ActivityHost;
 use crate::error::Error;
@@ -41,7 +42,8 @@ impl ActivityHost for LocalHost {
     }
 
     fn token(&self) -> String {
-        Token { run: self.id.run, uid: self.uid, op: self.id.op }.to_string()
+        Token { run: self.id.run, uid: self.uid, op: self.id.op, attempt: self.id.attempt }
+            .to_string()
     }
 
     fn limits(&self) -> Limits {
@@ -85,9 +87,15 @@ impl ActivityHost for LocalHost {
         if self.control.is_over() {
             return Err(Failure::canceled());
         }
+        let bytes = event.payload.size().min(UNRECORDED_EVENT_BYTES) as u32;
+        let room = self.link.event_room.clone().acquire_many_owned(bytes).await?;
         let (id, note) =
             (self.id, Note::Published { op: self.id.op, attempt: self.id.attempt, event });
-        Ok(self.link.tell(move |core| _ = core.note_for_attempt(id, note)).await?)
+        let record = move |core: &mut Core| {
+            core.note_for_attempt(id, note);
+            drop(room);
+        };
+        Ok(self.link.tell(record).await?)
     }
 }
 
@@ -95,11 +103,12 @@ pub(super) struct Token {
     pub run: RunKey,
     pub uid: Uid,
     pub op: OpId,
+    pub attempt: u32,
 }
 
 impl fmt::Display for Token {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}-{}-{}", self.run, self.uid, self.op)
+        write!(f, "{}-{}-{}-{}", self.run, self.uid, self.op, self.attempt)
     }
 }
 
@@ -108,9 +117,15 @@ impl FromStr for Token {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         let parse = || {
-            let (run, rest) = text.split_once('-')?;
-            let (uid, op) = rest.split_once('-')?;
-            Some(Self { run: run.parse().ok()?, uid: uid.parse().ok()?, op: op.parse().ok()? })
+            let [run, uid, op, attempt] = text.splitn(4, '-').collect::<Vec<_>>()[..] else {
+                return None;
+            };
+            Some(Self {
+                run: run.parse().ok()?,
+                uid: uid.parse().ok()?,
+                op: op.parse().ok()?,
+                attempt: attempt.parse().ok()?,
+            })
         };
         parse().ok_or_else(|| {
             Error::invalid("activity token", "it is not one that an activity was given")

@@ -8,7 +8,7 @@ use super::residence::Residence;
 use crate::client::{RunRef, StartRequest, Started};
 use crate::error::{Error, Result};
 use crate::history::ops::Op;
-use crate::history::record::RunKey;
+use crate::history::record::{RunKey, Work};
 use crate::history::state::RunState;
 use crate::history::{Beginning, Entry, Event, Note, Opening, Outcome, Parent, RunOptions, Status};
 use crate::index::{Finished, Unavailable};
@@ -28,17 +28,25 @@ pub(super) struct NewRun {
 pub(super) enum StartOutcome {
     Open(Started),
     Finished(Box<Finished>),
+    /// A new run is allowed, unless this one has had the signal already.
+    MayRepeat(Box<Finished>),
     IndexNotReady,
 }
 
 type Children = Vec<(RunKey, ParentClose)>;
 
 impl Core {
-    pub fn start(&mut self, request: StartRequest) -> Result<StartOutcome> {
+    /// `unsignalled` is a finished run that is known not to have had the request's signal.
+    pub fn start(
+        &mut self,
+        request: StartRequest,
+        unsignalled: Option<RunKey>,
+    ) -> Result<StartOutcome> {
         let StartRequest { workflow, input, run_id, id_reuse, options, signal } = request;
         let open = run_id.as_ref().and_then(|id| self.ids.get(id).copied());
         if let Some((key, state)) = open.and_then(|key| Some((key, self.state(key)?)))
-            && id_reuse != IdReuse::TerminateExisting
+            && (id_reuse != IdReuse::TerminateExisting
+                || signal.as_ref().is_some_and(|signal| state.has_seen(signal)))
         {
             if id_reuse == IdReuse::Reject || state.workflow != workflow {
                 return Err(Error::already_exists(Subject::Run, &state.id));
@@ -47,7 +55,20 @@ impl Core {
             signal.into_iter().try_for_each(|signal| self.signal(key, signal))?;
             return Ok(StartOutcome::Open(Started::new(run, false)));
         }
-        match run_id.as_ref().map_or(Ok(None), |id| self.finished_in_the_way(id, id_reuse)) {
+        let is_keyed = signal.as_ref().is_some_and(|signal| signal.key.is_some());
+        let look_up = |id: &Name| {
+            if is_keyed {
+                self.link.catalog.find_id(id)
+            } else {
+                self.finished_in_the_way(id, id_reuse)
+            }
+        };
+        match run_id.as_ref().map_or(Ok(None), look_up) {
+            Ok(Some(run)) if !keeps_its_id(&run, id_reuse) => {
+                if unsignalled != Some(run.key) {
+                    return Ok(StartOutcome::MayRepeat(Box::new(run)));
+                }
+            }
             Ok(Some(run)) if id_reuse == IdReuse::Reject || run.workflow != workflow => {
                 return Err(Error::already_exists(Subject::Run, &run.id));
             }
@@ -80,10 +101,7 @@ impl Core {
     ) -> Result<Option<Finished>, Unavailable> {
         match policy {
             IdReuse::IfFinished | IdReuse::TerminateExisting => Ok(None),
-            IdReuse::IfFailed => {
-                Ok(self.link.catalog.find_id(id)?.filter(|run| run.status == Status::Completed))
-            }
-            IdReuse::UseExisting | IdReuse::Reject => self.link.catalog.find_id(id),
+            _ => Ok(self.link.catalog.find_id(id)?.filter(|run| keeps_its_id(run, policy))),
         }
     }
 
@@ -113,6 +131,7 @@ impl Core {
         let state = RunState::new(&opening, key, self.now);
         self.agenda.add_run(key, &state);
         self.ids.insert(state.id.clone(), key);
+        self.labelled.add(key, &state.extra().labels);
         self.runs.insert(key, Box::new(Run { state, residence: Residence::Evicted }));
         self.record_at(key, self.now, &Entry::Opened(Box::new(opening)));
         key
@@ -142,8 +161,9 @@ impl Core {
     /// Lets queued runs begin, as far as their queues allow. A run's slot follows from its state.
     pub fn admit_runs(&mut self) {
         while self.journal.has_room()
-            && let Some((ticket, _)) = self.agenda.runs.next(self.now)
+            && let Some((ticket, slot)) = self.agenda.runs.next(self.now)
         {
+            self.record_pace(Work::Runs, Some(&slot));
             self.note(ticket.run, Note::Admitted);
             if let Some(run) = self.runs.get(&ticket.run) {
                 self.agenda.add_ops(ticket.run, &run.state);
@@ -243,6 +263,7 @@ impl Core {
             return children;
         };
         self.ids.remove(&run.state.id);
+        self.labelled.remove(key, &run.state.extra().labels);
         self.agenda.remove_run(key, &run.state);
         self.link.catalog.add_finished(&Finished::new(key, run.state.head, self.now, *closing));
         self.start_granted(key);
@@ -257,6 +278,14 @@ impl Core {
             self.deliver(run_key, Event::ChildEnded { op, outcome });
         }
         children
+    }
+}
+
+fn keeps_its_id(run: &Finished, policy: IdReuse) -> bool {
+    match policy {
+        IdReuse::IfFinished | IdReuse::TerminateExisting => false,
+        IdReuse::IfFailed => run.status == Status::Completed,
+        IdReuse::UseExisting | IdReuse::Reject => true,
     }
 }
 

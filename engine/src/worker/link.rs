@@ -6,7 +6,7 @@ use std::task::{Wake, Waker};
 
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use super::attempt::{AttemptId, Ending};
 use super::core::Core;
@@ -18,6 +18,9 @@ use crate::log::View;
 
 /// Once this many inputs wait for the core, senders wait too.
 pub(super) const INBOX_SIZE: usize = 4096;
+
+/// Activities do not wait for their events to be recorded, until this much of them is waiting.
+pub(super) const UNRECORDED_EVENT_BYTES: usize = 16 << 20;
 
 pub(super) type Call = Box<dyn FnOnce(&mut Core) + Send>;
 pub(super) type Reply<T> = oneshot::Sender<Result<T>>;
@@ -40,6 +43,7 @@ pub(super) struct Link {
     pub catalog: Arc<Catalog>,
     pub inbox: mpsc::Sender<Input>,
     pub bell: Arc<Bell>,
+    pub event_room: Arc<Semaphore>,
     /// Set before the core is dropped.
     pub stop_reason: OnceLock<Error>,
 }

@@ -26,7 +26,12 @@ struct Stretch {
 impl Core {
     fn open_stretch(&mut self, filter: &Filter, before: RunKey, wanted: usize) -> Stretch {
         let (mut found, mut lowest_key) = (Vec::new(), 1);
-        for (index, (&key, run)) in self.runs.range(..before).rev().enumerate() {
+        let candidates: Box<dyn Iterator<Item = (&RunKey, _)>> =
+            match self.labelled.candidates(&filter.labels, before) {
+                Some(keys) => Box::new(keys.filter_map(|key| self.runs.get_key_value(&key))),
+                None => Box::new(self.runs.range(..before).rev()),
+            };
+        for (index, (&key, run)) in candidates.enumerate() {
             let state = &run.state;
             if filter
                 .admits(&state.workflow, &state.extra().labels, state.started_at, || state.status())

@@ -90,23 +90,26 @@ impl Local {
     }
 
     /// A repeated signal succeeds even though the run has finished since it got the first.
-    async fn signal_finished(&self, run: &Finished, signal: Message) -> Result<()> {
-        let (key, head, has_key) = (run.key, run.head, signal.key.is_some());
-        let was_delivered = move |link: &Link| {
+    async fn signal_finished(&self, run: &Finished, signal: &Message) -> Result<()> {
+        if self.has_had(run, signal).await? { Ok(()) } else { Err(Error::finished(&run.id)) }
+    }
+
+    async fn has_had(&self, run: &Finished, signal: &Message) -> Result<bool> {
+        let (key, head, Some(wanted)) = (run.key, run.head, signal.key.clone()) else {
+            return Ok(false);
+        };
+        let is_wanted = move |entry: &Entry| matches!(entry, Entry::Event(Event::Signal(seen)) if seen.key.as_ref() == Some(&wanted));
+        let search = move |link: &Link| {
             let mut reader = link.view.reader();
             let mut chain = Chain::since(&mut reader, key, head, key, 1)?;
             while let Some(record) = chain.next(&mut reader)? {
-                if record.entries.iter().any(|entry| matches!(entry, Entry::Event(Event::Signal(seen)) if seen.key == signal.key)) {
+                if record.entries.iter().any(&is_wanted) {
                     return Ok(true);
                 }
             }
-            Ok::<_, Error>(false)
+            Ok(false)
         };
-        if has_key && self.0.read(was_delivered).await?? {
-            Ok(())
-        } else {
-            Err(Error::finished(&run.id))
-        }
+        self.0.read(search).await?
     }
 
     async fn locate(&self, run: &RunRef) -> Result<(RunKey, Seq)> {
@@ -137,17 +140,26 @@ impl Backend for Local {
             setup.check_signal(&request.workflow, signal)?;
         }
         self.0.catalog.room().await?;
+        let mut unsignalled = None;
         loop {
             let attempt = request.clone();
-            match self.0.ask(Access::Change, |core| core.start(attempt)).await? {
-                StartOutcome::Open(started) => return Ok(started),
-                StartOutcome::IndexNotReady => self.0.catalog.ready().await?,
-                StartOutcome::Finished(run) => {
-                    if let Some(signal) = request.signal {
-                        self.signal_finished(&run, signal).await?;
-                    }
-                    return Ok(Started::new(RunRef::exactly(run.id, run.key), false));
+            let existing = match (
+                self.0.ask(Access::Change, move |core| core.start(attempt, unsignalled)).await?,
+                &request.signal,
+            ) {
+                (StartOutcome::Open(started), _) => return Ok(started),
+                (StartOutcome::IndexNotReady, _) => self.0.catalog.ready().await.map(|()| None)?,
+                (StartOutcome::Finished(run), Some(signal)) => {
+                    self.signal_finished(&run, signal).await.map(|()| Some(run))?
                 }
+                (StartOutcome::MayRepeat(run), Some(signal)) => {
+                    unsignalled = Some(run.key);
+                    self.has_had(&run, signal).await?.then_some(run)
+                }
+                (StartOutcome::Finished(run) | StartOutcome::MayRepeat(run), None) => Some(run),
+            };
+            if let Some(run) = existing {
+                return Ok(Started::new(RunRef::exactly(run.id, run.key), false));
             }
         }
     }
@@ -168,7 +180,7 @@ impl Backend for Local {
         signal.check(&self.0.setup.limits)?;
         let sent = signal.clone();
         match self.change(run, |core, key| core.signal(key, sent)).await? {
-            Some(finished) => self.signal_finished(&finished, signal).await,
+            Some(finished) => self.signal_finished(&finished, &signal).await,
             None => Ok(()),
         }
     }

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use crate::error::{Error, Result};
 use crate::history::OpId;
-use crate::history::record::RunKey;
+use crate::history::fold::Fold;
+use crate::history::record::{PaceMark, RunKey, Work};
 use crate::options::Placement;
 use crate::{Name, Timestamp};
 
@@ -126,11 +127,14 @@ struct Pace {
     next_us: u64,
     /// Whether work has been waiting for `next_us`.
     held_back: bool,
+    last_start: Option<Timestamp>,
 }
 
 impl Pace {
     /// Timers wake late; making up for this much keeps a high rate from sagging.
     const CATCH_UP_US: u64 = 10_000;
+    /// From this interval on, each start is recorded, so that a restart does not lengthen the wait.
+    const SLOW_US: u64 = 1_000_000;
 
     fn admit(&mut self, now: Timestamp) -> bool {
         let now_us = now.as_millis().saturating_mul(1000);
@@ -143,20 +147,29 @@ impl Pace {
         }
         let earliest = now_us.saturating_sub(if self.held_back { Self::CATCH_UP_US } else { 0 });
         self.next_us = self.next_us.max(earliest).saturating_add(self.interval_us);
+        self.last_start = Some(now);
         true
     }
 }
 
 impl Gates {
-    /// `last_active` is when an earlier worker may last have started something.
-    pub fn new(queues: &[Queue], last_active: Option<Timestamp>) -> Self {
+    pub fn new(queues: &[Queue], work: Work, recovered: &Fold) -> Self {
         let gate = |queue: &Queue| {
             let pace = queue.rate.map(|(count, period)| {
                 let interval_us =
                     period.as_micros().div_ceil(count.into()).try_into().unwrap_or(u64::MAX);
+                let recorded = recovered.paces.get(&(work, queue.name.clone())).copied();
+                // A fast rate records nothing, and assumes a start with the log's last record.
+                let last_start =
+                    if interval_us >= Pace::SLOW_US { recorded } else { recovered.last_at };
                 let after =
                     |at: Timestamp| at.as_millis().saturating_mul(1000).saturating_add(interval_us);
-                Pace { interval_us, next_us: last_active.map_or(0, after), held_back: false }
+                Pace {
+                    interval_us,
+                    next_us: last_start.map_or(0, after),
+                    held_back: false,
+                    last_start,
+                }
             });
             Gate {
                 queue: queue.clone(),
@@ -208,6 +221,32 @@ impl Gates {
         let gate = self.index_of(placement)?;
         self.gates[gate].occupy(placement.key.as_ref());
         Some(Slot { gate, key: placement.key.clone() })
+    }
+
+    /// Takes a slot out of turn, if the limits on concurrency leave one.
+    pub fn occupy_within_limits(&mut self, placement: &Placement) -> Option<Slot> {
+        let gate = &self.gates[self.index_of(placement)?];
+        let of_key = placement
+            .key
+            .as_ref()
+            .and_then(|key| gate.keys.get(key))
+            .map_or(0, |line| line.running);
+        (gate.running < gate.queue.concurrency && of_key < gate.queue.per_key)
+            .then(|| self.occupy(placement))?
+    }
+
+    /// What to record of the last start of a slot's queue, or of every queue.
+    pub fn pace_marks(&self, work: Work, slot: Option<&Slot>) -> impl Iterator<Item = PaceMark> {
+        slot.map_or(&self.gates[..], |slot| &self.gates[slot.gate..=slot.gate]).iter().filter_map(
+            move |gate| {
+                let started_at = gate
+                    .pace
+                    .as_ref()
+                    .filter(|pace| pace.interval_us >= Pace::SLOW_US)?
+                    .last_start?;
+                Some(PaceMark { work, queue: gate.queue.name.clone(), started_at })
+            },
+        )
     }
 
     pub fn release(&mut self, slot: Slot) {

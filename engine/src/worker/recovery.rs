@@ -7,7 +7,9 @@ use super::activities::Attempts;
 use super::agenda::Agenda;
 use super::checkpoint::Checkpointer;
 use super::core::{Callers, Core, Run};
+use super::crashes::Isolation;
 use super::journal::Journal;
+use super::labelled::Labelled;
 use super::link::Link;
 use super::residence::{Cache, Residence};
 use super::schedules::Schedules;
@@ -19,8 +21,9 @@ impl Core {
     /// `crashed` says that the last worker did not close the log.
     pub fn recover(link: Arc<Link>, fold: Fold, random: Random, crashed: bool) -> Self {
         let next_seq = link.view.next_seq();
-        let mut agenda = Agenda::new(&link.setup.queues, fold.last_at);
+        let mut agenda = Agenda::new(&link.setup.queues, &fold);
         let (mut ids, mut urgent) = (HashMap::with_capacity(fold.runs.len()), Vec::new());
+        let mut labelled = Labelled::default();
         let runs = fold.runs.into_iter().map(|(key, mut state)| {
             // Many runs share few names.
             if let Some(definition) = link.setup.workflows.get(&state.workflow) {
@@ -28,6 +31,7 @@ impl Core {
             }
             agenda.add_run(key, &state);
             ids.insert(state.id.clone(), key);
+            labelled.add(key, &state.extra().labels);
             if state.extra().parked.is_some() || (state.admitted && state.undecided > 0) {
                 urgent.push(key);
             }
@@ -40,15 +44,18 @@ impl Core {
             journal: Journal::new(next_seq),
             runs,
             ids,
+            labelled,
             agenda,
             ready: VecDeque::new(),
             awaiting_index: Vec::new(),
             attempts: Attempts::default(),
+            isolation: Isolation::default(),
             cache: Cache::default(),
             schedules: Schedules::new(fold.schedules),
             checkpointer: Checkpointer::recovered(fold.bytes, fold.checkpoint_bytes),
             callers: Callers::default(),
             draining: false,
+            stopping: false,
             crash_due: false,
             link,
         };
@@ -64,7 +71,7 @@ impl Core {
         let fold = Fold::read(&self.link.view, 1, |_, _, _, _| {})?;
         let recovered = Self::recover(self.link.clone(), fold, self.random.clone(), false);
         let old = std::mem::replace(self, recovered);
-        (self.callers, self.draining) = (old.callers, old.draining);
+        (self.callers, self.draining, self.stopping) = (old.callers, old.draining, old.stopping);
         for (key, run) in &self.runs {
             self.callers.watchers.touch_run(*key, &run.state);
         }

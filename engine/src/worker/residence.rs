@@ -101,17 +101,18 @@ impl Core {
     }
 
     pub fn request_load(&mut self, key: RunKey) {
+        self.load(key, false);
+    }
+
+    fn load(&mut self, key: RunKey, is_sweep: bool) {
         let Some(run) = self.runs.get_mut(&key) else { return };
         let head = run.state.head;
         match &mut run.residence {
             Residence::Resident(_) => {}
-            Residence::Loading(loading) => loading.is_sweep = false,
+            Residence::Loading(loading) => loading.is_sweep &= is_sweep,
             Residence::Evicted => {
-                run.residence = Residence::Loading(Box::new(Loading {
-                    head,
-                    later: Vec::new(),
-                    is_sweep: false,
-                }));
+                run.residence =
+                    Residence::Loading(Box::new(Loading { head, later: Vec::new(), is_sweep }));
                 if head < self.journal.durable_end {
                     self.cache.wanted.push_back(key);
                 } else {
@@ -138,24 +139,22 @@ impl Core {
 
     /// Replays each recovered run once, so that a mismatch shows now and not when the run wakes.
     fn sweep(&mut self) {
-        let mut rest = self.cache.unswept.end;
-        for (index, (&key, run)) in self.runs.range_mut(self.cache.unswept.clone()).enumerate() {
-            if index == LOADS_PER_JOB {
-                rest = key;
-                break;
-            }
-            // A run that has been written to since it was recovered has been loaded for that.
-            let is_untouched = run.state.head < self.cache.unswept.end;
-            if is_untouched
-                && matches!(run.residence, Residence::Evicted)
-                && run.state.extra().parked.is_none()
-            {
-                let loading = Loading { head: run.state.head, later: Vec::new(), is_sweep: true };
-                run.residence = Residence::Loading(Box::new(loading));
-                self.cache.wanted.push_back(key);
-            }
-        }
-        self.cache.unswept.start = rest;
+        let next: Vec<_> = self
+            .runs
+            .range(self.cache.unswept.clone())
+            .take(LOADS_PER_JOB)
+            .map(|(key, run)| {
+                (
+                    *key,
+                    matches!(run.residence, Residence::Evicted)
+                        && run.state.extra().parked.is_none(),
+                )
+            })
+            .collect();
+        self.cache.unswept.start = next.last().map_or(self.cache.unswept.end, |(key, _)| key + 1);
+        next.into_iter()
+            .filter(|(_, is_unchecked)| *is_unchecked)
+            .for_each(|(key, _)| self.load(key, true));
     }
 
     pub fn install(&mut self, loaded: Vec<Loaded>) {
@@ -208,7 +207,12 @@ impl Core {
 
     /// Brings the cache's account of the run up to date, and marks the run as in use.
     pub fn charge(&mut self, key: RunKey) {
-        let largest = (self.setup().cache_bytes / FEWEST_RESIDENTS).max(1);
+        // A run at work cannot be evicted, so charging it would only drive the others out.
+        let largest = if self.attempts.any_of(key) {
+            0
+        } else {
+            (self.setup().cache_bytes / FEWEST_RESIDENTS).max(1)
+        };
         let Some(resident) = self.resident(key) else { return };
         let waiting = resident.undecided.front().map_or(0, Event::size);
         let bytes = (resident.machine.footprint() + waiting).min(largest);

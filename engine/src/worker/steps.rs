@@ -37,7 +37,10 @@ impl Core {
         let Some(resident) = self.resident(key) else { return };
         resident.is_lined_up = false;
         let Some(event) = resident.undecided.pop_front() else { return };
-        let (decided, step) = (resident.machine.step(&event, now), resident.machine.steps());
+        let (decided, step) = (
+            resident.machine.step_before(&event, now, &mut resident.undecided),
+            resident.machine.steps(),
+        );
         let Some(state) = self.state(key) else { return };
         let was_parked = state.extra().parked.is_some();
         let vetted = decided
@@ -131,6 +134,7 @@ impl Core {
         // What is begun in the step that ends the function was never waited for.
         let is_last =
             matches!(commands.last(), Some(Command::Finish(_) | Command::ContinueAsNew { .. }));
+        let mut canceled_children = Vec::new();
         for command in commands {
             match command {
                 Command::StartChild(request) if !is_last => {
@@ -154,11 +158,9 @@ impl Core {
                 Command::Cancel { op } => match self.state(key).and_then(|state| state.ops.get(op))
                 {
                     Some(Op::Activity(_)) => self.cancel_activity(key, op),
-                    Some(Op::Child(child)) => child
-                        .run
-                        .clone()
-                        .into_iter()
-                        .for_each(|(_, child)| self.request_cancel(child)),
+                    Some(Op::Child(child)) => {
+                        canceled_children.extend(child.run.as_ref().map(|(_, child)| *child))
+                    }
                     Some(Op::Timer { .. }) | None => {}
                 },
                 Command::Reply { update, outcome } => self.answer_update(key, update, &outcome),
@@ -167,6 +169,8 @@ impl Core {
                 _ => {}
             }
         }
+        // Last, because no other run's record may come between a last decision and its closing.
+        canceled_children.into_iter().for_each(|child| self.request_cancel(child));
     }
 
     fn start_child(
@@ -205,11 +209,7 @@ impl Core {
     /// Hands the waiting signals, decided or not, to the next execution in one entry.
     fn continue_as_new(&mut self, key: RunKey, input: Payload) {
         let Some(resident) = self.resident(key) else { return };
-        let (first_op, mut signals) = resident.machine.hand_over();
-        signals.extend(resident.undecided.drain(..).filter_map(|event| match event {
-            Event::Signal(signal) => Some(signal),
-            _ => None,
-        }));
+        let (first_op, signals) = resident.machine.hand_over(resident.undecided.drain(..));
         let children = self.let_go(key);
         let Some((run_id, cancel_requested)) =
             self.state(key).map(|state| (state.id.clone(), state.cancel_requested))

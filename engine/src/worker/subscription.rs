@@ -240,7 +240,7 @@ impl Output {
                     content,
                 }));
             }
-            Body::Schedule(_) | Body::Checkpoint(_) => {}
+            Body::Schedule(_) | Body::Checkpoint(_) | Body::Pace(_) => {}
         }
         (self.records, self.bytes) = (self.records + 1, self.bytes + size);
         Ok(())
@@ -301,14 +301,19 @@ impl Core {
                 self.resolve(run).and_then(head_of).into_iter().collect(),
             ),
             Scope::Label(name, value) => {
-                let labelled = self
-                    .runs
-                    .iter()
-                    .filter(|(_, run)| run.state.extra().labels.get(name) == Some(value));
-                (
-                    Some(Topic::Label(name.clone(), value.clone())),
-                    labelled.filter_map(|(key, _)| head_of(*key)).collect(),
-                )
+                let candidates =
+                    self.labelled.candidates(&[(name.clone(), value.clone())].into(), RunKey::MAX);
+                let has_label = |key: &RunKey| {
+                    self.state(*key)
+                        .is_some_and(|state| state.extra().labels.get(name) == Some(value))
+                };
+                let heads = candidates
+                    .into_iter()
+                    .flatten()
+                    .filter(has_label)
+                    .filter_map(head_of)
+                    .collect();
+                (Some(Topic::Label(name.clone(), value.clone())), heads)
             }
             Scope::Stream(stream) => (Some(Topic::Stream(stream.clone())), Heads::new()),
             Scope::All => (Some(Topic::All), Heads::new()),

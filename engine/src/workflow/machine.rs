@@ -1,4 +1,4 @@
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -89,6 +89,23 @@ impl Machine {
         self.advance(event, now, None)
     }
 
+    /// Like [`Machine::step`], when more events are recorded behind this one already, so that
+    /// [`Context::try_signal`] can see the signals among them. They are left as they are.
+    pub fn step_before(
+        &mut self,
+        event: &Event,
+        now: Timestamp,
+        upcoming: &mut VecDeque<Event>,
+    ) -> Result<Decision, ParkReason> {
+        if upcoming.is_empty() {
+            return self.step(event, now);
+        }
+        std::mem::swap(&mut self.ctx.shared.lock().upcoming, upcoming);
+        let decision = self.step(event, now);
+        std::mem::swap(&mut self.ctx.shared.lock().upcoming, upcoming);
+        decision
+    }
+
     /// Takes a step again, and checks that the code still decides what was `recorded`.
     pub fn replay_step(
         &mut self,
@@ -102,6 +119,7 @@ impl Machine {
                 Command::RecordValue { op, outcome } => {
                     drop(read_back.values.insert(*op, outcome.clone()))
                 }
+                Command::TakeSignal(signal) => read_back.signals.push_back((**signal).clone()),
                 Command::Patch { name } => read_back.patches.push(name.clone()),
                 _ => {}
             }
@@ -149,15 +167,13 @@ impl Machine {
         }
         let (mut commands, mut cancels) =
             (std::mem::take(&mut inner.commands), std::mem::take(&mut inner.cancels));
-        match inner.ending.take() {
-            // Ending cancels all that is pending anyway.
-            Some(ending) => commands.push(ending),
-            None => {
-                // The order in which values are dropped must not matter to replay.
-                cancels.sort_unstable();
-                commands.extend(cancels.into_iter().map(|op| Command::Cancel { op }));
-            }
-        }
+        let lasting_cancels = std::mem::take(&mut inner.lasting_cancels);
+        let ending = inner.ending.take();
+        // Ending cancels all else that is pending anyway.
+        cancels.retain(|op| ending.is_none() || lasting_cancels.contains(op));
+        // The order in which values are dropped must not matter to replay.
+        cancels.sort_unstable();
+        commands.extend(cancels.into_iter().map(|op| Command::Cancel { op }).chain(ending));
         Ok(Decision {
             commands,
             mailbox_signals: inner.mailbox.signals,
@@ -324,9 +340,15 @@ impl Machine {
         self.ctx.shared.lock().waits.values().any(|wait| wait.signal.is_none())
     }
 
-    /// What the next execution inherits: the next operation id and the waiting signals.
-    pub(crate) fn hand_over(&self) -> (OpId, Vec<Message>) {
-        let inner = self.ctx.shared.lock();
+    /// What the next execution inherits: the next operation id, and the signals that wait in the
+    /// mailbox or among the undecided events.
+    pub(crate) fn hand_over(&self, undecided: impl Iterator<Item = Event>) -> (OpId, Vec<Message>) {
+        let mut inner = self.ctx.shared.lock();
+        for event in undecided {
+            if let Event::Signal(signal) = event {
+                inner.mailbox.push(signal);
+            }
+        }
         (inner.next_op, inner.mailbox.in_arrival_order())
     }
 

@@ -103,7 +103,11 @@ impl Operation {
     pub fn cancel(&mut self) {
         match self.stage {
             Stage::Unsent => self.stage = Stage::CanceledUnsent,
-            Stage::Sent => self.ctx.shared.change().cancel(self.id),
+            Stage::Sent => {
+                let mut inner = self.ctx.shared.change();
+                inner.cancel(self.id);
+                inner.lasting_cancels.extend((!self.cancel_on_drop).then_some(self.id));
+            }
             Stage::CanceledUnsent | Stage::Done => {}
         }
     }

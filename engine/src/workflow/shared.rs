@@ -1,7 +1,7 @@
 //! What a machine shares with the futures of its workflow.
 
 use std::any::Any;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::task::Waker;
 
@@ -10,7 +10,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::handlers::Handlers;
 use super::mailbox::Mailbox;
 use super::scheduler::Scheduler;
-use crate::history::{Beginning, Command, Event, OpId, Outcome, ParkReason};
+use crate::history::{Beginning, Command, Event, Message, OpId, Outcome, ParkReason};
 use crate::random::Random;
 use crate::small_map::SmallMap;
 use crate::{Failure, Limits, Name, Payload, Timestamp};
@@ -40,11 +40,15 @@ pub(super) struct Inner {
     pub awaited: usize,
     pub waits: SmallMap<Wait>,
     pub mailbox: Mailbox,
+    /// During a live step: the events that are recorded behind the one being decided.
+    pub upcoming: VecDeque<Event>,
     pub patches: BTreeMap<Name, bool>,
     pub handlers: Handlers,
 
     pub commands: Vec<Command>,
     pub cancels: Vec<OpId>,
+    /// Those of the cancels that the end of the function would not bring about anyway.
+    pub lasting_cancels: Vec<OpId>,
     pub ending: Option<Command>,
     pub fault: Option<ParkReason>,
     /// Whether a condition came true since the machine last asked.
@@ -59,6 +63,7 @@ pub(super) struct Inner {
 pub(super) struct Recorded {
     pub values: BTreeMap<OpId, Outcome>,
     pub patches: Vec<Name>,
+    pub signals: VecDeque<Message>,
 }
 
 /// An operation whose command has been issued.
@@ -104,10 +109,12 @@ impl Shared {
             awaited: 0,
             waits: SmallMap::default(),
             mailbox,
+            upcoming: VecDeque::new(),
             patches: BTreeMap::new(),
             handlers: Handlers::default(),
             commands: Vec::new(),
             cancels: Vec::new(),
+            lasting_cancels: Vec::new(),
             ending: None,
             fault: None,
             condition_met: false,
@@ -182,6 +189,23 @@ impl Inner {
             }
             Event::Started(_) | Event::Update { .. } => {}
         }
+    }
+
+    /// Also takes a signal whose own step is still to come, so that a workflow which looks before it
+    /// ends misses none that was acknowledged.
+    pub fn try_take_signal(&mut self, name: &str) -> Option<Message> {
+        if let Some(signal) = self.mailbox.take(name) {
+            return Some(signal);
+        }
+        let signal = match &mut self.recorded {
+            Some(recorded) => recorded
+                .signals
+                .remove(recorded.signals.iter().position(|signal| signal.name == name)?)?,
+            None => self.mailbox.find_upcoming(name, &self.upcoming)?,
+        };
+        self.mailbox.note_taken_early(&signal.name);
+        self.commands.push(Command::TakeSignal(Box::new(signal.clone())));
+        Some(signal)
     }
 
     /// Wakes the waits that `pick` picks, and says whether there were any.

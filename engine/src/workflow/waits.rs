@@ -22,13 +22,14 @@ impl Context {
         SignalWait { waiter: Waiter::new(self), name: signal.into().name, payload: PhantomData }
     }
 
-    /// Takes the oldest signal of this name, if one has arrived.
+    /// Takes the oldest signal of this name, if one has arrived. A workflow that takes all there
+    /// are just before it returns leaves no acknowledged signal unread.
     pub fn try_signal<T: DeserializeOwned>(
         &self,
         signal: impl Into<Signal<T>>,
     ) -> Result<Option<T>, Failure> {
         let name = signal.into().name;
-        let signal = self.shared.change().mailbox.take(&name);
+        let signal = self.shared.change().try_take_signal(&name);
         signal.as_ref().map(decode_signal).transpose()
     }
 
