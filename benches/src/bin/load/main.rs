@@ -1,5 +1,6 @@
 //! Puts an engine under load, with syncing on, checks every result, and prints `key value` lines.
 
+mod agent;
 mod chain;
 mod idle;
 mod measure;
@@ -25,6 +26,17 @@ enum Workload {
         #[arg(long, value_parser = value_parser!(u64).range(1..))]
         in_flight: u64,
     },
+    /// Agent runs; a turn is one planner call and one tool call with a 1 KiB result
+    Agent {
+        #[command(flatten)]
+        common: Common,
+        /// Turns in each run
+        #[arg(long, value_parser = value_parser!(u32).range(1..))]
+        turns: u32,
+        /// Runs under way at once
+        #[arg(long, value_parser = value_parser!(u64).range(1..))]
+        in_flight: u64,
+    },
     /// Runs that wait on a signal and a long timer; then close, reopen and signal one
     Idle {
         #[command(flatten)]
@@ -46,6 +58,7 @@ struct Common {
 async fn main() -> ExitCode {
     let outcome = match Workload::parse() {
         Workload::Chain { common, steps, in_flight } => chain::run(common, steps, in_flight).await,
+        Workload::Agent { common, turns, in_flight } => agent::run(common, turns, in_flight).await,
         Workload::Idle { common } => idle::run(common).await,
     };
     match outcome {

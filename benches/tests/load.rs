@@ -1,0 +1,45 @@
+//! The load driver runs, and prints what it promises. No speed is asserted here.
+
+#![allow(clippy::unwrap_used, reason = "a test helper that cannot go on should stop")]
+
+use std::collections::BTreeMap;
+use std::process::Command;
+
+fn load(arguments: &str) -> BTreeMap<String, f64> {
+    let folder = tempfile::tempdir().unwrap();
+    let output = Command::new(env!("CARGO_BIN_EXE_load"))
+        .args(arguments.split(' '))
+        .arg("--dir")
+        .arg(folder.path())
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{output:?}");
+    let pair = |line: &str| {
+        line.split_once(' ').map(|(key, value)| (key.to_owned(), value.parse().unwrap())).unwrap()
+    };
+    String::from_utf8(output.stdout).unwrap().lines().map(pair).collect()
+}
+
+#[test]
+fn a_lone_chain_costs_one_sync_a_step_and_one_for_its_start() {
+    let figures = load("chain --runs 3 --steps 10 --in-flight 1");
+    assert!(
+        figures.keys().eq(["log_bytes", "p50_ms", "p99_ms", "peak_rss_mb", "steps_per_s", "syncs"]),
+        "{figures:?}"
+    );
+    assert_eq!(figures["syncs"], 33.0);
+    assert!(
+        (6000.0..15_000.0).contains(&figures["log_bytes"]),
+        "zeros laid ahead must not count: {figures:?}"
+    );
+}
+
+#[test]
+fn the_idle_and_agent_workloads_print_their_figures() {
+    assert!(load("idle --runs 50").keys().eq(["peak_rss_mb", "reopen_ms"]));
+    assert!(load("agent --runs 4 --turns 3 --in-flight 2").keys().eq([
+        "log_bytes",
+        "peak_rss_mb",
+        "turns_per_s"
+    ]));
+}

@@ -1,0 +1,75 @@
+use cairnflow_engine::inspect::{LogReader, Verdict};
+use cairnflow_engine::{Name, ParkReason, Result, Workflows};
+use serde::Serialize;
+
+use crate::Exit;
+use crate::output::Output;
+
+#[derive(Default, Serialize)]
+struct Tally {
+    matched: u64,
+    mismatched: u64,
+    not_checked: u64,
+    /// Of the runs that matched.
+    steps: u64,
+    /// The runs that did not.
+    problems: Vec<Problem>,
+}
+
+#[derive(Serialize)]
+struct Problem {
+    run: Name,
+    workflow: Name,
+    /// Absent if the run was not checked.
+    mismatch: Option<ParkReason>,
+}
+
+pub(crate) fn run(
+    log: &LogReader,
+    run_id: Option<&str>,
+    workflows: &Workflows,
+    output: &mut Output<'_>,
+) -> Result<Exit> {
+    let named = run_id.map(|id| log.find(id)).transpose()?;
+    let mut tally = Tally::default();
+    for run in named.into_iter().chain(run_id.is_none().then(|| log.runs()).into_iter().flatten()) {
+        let mismatch = match log.replay(&run, workflows)? {
+            Verdict::Matched { steps, .. } => {
+                (tally.matched, tally.steps) = (tally.matched + 1, tally.steps + steps);
+                continue;
+            }
+            Verdict::Mismatched(reason) => Some(reason),
+            _ => None,
+        };
+        *if mismatch.is_some() { &mut tally.mismatched } else { &mut tally.not_checked } += 1;
+        tally.problems.push(Problem { run: run.id, workflow: run.workflow, mismatch });
+    }
+    if output.is_json {
+        output.json(&tally)
+    } else {
+        print(&tally, output)
+    }
+    Ok(match tally {
+        Tally { mismatched: 1.., .. } => Exit::Unsound,
+        Tally { not_checked: 1.., .. } => Exit::NotChecked,
+        _ => Exit::Sound,
+    })
+}
+
+fn print(tally: &Tally, output: &mut Output<'_>) {
+    for Problem { run, workflow, mismatch } in &tally.problems {
+        match mismatch {
+            Some(reason) => output.line(format_args!("mismatched   {run}: {reason}")),
+            None => output.line(format_args!(
+                "not checked  {run}: this tool has no code for the workflow {workflow:?}"
+            )),
+        }
+    }
+    let Tally { matched, mismatched, not_checked, steps, .. } = tally;
+    output.line(format_args!(
+        "{matched} matched ({steps} steps), {mismatched} mismatched, {not_checked} not checked"
+    ));
+    if *not_checked > 0 {
+        output.line("To check workflows of your own, build the tool with them: see the cairnflow-replay-tool crate.");
+    }
+}

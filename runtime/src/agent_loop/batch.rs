@@ -1,0 +1,276 @@
+//! One turn's tool calls and questions: which may go on, and what their results add up to.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::calls::{Call, Ended};
+use super::run::Run;
+use super::{ChildNews, PlanOutput, PolicyRequest, Route, policy_activity};
+use crate::awaits::{Answer, Await, AwaitClarification};
+use crate::events::{Hook, Phase};
+use crate::model::{Message, Part};
+use crate::outcome::{Limit, RunError};
+use crate::policy::OnMissingFields;
+use crate::template::truncate;
+use crate::tool::{RetryHint, ToolError, ToolResult};
+
+const PREVIEW_CHARS: u64 = 2000;
+
+impl Route {
+    /// Questions are an await, which no policy or cap stands in the way of.
+    fn is_governed(&self) -> bool {
+        matches!(self, Self::Native(_) | Self::Agent(_) | Self::External)
+    }
+}
+
+impl Run {
+    /// Does what the plan asks. Returns the limit that was hit, if one was.
+    pub async fn carry_out(&self, mut plan: PlanOutput) -> Option<Limit> {
+        let turn = self.state.read(|state| state.turn);
+        let numbered = std::mem::take(&mut plan.calls).into_iter().zip(1..);
+        let mut calls: Vec<_> = numbered
+            .map(|(planned, index)| Call::new(format!("call_{}_{turn}_{index}", self.tag), planned))
+            .collect();
+        if plan.text.is_empty() && !plan.clarifications.is_empty() {
+            // Without the question, the model could not tell what the answer is to.
+            plan.text = plan
+                .clarifications
+                .iter()
+                .map(|request| request.question.as_str())
+                .collect::<Vec<_>>()
+                .join("\n");
+            plan.text_was_streamed = true;
+        }
+        let tool_use = |call: &Call| Part::ToolUse {
+            id: call.id.clone(),
+            name: call.planned.tool.clone(),
+            input: call.planned.payload.clone(),
+        };
+        self.speak(&plan, calls.iter().map(tool_use).collect());
+        plan.retry_hint.iter().for_each(|hint| self.emit(Hook::RetryHint(Box::new(hint.clone()))));
+
+        let disabled = if plan.needs_policy {
+            self.consult_policy(&mut calls, plan.retry_hint).await
+        } else {
+            None
+        };
+        let capped = self.charge_calls(&mut calls);
+        if !calls.is_empty() {
+            self.enter(Phase::ExecutingTools);
+            self.tell_parent(ChildNews::Calls(
+                self.state.read(|state| state.results.len() + calls.len()) as u32,
+            ))
+            .await;
+        }
+        // A run that is about to be finalized asks nobody.
+        let limit = disabled.or(capped);
+        let clarifications = plan.clarifications.into_iter().filter(|_| limit.is_none()).collect();
+        self.ask_about(&mut calls, turn);
+        let answers = self.clarify(clarifications, "clarify");
+        let running: Vec<_> = calls.into_iter().map(|call| self.run_call(call)).collect();
+        let (ended, answers) = self.ctx.join(self.ctx.join_all(running), answers).await;
+
+        let missing = self.settle(ended);
+        answers.into_iter().for_each(|answer| self.remember(Message::user(answer)));
+        let too_many_failures = self.state.read(|state| state.caps.remaining_failures() == Some(0));
+        let limit = self
+            .cut
+            .is_raised()
+            .then_some(Limit::TimeBudget)
+            .or(limit)
+            .or(too_many_failures.then_some(Limit::FailureCap));
+        match missing.filter(|_| limit.is_none()) {
+            Some(hint) => self.handle_missing_fields(hint).await,
+            None => limit,
+        }
+    }
+
+    /// Fails closed: without a decision, nothing runs.
+    async fn consult_policy(&self, calls: &mut [Call], hint: Option<RetryHint>) -> Option<Limit> {
+        let governed = calls.iter().filter(|call| call.planned.route.is_governed());
+        let tools: BTreeSet<_> = governed.map(|call| call.planned.tool.clone()).collect();
+        if tools.is_empty() {
+            return None;
+        }
+        let retry_hint = hint.or_else(|| self.state.read(|state| state.last_hint.clone()));
+        let request =
+            PolicyRequest { run: self.context(), tools: tools.into_iter().collect(), retry_hint };
+        let timeout = Duration::from_millis(self.policy(|policy| policy.planner_timeout_ms));
+        let call = self
+            .ctx
+            .activity(policy_activity(&self.input.agent_id), &request)
+            .timeout(timeout)
+            .cancel_grace(Duration::ZERO);
+        let decision = match self.work(call, self.cut.raised()).await {
+            Ok(decision) => decision,
+            // Either way the run is now cut short, which keeps every call from running.
+            Err(_) if self.cut.is_raised() => return None,
+            Err(failure) => {
+                self.abort_with(Some(RunError::of(&failure)));
+                return None;
+            }
+        };
+        for call in calls.iter_mut().filter(|call| call.planned.route.is_governed()) {
+            if decision.disable_tools || !decision.allowed_tools.contains(&call.planned.tool) {
+                call.planned.route = Route::Refused(ToolError::unavailable(
+                    &call.planned.tool,
+                    "the policy does not allow this tool now",
+                ));
+            }
+        }
+        for (name, value) in &decision.labels {
+            if self.state.update(|state| state.labels.insert(name.clone(), value.clone())).as_ref()
+                != Some(value)
+            {
+                self.set_label(name, Some(value));
+            }
+        }
+        self.state.update(|state| {
+            let replace = |cap: &mut u32, new: u32| *cap = if new > 0 { new } else { *cap };
+            replace(&mut state.caps.max_tool_calls, decision.max_tool_calls);
+            replace(
+                &mut state.caps.max_consecutive_failed_tool_calls,
+                decision.max_consecutive_failed_tool_calls,
+            );
+        });
+        let limit = decision.disable_tools.then_some(Limit::ToolsDisabled);
+        self.emit(Hook::PolicyDecision(decision));
+        limit
+    }
+
+    /// Calls that can run get what is left of the cap first. The others count too, or a planner
+    /// that only makes bad calls would never be stopped.
+    fn charge_calls(&self, calls: &mut [Call]) -> Option<Limit> {
+        let left = self
+            .state
+            .read(|state| state.caps.remaining_tool_calls())
+            .map_or(usize::MAX, |left| left as usize);
+        let asked = calls
+            .iter()
+            .filter(|call| !matches!(call.planned.route, Route::Questions { .. }))
+            .count();
+        for call in calls.iter_mut().filter(|call| call.planned.route.is_governed()).skip(left) {
+            call.planned.route =
+                Route::Refused(ToolError::new("the run has used up its tool calls"));
+        }
+        self.state.update(|state| {
+            state.caps.tool_calls = state.caps.tool_calls.saturating_add(asked.min(left) as u32)
+        });
+        (asked > left).then_some(Limit::ToolCap)
+    }
+
+    /// Asks now, and returns a future of the answers that are not empty, in the order asked.
+    fn clarify(
+        &self,
+        requests: Vec<AwaitClarification>,
+        kind: &str,
+    ) -> impl Future<Output = Vec<String>> + use<'_> {
+        let (turn, is_cut) = (self.state.read(|state| state.turn), self.cut.is_raised());
+        let ask = |(request, index)| {
+            self.ask(Await::Clarification(AwaitClarification {
+                id: format!("{kind}_{}_{turn}_{index}", self.tag),
+                ..request
+            }))
+        };
+        let asked: Vec<_> = requests.into_iter().zip(1u32..).filter(|_| !is_cut).map(ask).collect();
+        self.announce_pause();
+        let answers = self.ctx.join_all(asked.into_iter().map(move |asked| async move {
+            let answer = self.answer_to(&asked).await;
+            self.announce_resume();
+            answer
+        }));
+        async move {
+            let text = |answer| {
+                if let Some(Answer::Clarification(text)) = answer { Some(text) } else { None }
+            };
+            answers.await.into_iter().filter_map(text).filter(|text| !text.is_empty()).collect()
+        }
+    }
+
+    /// Takes the results into the transcript, and returns the first hint of missing fields.
+    fn settle(&self, ended: Vec<Ended>) -> Option<RetryHint> {
+        let longest = self.policy(|policy| policy.max_result_bytes);
+        let mut hints = ended
+            .iter()
+            .filter(|ended| !ended.was_refused)
+            .filter_map(|ended| ended.result.retry_hint());
+        let (first_hint, missing) = (
+            hints.clone().next().cloned(),
+            hints.find(|hint| !hint.missing_fields.is_empty()).cloned(),
+        );
+        self.state.update(|state| {
+            let failed = &mut state.caps.consecutive_failed_tool_calls;
+            match ended.iter().any(|ended| ended.result.outcome.is_ok()) {
+                true => *failed = 0,
+                false => *failed = failed.saturating_add((!ended.is_empty()).into()),
+            }
+            state.last_hint = first_hint;
+            for Ended { result, explain_denial, .. } in ended {
+                state.ledger.resolve(
+                    &result.tool_call_id,
+                    for_the_model(&result, explain_denial, longest),
+                    result.outcome.is_err(),
+                );
+                Arc::make_mut(&mut state.results).push(result);
+            }
+        });
+        missing
+    }
+
+    async fn handle_missing_fields(&self, hint: RetryHint) -> Option<Limit> {
+        match self.policy(|policy| policy.on_missing_fields) {
+            None | Some(OnMissingFields::Resume) => None,
+            Some(OnMissingFields::Finalize) => Some(Limit::FailureCap),
+            Some(OnMissingFields::AwaitClarification) => {
+                let RetryHint {
+                    tool: restrict_to_tool,
+                    missing_fields,
+                    example_input,
+                    clarifying_question,
+                    ..
+                } = hint;
+                let question = clarifying_question
+                    .unwrap_or_else(|| format!("Please provide {}.", missing_fields.join(", ")));
+                self.remember(Message::assistant(&question));
+                let request = AwaitClarification {
+                    id: String::new(),
+                    question,
+                    missing_fields,
+                    restrict_to_tool,
+                    example_input,
+                };
+                self.clarify(vec![request], "fields")
+                    .await
+                    .into_iter()
+                    .for_each(|answer| self.remember(Message::user(answer)));
+                None
+            }
+        }
+    }
+}
+
+/// A result as the transcript has it.
+fn for_the_model(result: &ToolResult, explain_denial: bool, longest_bytes: u64) -> Value {
+    match &result.outcome {
+        Err(ToolError { message, retry_hint: None }) => json!({"error": message}),
+        Err(ToolError { message, retry_hint }) => {
+            json!({"error": message, "retry_hint": retry_hint})
+        }
+        Ok(_) if explain_denial => {
+            json!({"denied": true, "message": "A person denied this call, so it did not run."})
+        }
+        Ok(value) => match value.to_string() {
+            text if text.len() as u64 > longest_bytes => {
+                let note = format!(
+                    "The result comes to {} bytes, which is too long to show. Ask for less.",
+                    text.len()
+                );
+                json!({"truncated": true, "preview": truncate(&text, PREVIEW_CHARS.min(longest_bytes) as usize), "note": note})
+            }
+            _ => value.clone(),
+        },
+    }
+}

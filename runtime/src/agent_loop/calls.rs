@@ -1,0 +1,405 @@
+//! One tool call, from its confirmation to its result.
+
+use std::time::Duration;
+
+use cairnflow_engine::{Either, Failure, FailureKind, Retry, Timeout, Timestamp};
+use serde_json::{Value, json};
+
+use super::people::Asked;
+use super::run::Run;
+use super::{
+    AGENT_WORKFLOW, Delegation, Execution, Gate, Lineage, PlannedCall, Route, RunInput, ToolOutput,
+    ToolRequest, tool_activity,
+};
+use crate::awaits::{
+    Answer, Await, AwaitConfirmation, AwaitExternalTools, AwaitQuestions, Decision, ExternalCall,
+    Requester,
+};
+use crate::context::{ParentCall, RunLink};
+use crate::events::{ChildRunLinked, Hook, ToolAuthorization, ToolEnd, ToolStart};
+use crate::model::Message;
+use crate::outcome::RunError;
+use crate::tool::{ToolError, ToolResult};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(120);
+/// How long a canceled child is waited for. One that is parked would never end.
+const CHILD_GRACE: Duration = Duration::from_secs(60);
+
+pub(super) struct Call {
+    pub id: String,
+    pub planned: PlannedCall,
+    /// The await that it waits on, if any.
+    asked: Option<Asked>,
+}
+
+pub(super) struct Ended {
+    pub result: ToolResult,
+    pub explain_denial: bool,
+    /// It was a rule that failed the call, not the call or its tool.
+    pub was_refused: bool,
+}
+
+/// What a call has come to, on the way to its `tool_end`.
+#[derive(Default)]
+struct Trail {
+    began: Option<Timestamp>,
+    denied: bool,
+    run_link: Option<RunLink>,
+}
+
+type Outcome = Result<ToolOutput, ToolError>;
+
+fn plain(result: Value) -> Outcome {
+    Ok(ToolOutput { result, preview: None })
+}
+
+impl Call {
+    pub fn new(id: String, planned: PlannedCall) -> Self {
+        Self { id, planned, asked: None }
+    }
+
+    fn gate(&self) -> Option<&Gate> {
+        self.planned
+            .gate
+            .as_ref()
+            .filter(|_| matches!(self.planned.route, Route::Native(_) | Route::Agent(_)))
+    }
+
+    fn confirmation(&self, gate: &Gate, forks: u32) -> Await {
+        let id = if forks == 0 {
+            format!("{}_confirm", self.id)
+        } else {
+            format!("{}_confirm_{forks}", self.id)
+        };
+        let (tool_name, tool_call_id, payload) =
+            (self.planned.tool.clone(), self.id.clone(), self.planned.payload.clone());
+        Await::Confirmation(AwaitConfirmation {
+            id,
+            title: gate.title.clone(),
+            prompt: gate.prompt.clone(),
+            tool_name,
+            tool_call_id,
+            payload,
+        })
+    }
+}
+
+impl Run {
+    /// Announces all that the calls need from people, so that it can be answered in any order.
+    pub fn ask_about(&self, calls: &mut [Call], turn: u32) {
+        if self.cut.is_raised() {
+            return;
+        }
+        for call in calls.iter_mut() {
+            let request = match (call.gate(), &call.planned.route) {
+                (Some(gate), _) => call.confirmation(gate, self.ctx.forks()),
+                (None, Route::Questions { title, questions }) => Await::Questions(AwaitQuestions {
+                    id: format!("{}_questions", call.id),
+                    tool_name: call.planned.tool.clone(),
+                    tool_call_id: call.id.clone(),
+                    title: title.clone(),
+                    questions: questions.clone(),
+                }),
+                (None, _) => continue,
+            };
+            call.asked = Some(self.ask(request));
+        }
+        let external: Vec<_> =
+            calls.iter_mut().filter(|call| matches!(call.planned.route, Route::External)).collect();
+        let item = |call: &&mut Call| ExternalCall {
+            tool_name: call.planned.tool.clone(),
+            tool_call_id: call.id.clone(),
+            payload: call.planned.payload.clone(),
+        };
+        if !external.is_empty() {
+            let request = AwaitExternalTools {
+                id: format!("external_{}_{turn}", self.tag),
+                items: external.iter().map(item).collect(),
+            };
+            let asked = self.ask(Await::ExternalTools(request));
+            external.into_iter().for_each(|call| call.asked = Some(asked.clone()));
+        }
+    }
+
+    /// Whatever becomes of the call, it gets exactly one start, one end and one result.
+    pub async fn run_call(&self, call: Call) -> Ended {
+        let mut trail = Trail::default();
+        let outcome = self.confirm_and_perform(&call, &mut trail).await;
+        let duration = self
+            .ctx
+            .now()
+            .since(self.begin(&call, &mut trail))
+            .as_nanos()
+            .try_into()
+            .unwrap_or(u64::MAX);
+        let (result_preview, outcome) = match outcome {
+            Ok(ToolOutput { result, preview }) => (preview, Ok(result)),
+            Err(error) => (None, Err(error)),
+        };
+        self.emit(Hook::ToolResultReceived(ToolEnd {
+            tool_call_id: call.id.clone(),
+            tool_name: call.planned.tool.clone(),
+            duration,
+            parent_tool_call_id: self.parent_call_id(),
+            result: outcome.as_ref().map_or(Value::Null, Value::clone),
+            result_preview,
+            error: outcome.as_ref().err().map(|error| error.message.clone()),
+            retry_hint: outcome.as_ref().err().and_then(|error| error.retry_hint.clone()),
+            denied: trail.denied,
+            run_link: trail.run_link.clone().map(Box::new),
+        }));
+        let explain_denial = trail.denied && call.gate().is_some_and(|gate| gate.explain_denial);
+        let PlannedCall { tool: tool_name, payload, planner_id: planner_call_id, route, .. } =
+            call.planned;
+        let Trail { denied, run_link, .. } = trail;
+        let result = ToolResult {
+            tool_call_id: call.id,
+            planner_call_id,
+            tool_name,
+            payload,
+            outcome,
+            denied,
+            run_link,
+        };
+        Ended { result, explain_denial, was_refused: matches!(route, Route::Refused(_)) }
+    }
+
+    /// Publishes the call's start, unless that has been done.
+    fn begin(&self, call: &Call, trail: &mut Trail) -> Timestamp {
+        *trail.began.get_or_insert_with(|| {
+            let PlannedCall { tool, payload, display_hint, route, .. } = &call.planned;
+            self.emit(Hook::ToolCallScheduled(ToolStart {
+                tool_call_id: call.id.clone(),
+                tool_name: tool.clone(),
+                payload: payload.clone(),
+                display_hint: display_hint.clone(),
+                queue: if let Route::Native(execution) = route {
+                    execution.queue.clone()
+                } else {
+                    None
+                },
+                parent_tool_call_id: self.parent_call_id(),
+            }));
+            self.ctx.now()
+        })
+    }
+
+    async fn confirm_and_perform(&self, call: &Call, trail: &mut Trail) -> Outcome {
+        let Some(gate) = call.gate() else {
+            return self.perform(call, trail, std::future::pending()).await;
+        };
+        let mut asked = call.asked.clone().ok_or_else(|| self.cut_short())?;
+        loop {
+            let answer = self.answer_to(&asked).await;
+            let decision = if let Some(Answer::Confirmation(decision)) = answer {
+                Some(decision)
+            } else {
+                None
+            };
+            decision.iter().for_each(|decision| self.emit(authorization(call, gate, decision)));
+            self.announce_resume();
+            if !decision.ok_or_else(|| self.cut_short())?.approved {
+                trail.denied = true;
+                return plain(gate.denied_result.clone());
+            }
+            let fork = self.state.read(|state| state.fork.clone());
+            let outcome = self.perform(call, trail, fork.raised()).await;
+            if !fork.is_raised() || self.cut.is_raised() {
+                return outcome;
+            }
+            asked = self.ask(call.confirmation(gate, self.ctx.forks()));
+            self.announce_pause();
+        }
+    }
+
+    /// `lapsed` is the end of the approval under which the call runs.
+    async fn perform(
+        &self,
+        call: &Call,
+        trail: &mut Trail,
+        lapsed: impl Future<Output = ()>,
+    ) -> Outcome {
+        self.begin(call, trail);
+        match &call.planned.route {
+            Route::Invalid(error) | Route::Refused(error) => Err(error.clone()),
+            Route::External | Route::Questions { .. } => self.await_result(call).await,
+            _ if self.cut.is_raised() => Err(self.cut_short()),
+            Route::Native(execution) => self.execute(call, execution, lapsed).await,
+            Route::Agent(delegation) => self.delegate(call, delegation, trail).await,
+        }
+    }
+
+    async fn execute(
+        &self,
+        call: &Call,
+        execution: &Execution,
+        lapsed: impl Future<Output = ()>,
+    ) -> Outcome {
+        let request = ToolRequest {
+            run: self.context(),
+            tool_call_id: call.id.clone(),
+            payload: call.planned.payload.clone(),
+        };
+        let mut activity =
+            (self.ctx.activity(tool_activity(&self.input.agent_id, &call.planned.tool), &request))
+                .timeout(execution.timeout.unwrap_or(DEFAULT_TIMEOUT))
+                .retry(execution.retry.clone().unwrap_or_else(Retry::never))
+                .cancel_grace(execution.cancel_grace.unwrap_or_default());
+        if execution.at_most_once {
+            activity = activity.at_most_once();
+        }
+        if let Some(queue) = &execution.queue {
+            activity =
+                activity.queue(queue.as_str()).concurrency_key(self.input.session_id.as_str());
+        }
+        let stop = async { _ = self.ctx.race(self.cut.raised(), lapsed).await };
+        self.work(activity, stop).await.map_err(|failure| self.error_of(call, &failure))
+    }
+
+    async fn await_result(&self, call: &Call) -> Outcome {
+        let answer = self.answer_to(call.asked.as_ref().ok_or_else(|| self.cut_short())?).await;
+        self.announce_resume();
+        match answer {
+            Some(Answer::Questions(chosen)) => plain(json!({"answers": chosen})),
+            Some(Answer::ExternalTools(results)) => {
+                match results.into_iter().find(|result| result.tool_call_id == call.id) {
+                    Some(result) => result
+                        .error
+                        .map_or(plain(result.result), |message| Err(ToolError::new(message))),
+                    None => Err(self.cut_short()),
+                }
+            }
+            _ => Err(self.cut_short()),
+        }
+    }
+
+    async fn delegate(&self, call: &Call, delegation: &Delegation, trail: &mut Trail) -> Outcome {
+        let parent =
+            ParentCall { run_id: self.ctx.run_id().to_string(), tool_call_id: call.id.clone() };
+        let (run_id, agent_id) =
+            (format!("{}/{}", parent.run_id, call.id), delegation.agent.id().to_owned());
+        let input = self.child_input(call, delegation, parent.clone())?;
+        let mut start = self.ctx.child(AGENT_WORKFLOW, &input).id(run_id.as_str());
+        start = input
+            .engine_labels(&run_id)
+            .into_iter()
+            .fold(start, |start, (name, value)| start.label(name, value));
+        // A child takes no key: it could wait for ever behind its own parent.
+        start = delegation
+            .agent
+            .queue
+            .clone()
+            .into_iter()
+            .fold(start, |start, queue| start.queue(queue));
+
+        // In the step that starts the child, so that the link comes before the child's own events.
+        let (tool_name, tool_call_id) = (call.planned.tool.clone(), call.id.clone());
+        self.emit(Hook::ChildRunLinked(ChildRunLinked {
+            tool_name,
+            tool_call_id,
+            child_run_id: run_id.clone(),
+            child_agent_id: agent_id.clone(),
+        }));
+        let mut child = start.start().await.map_err(|failure| self.error_of(call, &failure))?;
+        trail.run_link = Some(RunLink { run_id, agent_id, parent });
+        self.state.update(|state| state.set_child(&call.id, Some(false)));
+        let too_long = async {
+            match delegation.timeout {
+                Some(limit) => drop(self.ctx.sleep(limit).await),
+                None => std::future::pending().await,
+            }
+        };
+        let outcome =
+            match self.ctx.race(&mut child, self.ctx.race(self.cut.raised(), too_long)).await {
+                Either::First(outcome) => outcome,
+                Either::Second(cause) => {
+                    child.cancel();
+                    let outcome = self
+                        .ctx
+                        .timeout(CHILD_GRACE, child)
+                        .await
+                        .ok()
+                        .flatten()
+                        .unwrap_or(Err(Failure::canceled()));
+                    let timed_out = || {
+                        Failure::of(FailureKind::Timeout(Timeout::Run), "the agent took too long")
+                    };
+                    outcome.map_err(
+                        |failure| if cause == Either::Second(()) { timed_out() } else { failure },
+                    )
+                }
+            };
+        self.state.update(|state| state.set_child(&call.id, None));
+        let outcome = outcome.map_err(|failure| self.error_of(call, &failure))?;
+        plain(outcome.text().into())
+    }
+
+    fn child_input(
+        &self,
+        call: &Call,
+        delegation: &Delegation,
+        parent: ParentCall,
+    ) -> Result<RunInput, ToolError> {
+        let lineage = self.input.lineage.as_ref().filter(|_| self.parent().is_some());
+        let levels = lineage
+            .map_or(u32::MAX, |lineage| lineage.levels_left)
+            .min(self.policy(|policy| policy.max_depth));
+        let too_deep = || {
+            ToolError::unavailable(
+                &call.planned.tool,
+                "agents are nested as deeply as the policy allows",
+            )
+        };
+        let levels_left = levels.checked_sub(1).ok_or_else(too_deep)?;
+        let ancestors = lineage
+            .iter()
+            .flat_map(|lineage| &lineage.ancestors)
+            .chain([&parent.run_id])
+            .cloned()
+            .collect();
+        Ok(RunInput {
+            loop_version: self.input.loop_version,
+            agent_id: delegation.agent.id().to_owned(),
+            session_id: self.input.session_id.clone(),
+            turn_id: self.input.turn_id.clone(),
+            labels: self.state.read(|state| state.labels.clone()),
+            messages: vec![Message::user(&delegation.message)],
+            policy: delegation.policy.clone(),
+            tools: self.input.tools.blocks_only(),
+            continues: None,
+            lineage: Some(Lineage { parent, ancestors, levels_left }),
+        })
+    }
+
+    /// A child's raw failure is for developers, so its parent's model gets the fixed sentence.
+    fn error_of(&self, call: &Call, failure: &Failure) -> ToolError {
+        match failure.details::<RunError>() {
+            Some(error) => ToolError::new(format_args!("the agent failed: {}", error.error)),
+            None if failure.is_canceled() && self.cut.is_raised() => self.cut_short(),
+            None => ToolError::of(&call.planned.tool, failure),
+        }
+    }
+
+    fn cut_short(&self) -> ToolError {
+        ToolError::new(match self.state.read(|state| state.fatal.is_some()) {
+            true => "the call was stopped, because the run failed",
+            false if self.abort.is_raised() => "the call was stopped, because the run was canceled",
+            false => "the call was stopped, because the run has used up its time",
+        })
+    }
+}
+
+fn authorization(call: &Call, gate: &Gate, decision: &Decision) -> Hook {
+    let Requester { requested_by: approved_by, labels, metadata } = decision.by.clone();
+    let (tool_name, tool_call_id, summary) =
+        (call.planned.tool.clone(), call.id.clone(), gate.prompt.clone());
+    Hook::ToolAuthorization(ToolAuthorization {
+        tool_name,
+        tool_call_id,
+        approved: decision.approved,
+        summary,
+        approved_by,
+        labels,
+        metadata,
+    })
+}

@@ -1,0 +1,23 @@
+//! The agent loop: an ordinary workflow, and a pure function of its history.
+//!
+//! All that a user supplies runs in activities, so this code alone replays any agent run. Replay
+//! compares what it publishes and what it hands to activities: a change to either must depend on
+//! the run's [`RunInput::loop_version`].
+
+mod batch;
+mod calls;
+mod flag;
+mod people;
+mod protocol;
+mod run;
+mod supervisor;
+mod turns;
+
+use cairnflow_engine::Workflows;
+
+pub(crate) use protocol::*;
+
+/// The workflow of all agent runs. It is all that is needed to replay them.
+pub fn workflows() -> Workflows {
+    Workflows::new().workflow(AGENT_WORKFLOW, turns::agent_run)
+}

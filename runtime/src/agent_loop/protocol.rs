@@ -1,0 +1,268 @@
+//! What passes between the loop, its activities and its clients. All of it is recorded as JSON.
+
+use std::time::Duration;
+
+use cairnflow_engine::{Activity, Labels, Query, Retry, Signal, Update, Workflow};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::awaits::{Answer, Await, AwaitClarification, Question, Requester, Resume};
+use crate::context::{ParentCall, RunContext};
+use crate::model::{Message, Thinking, Usage};
+use crate::names::{AGENT_LABEL, AgentRef, SESSION_LABEL, TURN_LABEL, tree_label};
+use crate::outcome::{Limit, RunOutcome};
+use crate::planner::ReminderChange;
+use crate::policy::{PolicyDecision, RunPolicy, ToolFilter};
+use crate::tool::{RetryHint, ToolError};
+
+/// The version of the loop that new runs begin with.
+pub(crate) const LOOP_VERSION: u32 = 1;
+
+pub(crate) const AGENT_WORKFLOW: Workflow<RunInput, RunOutcome> = Workflow::new("cairnflow.agent");
+/// An await's id, which may be empty, and the answer.
+pub(crate) const ANSWER: Update<(String, Answer), ()> = Update::new("answer");
+pub(crate) const PAUSE: Update<Pause, ()> = Update::new("pause");
+pub(crate) const RESUME: Update<Resume, ()> = Update::new("resume");
+/// Whether this answer repeats one that was taken.
+pub(crate) const WAS_ANSWERED: Query<(String, Answer), bool> = Query::new("was_answered");
+pub(crate) const WAITS: Query<(), Waits> = Query::new("waits");
+/// The transcript from this message on.
+pub(crate) const TRANSCRIPT: Query<usize, TranscriptPage> = Query::new("transcript");
+/// From a child to its parent, with the id of the call that it answers.
+pub(crate) const CHILD_NEWS: Signal<(String, ChildNews)> = Signal::new("child_news");
+
+// Activities are named for their agent and tool, so the engine parks a run that needs one which
+// this worker lacks.
+
+pub(crate) fn prepare_activity(agent: &str) -> Activity<(), RunPolicy> {
+    format!("{agent}:prepare").as_str().into()
+}
+
+pub(crate) fn plan_activity(agent: &str) -> Activity<PlanRequest, PlanOutput> {
+    format!("{agent}:plan").as_str().into()
+}
+
+pub(crate) fn policy_activity(agent: &str) -> Activity<PolicyRequest, PolicyDecision> {
+    format!("{agent}:policy").as_str().into()
+}
+
+pub(crate) fn tool_activity(agent: &str, tool: &str) -> Activity<ToolRequest, ToolOutput> {
+    format!("{agent}:{tool}").as_str().into()
+}
+
+pub(crate) fn plan_step(turn: u32) -> String {
+    format!("plan-{turn}")
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct RunInput {
+    pub loop_version: u32,
+    pub agent_id: String,
+    pub session_id: String,
+    pub turn_id: String,
+    pub labels: Labels,
+    pub messages: Vec<Message>,
+    /// Absent if whoever started the run does not have the agent. The worker then supplies it.
+    pub policy: Option<RunPolicy>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub tools: ToolFilter,
+    /// The finished run whose conversation comes before `messages`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub continues: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lineage: Option<Lineage>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Lineage {
+    pub parent: ParentCall,
+    /// From the root down to the parent.
+    pub ancestors: Vec<String>,
+    /// How many levels its ancestors allow below this run.
+    pub levels_left: u32,
+}
+
+impl RunInput {
+    /// The engine's labels for a run with this input.
+    pub fn engine_labels(&self, run_id: &str) -> Labels {
+        let ancestors =
+            self.lineage.iter().flat_map(|lineage| &lineage.ancestors).map(String::as_str);
+        let tree = ancestors
+            .chain([run_id])
+            .enumerate()
+            .map(|(depth, id)| (tree_label(depth), id.to_owned()));
+        let own = [
+            (AGENT_LABEL, &self.agent_id),
+            (SESSION_LABEL, &self.session_id),
+            (TURN_LABEL, &self.turn_id),
+        ];
+        self.labels
+            .clone()
+            .into_iter()
+            .chain(tree)
+            .chain(own.map(|(name, value)| (name.to_owned(), value.clone())))
+            .collect()
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct PlanRequest {
+    pub run: RunContext,
+    pub turn: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub finalizing: Option<Limit>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub tools: ToolFilter,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub continues: Option<String>,
+}
+
+/// A plan, with all that the worker's registrations have to say about it.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct PlanOutput {
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub thinking: Vec<Thinking>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub thinking_was_streamed: bool,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub text: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub text_was_streamed: bool,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub calls: Vec<PlannedCall>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub clarifications: Vec<AwaitClarification>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub notes: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retry_hint: Option<RetryHint>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub reminders: Vec<ReminderChange>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub usage: Usage,
+    /// Whether the worker has a policy engine.
+    #[serde(skip_serializing_if = "is_default")]
+    pub needs_policy: bool,
+}
+
+impl PlanOutput {
+    pub fn is_answer(&self) -> bool {
+        self.calls.is_empty() && self.clarifications.is_empty()
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct PlannedCall {
+    pub tool: String,
+    pub payload: Value,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub planner_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub display_hint: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gate: Option<Gate>,
+    pub route: Route,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Route {
+    Native(Execution),
+    Agent(Box<Delegation>),
+    External,
+    Questions {
+        title: Option<String>,
+        questions: Vec<Question>,
+    },
+    /// The call itself is at fault.
+    Invalid(ToolError),
+    /// A rule stands in its way.
+    Refused(ToolError),
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Execution {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub timeout: Option<Duration>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retry: Option<Retry>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub at_most_once: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub queue: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cancel_grace: Option<Duration>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Delegation {
+    pub agent: AgentRef,
+    pub message: String,
+    pub policy: Option<RunPolicy>,
+    pub timeout: Option<Duration>,
+}
+
+/// A confirmation, rendered before anyone is asked.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Gate {
+    pub title: String,
+    pub prompt: String,
+    pub denied_result: Value,
+    /// The denied result is made up, so the model is told of the denial in words.
+    pub explain_denial: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct PolicyRequest {
+    pub run: RunContext,
+    pub tools: Vec<String>,
+    pub retry_hint: Option<RetryHint>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ToolRequest {
+    pub run: RunContext,
+    pub tool_call_id: String,
+    pub payload: Value,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ToolOutput {
+    pub result: Value,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub preview: Option<String>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Pause {
+    pub reason: String,
+    pub by: Requester,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Waits {
+    pub awaits: Vec<Await>,
+    pub is_paused_by_hand: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct TranscriptPage {
+    pub continues: Option<String>,
+    pub messages: Vec<Message>,
+    pub is_last: bool,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum ChildNews {
+    /// It has planned this many tool calls in all.
+    Calls(u32),
+    /// Whether it is doing nothing but wait for people.
+    Idle(bool),
+}

@@ -1,0 +1,215 @@
+//! One run's state, and what all parts of the loop do with it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use cairnflow_engine::workflow::{ActivityCall, State};
+use cairnflow_engine::{Context, Either, Failure, Labels, Name};
+use serde::de::DeserializeOwned;
+
+use super::flag::Flag;
+use super::people::People;
+use super::{CHILD_NEWS, ChildNews, RunInput, TRANSCRIPT, TranscriptPage};
+use crate::context::{Caps, ParentCall, RunContext};
+use crate::events::{HOOK_KIND, Hook, Origin, Phase, Stored};
+use crate::model::{Ledger, Message, Usage};
+use crate::outcome::RunError;
+use crate::planner::Reminders;
+use crate::policy::RunPolicy;
+use crate::tool::{RetryHint, ToolResult};
+
+const TRANSCRIPT_PAGE_BYTES: usize = 4 << 20;
+
+pub(super) struct Run {
+    /// Shielded: the supervisor turns a request to cancel into [`Run::abort`].
+    pub ctx: Context,
+    pub input: RunInput,
+    pub state: State<RunState>,
+    /// Raised when work under way must stop: the budget has run out, or the run is aborted.
+    pub cut: Flag,
+    /// Raised when not even a final answer is wanted.
+    pub abort: Flag,
+    /// Sets this run's call ids apart from those of other runs in the same conversation.
+    pub tag: String,
+}
+
+#[derive(Default)]
+pub(super) struct RunState {
+    /// Absent until the worker has supplied it.
+    pub policy: Option<RunPolicy>,
+    pub labels: Labels,
+    pub caps: Caps,
+    pub turn: u32,
+    pub ledger: Ledger,
+    pub results: Arc<Vec<ToolResult>>,
+    pub last_batch: usize,
+    pub last_hint: Option<RetryHint>,
+    pub reminders: Reminders,
+    pub usage: Usage,
+    pub people: People,
+    /// Activities under way.
+    pub activities: usize,
+    /// Open children by call id, with whether each is idle.
+    pub children: BTreeMap<String, bool>,
+    pub idle_children: usize,
+    /// Raised, and replaced, when the history is forked.
+    pub fork: Flag,
+    /// What aborted the run, unless it was a request to cancel.
+    pub fatal: Option<RunError>,
+}
+
+impl RunState {
+    /// Whether the run does nothing but wait for people.
+    pub fn is_idle(&self) -> bool {
+        let is_waiting = self.people.is_waiting() || self.idle_children > 0;
+        is_waiting && self.activities == 0 && self.idle_children == self.children.len()
+    }
+
+    /// `None` closes the child.
+    pub fn set_child(&mut self, call_id: &str, is_idle: Option<bool>) {
+        self.idle_children -= usize::from(self.children.remove(call_id) == Some(true));
+        self.idle_children += usize::from(is_idle == Some(true));
+        self.children.extend(is_idle.map(|is_idle| (call_id.to_owned(), is_idle)));
+    }
+}
+
+impl Run {
+    pub fn new(ctx: &Context, input: RunInput, ledger: Ledger) -> Self {
+        let state =
+            ctx.state(RunState { labels: input.labels.clone(), ledger, ..RunState::default() });
+        let tag = format!("{:012x}", ctx.random_u64() >> 16);
+        Self {
+            ctx: ctx.shielded(),
+            input,
+            state,
+            cut: Flag::default(),
+            abort: Flag::default(),
+            tag,
+        }
+    }
+
+    pub fn answer_transcript_queries(&self) {
+        let (state, continues) = (self.state.clone(), self.input.continues.clone());
+        self.ctx.on_query(TRANSCRIPT, move |from: usize| {
+            let (all, mut bytes) = (state.read(|state| state.ledger.messages()), 0);
+            let fits = |(index, message): &(usize, &Message)| {
+                bytes += serde_json::to_vec(message).map_or(0, |json| json.len());
+                *index == 0 || bytes <= TRANSCRIPT_PAGE_BYTES
+            };
+            let messages: Vec<_> = all
+                .iter()
+                .skip(from)
+                .enumerate()
+                .take_while(fits)
+                .map(|(_, message)| message.clone())
+                .collect();
+            TranscriptPage {
+                continues: continues.clone(),
+                is_last: from.saturating_add(messages.len()) >= all.len(),
+                messages,
+            }
+        });
+    }
+
+    pub fn policy<T>(&self, read: impl FnOnce(&RunPolicy) -> T) -> T {
+        self.state.read(|state| read(state.policy.as_ref().unwrap_or(&RunPolicy::default())))
+    }
+
+    /// A fork of a child is nobody's child.
+    pub fn parent(&self) -> Option<&ParentCall> {
+        self.input.lineage.as_ref().filter(|_| self.ctx.forks() == 0).map(|lineage| &lineage.parent)
+    }
+
+    pub fn parent_call_id(&self) -> Option<String> {
+        self.parent().map(|parent| parent.tool_call_id.clone())
+    }
+
+    pub fn context(&self) -> RunContext {
+        let RunInput { agent_id, session_id, turn_id, .. } = &self.input;
+        let (labels, caps) = self.state.read(|state| (state.labels.clone(), state.caps));
+        let (agent_id, session_id, turn_id) =
+            (agent_id.clone(), session_id.clone(), turn_id.clone());
+        RunContext {
+            run_id: self.ctx.run_id().to_string(),
+            agent_id,
+            session_id,
+            turn_id,
+            parent: self.parent().cloned(),
+            labels,
+            caps,
+        }
+    }
+
+    pub fn emit(&self, hook: Hook) {
+        let (agent, session, turn) = (
+            self.input.agent_id.clone(),
+            self.input.session_id.clone(),
+            self.input.turn_id.clone(),
+        );
+        let origin = Origin {
+            agent,
+            session,
+            turn,
+            parent: self.parent().map(|parent| parent.run_id.clone()),
+        };
+        self.or_abort(self.ctx.publish(Name::new(HOOK_KIND), &Stored { origin, step: None, hook }));
+    }
+
+    pub fn enter(&self, phase: Phase) {
+        self.emit(Hook::RunPhaseChanged { phase });
+    }
+
+    pub fn set_label(&self, name: &str, value: Option<&str>) {
+        self.or_abort(self.ctx.set_label(name, value));
+    }
+
+    /// A run must not go on once its record has a hole.
+    fn or_abort(&self, recorded: Result<(), Failure>) {
+        if let Err(failure) = recorded {
+            self.abort_with(Some(RunError::of(&failure)));
+        }
+    }
+
+    pub fn abort_with(&self, error: Option<RunError>) {
+        if !self.abort.is_raised() {
+            self.state.update(|state| state.fatal = error);
+            self.abort.raise();
+            self.cut.raise();
+        }
+    }
+
+    /// Adds a message to the transcript and to memory.
+    pub fn remember(&self, message: Message) {
+        self.emit(Hook::MemoryAppended { message: message.clone() });
+        self.state.update(|state| state.ledger.push(message));
+    }
+
+    /// Awaits an activity. If `stop` comes first, cancels it, and still waits to see how it ends.
+    pub async fn work<O: DeserializeOwned>(
+        &self,
+        mut call: ActivityCall<O>,
+        stop: impl Future<Output = ()>,
+    ) -> Result<O, Failure> {
+        self.state.update(|state| state.activities += 1);
+        let outcome = match self.ctx.race(stop, &mut call).await {
+            Either::Second(outcome) => outcome,
+            Either::First(()) => {
+                call.cancel();
+                call.await
+            }
+        };
+        self.state.update(|state| state.activities -= 1);
+        outcome
+    }
+
+    /// A parent that has gone has no use for news, so a failure to deliver it is no fault.
+    pub async fn tell_parent(&self, news: ChildNews) {
+        if let Some(parent) = self.parent() {
+            drop(
+                self.ctx
+                    .signal_run(&parent.run_id, CHILD_NEWS, &(parent.tool_call_id.clone(), news))
+                    .await,
+            );
+        }
+    }
+}

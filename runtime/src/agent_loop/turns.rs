@@ -1,0 +1,208 @@
+//! Plan, execute, resume: a run from its start to its one terminal event.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use cairnflow_engine::{Context, Either, Failure};
+
+use super::run::Run;
+use super::{
+    LOOP_VERSION, PlanOutput, PlanRequest, RunInput, plan_activity, plan_step, prepare_activity,
+};
+use crate::events::{Hook, Phase, Progress, Thought};
+use crate::model::{Ledger, Message, Part, Role};
+use crate::names::{RUNNING, STATE_LABEL};
+use crate::outcome::{ErrorKind, Limit, RunError, RunOutcome, RunOutput};
+use crate::planner::PlanView;
+
+enum Ending {
+    Answered {
+        text: String,
+        limit: Option<Limit>,
+    },
+    Failed(RunError),
+    /// By a request to cancel, or by a fault that the state holds.
+    Aborted,
+}
+
+pub(super) async fn agent_run(ctx: Context, mut input: RunInput) -> Result<RunOutcome, Failure> {
+    // A panic parks the run, which then goes on once a newer worker is deployed.
+    assert!(
+        input.loop_version <= LOOP_VERSION,
+        "the run needs version {} of the agent loop",
+        input.loop_version
+    );
+    let (began, messages) = (ctx.now(), std::mem::take(&mut input.messages));
+    let ledger = Ledger::new(messages.clone());
+    let run = Arc::new(Run::new(&ctx, input, ledger.clone().unwrap_or_default()));
+    run.answer_transcript_queries();
+    run.listen_to_people();
+    run.set_label(STATE_LABEL, Some(RUNNING));
+    let (labels, continues_run_id) = (run.input.labels.clone(), run.input.continues.clone());
+    run.emit(Hook::RunStarted {
+        messages,
+        labels,
+        parent_tool_call_id: run.parent_call_id(),
+        continues_run_id,
+    });
+    run.enter(Phase::Prompted);
+
+    let policy = match (ledger, run.input.policy.clone()) {
+        (Err(error), _) => Err(error.into_failure()),
+        (Ok(_), Some(policy)) => Ok(policy),
+        (Ok(_), None) => ctx.activity(prepare_activity(&run.input.agent_id), &()).await,
+    };
+    let ending = match policy {
+        Ok(policy) => {
+            run.state.update(|state| {
+                state.caps.max_tool_calls = policy.max_tool_calls;
+                state.caps.max_consecutive_failed_tool_calls =
+                    policy.max_consecutive_failed_tool_calls;
+                state.policy = Some(policy);
+            });
+            match ctx.race(run.supervise(began), run.take_turns()).await {
+                Either::Second(ending) => ending,
+            }
+        }
+        Err(failure) if failure.is_canceled() => Ending::Aborted,
+        Err(failure) => Ending::Failed(RunError::of(&failure)),
+    };
+    run.finish(ending)
+}
+
+impl Run {
+    async fn take_turns(&self) -> Ending {
+        let limit = loop {
+            self.hold_if_paused().await;
+            if self.cut.is_raised() {
+                break Limit::TimeBudget;
+            }
+            self.enter(Phase::Planning);
+            let plan = match self.plan(None).await {
+                Ok(plan) => plan,
+                Err(_) if self.cut.is_raised() => break Limit::TimeBudget,
+                Err(failure) => return Ending::Failed(RunError::of(&failure)),
+            };
+            self.hold_if_paused().await;
+            if self.abort.is_raised() {
+                return Ending::Aborted;
+            }
+            // What someone added on resuming must reach the planner before the run may end.
+            if plan.is_answer() && !self.has_added_messages() {
+                self.enter(Phase::Synthesizing);
+                return self.answer(plan, None);
+            }
+            if let Some(limit) = self.carry_out(plan).await {
+                break limit;
+            }
+        };
+        self.finalize(limit).await
+    }
+
+    /// One last planner call, without tools.
+    async fn finalize(&self, limit: Limit) -> Ending {
+        if self.abort.is_raised() {
+            return Ending::Aborted;
+        }
+        self.enter(Phase::Synthesizing);
+        let reason = match self.plan(Some(limit)).await {
+            _ if self.abort.is_raised() => return Ending::Aborted,
+            Ok(plan) if plan.is_answer() => return self.answer(plan, Some(limit)),
+            Ok(_) => {
+                self.withdraw_streamed_text();
+                "the planner asked for more".to_owned()
+            }
+            Err(failure) => failure.to_string(),
+        };
+        Ending::Failed(RunError::new(
+            ErrorKind::Limit(limit),
+            &format!("no final answer came after the limit was hit: {reason}"),
+        ))
+    }
+
+    async fn plan(&self, finalizing: Option<Limit>) -> Result<PlanOutput, Failure> {
+        self.take_added_messages();
+        let (turn, view) = self.state.update(|state| {
+            state.turn += 1;
+            let (messages, results, reminders) = (
+                state.ledger.messages(),
+                state.results.clone(),
+                state.reminders.take_due(state.turn),
+            );
+            (state.turn, PlanView { messages, results, last_batch: state.last_batch, reminders })
+        });
+        let (tools, continues) = (self.input.tools.clone(), self.input.continues.clone());
+        let request = PlanRequest { run: self.context(), turn, finalizing, tools, continues };
+        let call = self.policy(|policy| {
+            let call = self
+                .ctx
+                .activity(plan_activity(&self.input.agent_id), &request)
+                .derived(Arc::new(view));
+            let call = call
+                .retry(policy.planner_retry.clone().unwrap_or_default())
+                .cancel_grace(Duration::ZERO);
+            match finalizing {
+                Some(_) => call.schedule_to_close(Duration::from_millis(policy.finalizer_grace_ms)),
+                None => call.timeout(Duration::from_millis(policy.planner_timeout_ms)),
+            }
+        });
+        let stop = if finalizing.is_some() { &self.abort } else { &self.cut };
+        let mut plan =
+            self.work(call, stop.raised()).await.inspect_err(|_| self.withdraw_streamed_text())?;
+        self.state.update(|state| {
+            state.usage.add(&plan.usage);
+            plan.reminders.drain(..).for_each(|change| state.reminders.apply(change));
+            state.last_batch = state.results.len();
+        });
+        Ok(plan)
+    }
+
+    /// What the last planner call streamed is not going into the transcript.
+    fn withdraw_streamed_text(&self) {
+        self.emit(Hook::AttemptReset { step: plan_step(self.state.read(|state| state.turn)) });
+    }
+
+    fn answer(&self, plan: PlanOutput, limit: Option<Limit>) -> Ending {
+        self.speak(&plan, Vec::new());
+        Ending::Answered { text: plan.text, limit }
+    }
+
+    /// Publishes what the plan says, unless it was streamed, and adds it to the transcript.
+    pub fn speak(&self, plan: &PlanOutput, tool_uses: Vec<Part>) {
+        for (thinking, index) in
+            plan.thinking.iter().zip(0..).filter(|_| !plan.thinking_was_streamed)
+        {
+            self.emit(Hook::ThinkingBlock(Thought::whole(thinking.clone(), index)));
+        }
+        plan.notes.iter().for_each(|note| self.emit(Hook::PlannerNote { note: note.clone() }));
+        let text = Some(&plan.text).filter(|text| !text.is_empty());
+        if let Some(text) = text.filter(|_| !plan.text_was_streamed) {
+            self.emit(Hook::AssistantMessage { text: text.clone() });
+        }
+        let parts =
+            plan.thinking.iter().cloned().map(Part::Thinking).chain(text.cloned().map(Part::Text));
+        let mut message = Message::new(Role::Assistant, parts.collect());
+        if !message.parts.is_empty() {
+            self.emit(Hook::MemoryAppended { message: message.clone() });
+        }
+        message.parts.extend(tool_uses);
+        self.state.update(|state| state.ledger.push(message));
+    }
+
+    /// The terminal event shares a step with the end of the workflow, so there is exactly one.
+    fn finish(&self, ending: Ending) -> Result<RunOutcome, Failure> {
+        let (fatal, tool_calls, usage) = self
+            .state
+            .read(|state| (state.fatal.clone(), state.caps.tool_calls, state.usage.clone()));
+        let (progress, outcome) = match fatal.map_or(ending, Ending::Failed) {
+            Ending::Answered { text, limit } => (
+                Progress::completed(limit),
+                Ok(RunOutcome::Completed(RunOutput { text, limit, tool_calls, usage })),
+            ),
+            Ending::Failed(error) => (Progress::failed(error.clone()), Err(error.to_failure())),
+            Ending::Aborted => (Progress::canceled(), Err(Failure::canceled())),
+        };
+        self.emit(Hook::RunCompleted(Box::new(progress)));
+        outcome
+    }
+}

@@ -1,0 +1,209 @@
+//! Starting, steering and following agent runs.
+
+mod run;
+mod start;
+mod streams;
+
+use std::sync::Arc;
+
+use cairnflow_engine::client::{RunInfo, Scope};
+use cairnflow_engine::{Client, Cursor, Filter};
+use futures_util::{StreamExt, TryStreamExt};
+
+pub use run::{AgentRun, RunDetails, Stop};
+pub use start::{AgentClient, StartRun};
+pub(crate) use streams::hooks_of;
+pub use streams::{EventStream, Events, HookStream};
+
+use crate::agent_loop::WAITS;
+use crate::awaits::PendingAwait;
+use crate::error::{Error, Result};
+use crate::events::Profile;
+use crate::model::Message;
+use crate::names::{AgentRef, SESSION_LABEL, check_id};
+use crate::prompt::{Prompt, PromptOverride, PromptScope};
+use crate::store::{
+    CustomStores, Page, RunQuery, RunStatus, Session, StoreSetup, Stores, parse_cursor,
+};
+use crate::worker::{Conversations, Services};
+
+const PAGE_SIZE: usize = 1000;
+const CALLS_AT_ONCE: usize = 64;
+
+/// Starts, steers and follows agent runs. It is cheap to clone.
+#[derive(Clone)]
+pub struct RuntimeClient {
+    engine: Client,
+    stores: Stores,
+    /// The registrations, if this process is the worker.
+    services: Option<Arc<Services>>,
+}
+
+impl RuntimeClient {
+    /// A client for a process that runs no agents. Give it the same stores as the worker.
+    pub fn new(engine: Client, stores: CustomStores) -> Self {
+        Self { stores: StoreSetup::new(stores).on(engine.clone()), engine, services: None }
+    }
+
+    pub(crate) fn of_worker(engine: Client, services: Arc<Services>) -> Self {
+        Self { stores: services.stores.on(engine.clone()), engine, services: Some(services) }
+    }
+
+    /// The engine beneath, for workflows of your own and for terminating or resuming parked runs.
+    pub fn engine(&self) -> &Client {
+        &self.engine
+    }
+
+    /// Sessions, run records, the run log, memory and prompt overrides.
+    pub fn stores(&self) -> &Stores {
+        &self.stores
+    }
+
+    /// Creates a session. Doing so again changes nothing, unless it has ended, which is an error.
+    pub async fn create_session(&self, id: &str) -> Result<Session> {
+        check_id("session id", id)?;
+        active(id, Some(self.stores.sessions.create(id).await?))
+    }
+
+    /// Ends a session for good, and asks its open runs to cancel. It is safe to repeat.
+    pub async fn end_session(&self, id: &str) -> Result<Session> {
+        check_id("session id", id)?;
+        let session = self.stores.sessions.end(id).await?;
+        let open = self.all_runs(&Filter::new().open().label(SESSION_LABEL, id)).await?;
+        let cancels = futures_util::stream::iter(open)
+            .map(|run| async move { self.engine.run(run.id).cancel().await });
+        cancels.buffer_unordered(CALLS_AT_ONCE).try_collect::<()>().await?;
+        Ok(session)
+    }
+
+    /// A client for one agent's runs.
+    pub fn agent(&self, agent: impl Into<AgentRef>) -> AgentClient {
+        AgentClient { client: self.clone(), agent: agent.into() }
+    }
+
+    /// A handle on a run, also one that was started before a restart. Nothing is checked until it
+    /// is used.
+    pub fn attach(&self, run_id: &str) -> AgentRun {
+        AgentRun::new(self.clone(), self.engine.run(run_id).returning())
+    }
+
+    /// What the paused runs that the query admits are waiting for. `limit` counts runs, newest
+    /// first, so a page may hold more awaits than that, or none.
+    pub async fn awaits(
+        &self,
+        query: &RunQuery,
+        after: Option<&str>,
+        limit: usize,
+    ) -> Result<Page<PendingAwait>> {
+        let paused = self
+            .engine
+            .list(&query.clone().status(RunStatus::Paused).to_filter(), parse_cursor(after)?, limit)
+            .await?;
+        let awaits = self.waits_of(paused.items).await?.0;
+        Ok(Page::new(awaits, paused.next.map(|cursor| cursor.to_string())))
+    }
+
+    /// The events of all runs in a session: stored ones first, then live ones. Pass
+    /// [`Cursor::START`], or the id of the last event that you had.
+    pub async fn session_events(
+        &self,
+        session_id: &str,
+        profile: Profile,
+        after: Cursor,
+    ) -> Result<EventStream> {
+        check_id("session id", session_id)?;
+        self.stores
+            .sessions
+            .get(session_id)
+            .await?
+            .ok_or_else(|| Error::UnknownSession(session_id.to_owned()))?;
+        streams::events_of(
+            self.engine.subscribe(Scope::Label(SESSION_LABEL.to_owned(), session_id.to_owned())),
+            None,
+            profile,
+            after,
+        )
+        .await
+    }
+
+    /// The hook events of all runs: stored ones first, then live ones.
+    pub async fn hooks(&self, after: Cursor) -> Result<HookStream> {
+        hooks_of(self.engine.subscribe(Scope::All), after).await
+    }
+
+    /// Uses `prompt` in place of the registered one with its id, for runs in `scope`, from their
+    /// next render on.
+    pub async fn override_prompt(
+        &self,
+        prompt: Prompt,
+        scope: PromptScope,
+    ) -> Result<PromptOverride> {
+        scope.check()?;
+        let (entry, _) = prompt.into_override(scope)?;
+        self.services
+            .iter()
+            .try_for_each(|services| services.prompts.require(&entry.prompt_id).map(drop))?;
+        self.stores.prompts.add(&entry).await.map(|()| entry)
+    }
+
+    async fn require_active(&self, session_id: &str) -> Result<()> {
+        active(session_id, self.stores.sessions.get(session_id).await?).map(drop)
+    }
+
+    async fn all_runs(&self, filter: &Filter) -> Result<Vec<RunInfo>> {
+        let (mut runs, mut after) = (Vec::new(), None);
+        loop {
+            let page = self.engine.list(filter, after, PAGE_SIZE).await?;
+            runs.extend(page.items);
+            after = page.next;
+            if after.is_none() {
+                return Ok(runs);
+            }
+        }
+    }
+
+    /// The runs' awaits, and whether any of them is paused by hand.
+    async fn waits_of(&self, runs: Vec<RunInfo>) -> Result<(Vec<PendingAwait>, bool)> {
+        let queries = futures_util::stream::iter(runs).map(|run| async move {
+            match self.engine.run(run.id.clone()).query(WAITS, &()).await {
+                // It was parked after it was listed, and can take no answer.
+                Err(cairnflow_engine::Error::Parked { .. }) => Ok((run, Default::default())),
+                waits => waits.map(|waits| (run, waits)),
+            }
+        });
+        let (mut awaits, mut is_paused_by_hand) = (Vec::new(), false);
+        for (run, waits) in queries.buffered(CALLS_AT_ONCE).try_collect::<Vec<_>>().await? {
+            is_paused_by_hand |= waits.is_paused_by_hand;
+            awaits.extend(
+                waits
+                    .awaits
+                    .into_iter()
+                    .map(|request| PendingAwait { run_id: run.id.to_string(), request }),
+            );
+        }
+        Ok((awaits, is_paused_by_hand))
+    }
+
+    async fn transcript_of(&self, run_id: &str) -> Result<Vec<Message>> {
+        match &self.services {
+            Some(services) => services.conversations.so_far(&self.engine, run_id).await,
+            None => Conversations::default().so_far(&self.engine, run_id).await,
+        }
+    }
+}
+
+fn active(id: &str, session: Option<Session>) -> Result<Session> {
+    match session {
+        Some(session) if session.ended_at.is_none() => Ok(session),
+        Some(_) => Err(Error::SessionEnded(id.to_owned())),
+        None => Err(Error::UnknownSession(id.to_owned())),
+    }
+}
+
+impl std::fmt::Debug for RuntimeClient {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("RuntimeClient")
+            .field("is_worker", &self.services.is_some())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,280 @@
+use std::collections::{BTreeMap, BTreeSet};
+
+use cairnflow_engine::client::{Content, RunInfo, Scope};
+use cairnflow_engine::{
+    self as engine, Cursor, Filter, ParkReason, Payload, RunHandle, Status, Update,
+};
+use futures_util::TryStreamExt;
+use serde::Serialize;
+
+use super::{EventStream, HookStream, RuntimeClient, hooks_of, streams};
+use crate::agent_loop::{AGENT_WORKFLOW, ANSWER, PAUSE, Pause, RESUME, WAS_ANSWERED};
+use crate::awaits::{Answer, Decision, ExternalResult, PendingAwait, Requester, Resume};
+use crate::error::{Error, Result};
+use crate::events::{Hook, Phase, Profile, RunNews};
+use crate::model::Message;
+use crate::names::{PAUSED, STATE_LABEL, depth_of, tree_label, with_headroom};
+use crate::outcome::{RunError, RunOutcome};
+use crate::prompt::PromptRef;
+use crate::store::RunRecord;
+use crate::worker::changes_status;
+
+/// An agent run. Dropping the handle does nothing to it.
+#[derive(Debug, Clone)]
+pub struct AgentRun {
+    client: RuntimeClient,
+    run: RunHandle<RunOutcome>,
+}
+
+/// Why a run, with its children, cannot go on by itself.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub enum Stop {
+    /// It has ended.
+    Finished(RunOutcome),
+    /// These need an answer.
+    Awaiting(Vec<PendingAwait>),
+    /// It, or a child, is paused by hand.
+    Paused,
+    /// This run of the tree is parked.
+    Parked(String, ParkReason),
+}
+
+/// A run's record, and what takes reading its events.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct RunDetails {
+    /// The record.
+    pub record: RunRecord,
+    /// Its phase, once it has begun.
+    pub phase: Option<Phase>,
+    /// The prompts that it has rendered, each once.
+    pub prompt_refs: Vec<PromptRef>,
+    /// The children that it has started.
+    pub child_run_ids: Vec<String>,
+    /// Why it is parked, if it is.
+    pub parked: Option<ParkReason>,
+}
+
+impl AgentRun {
+    pub(super) fn new(client: RuntimeClient, run: RunHandle<RunOutcome>) -> Self {
+        Self { client, run }
+    }
+
+    /// The run's id.
+    pub fn id(&self) -> &str {
+        self.run.id()
+    }
+
+    /// Waits until the run has ended, however long its awaits take. A failure is [`Error::Failed`].
+    pub async fn result(&self) -> Result<RunOutcome> {
+        match self.run.result().await {
+            Err(engine::Error::Failed(failure)) if failure.is_canceled() => {
+                Ok(RunOutcome::Canceled)
+            }
+            Err(engine::Error::Failed(failure)) => {
+                Err(Error::Failed(Box::new(RunError::of(&failure))))
+            }
+            outcome => Ok(outcome?),
+        }
+    }
+
+    /// Waits until the run has ended or needs someone. A failure is [`Error::Failed`].
+    pub async fn next_stop(&self) -> Result<Stop> {
+        let (label, _) = self.subtree().await?;
+        let mut events = self
+            .client
+            .engine
+            .subscribe(Scope::Label(label.clone(), self.id().to_owned()))
+            .live_only()
+            .await?;
+        loop {
+            if let Some(stop) = self.stop_now(&label).await? {
+                return Ok(stop);
+            }
+            loop {
+                let event = events.try_next().await?.ok_or(engine::Error::ShutDown)?;
+                let is_pause = |news: &RunNews| matches!(news.event().hook, Hook::RunPaused { .. });
+                if matches!(&event.content, Content::Entry(entry) if changes_status(entry))
+                    || RunNews::of(event)?.iter().any(is_pause)
+                {
+                    break;
+                }
+            }
+        }
+    }
+
+    async fn stop_now(&self, label: &str) -> Result<Option<Stop>> {
+        let open = self.client.all_runs(&Filter::new().open().label(label, self.id())).await?;
+        if open.iter().all(|run| run.id != self.id()) {
+            return self.result().await.map(|outcome| Some(Stop::Finished(outcome)));
+        }
+        // A run that was parked when the worker last stopped may be about to go on.
+        for run in open.iter().filter(|run| run.status == Status::Parked) {
+            if let Some(reason) = self.client.engine.run(run.id.clone()).describe().await?.parked {
+                return Ok(Some(Stop::Parked(run.id.to_string(), reason)));
+            }
+        }
+        Ok(match self.client.waits_of(open.into_iter().filter(is_paused).rev().collect()).await? {
+            (awaits, _) if !awaits.is_empty() => Some(Stop::Awaiting(awaits)),
+            (_, is_paused_by_hand) => is_paused_by_hand.then_some(Stop::Paused),
+        })
+    }
+
+    /// What the run and all runs below it are waiting for, oldest run first.
+    pub async fn awaits(&self) -> Result<Vec<PendingAwait>> {
+        let filter = Filter::new()
+            .status(Status::Running)
+            .label(self.subtree().await?.0, self.id())
+            .label(STATE_LABEL, PAUSED);
+        Ok(self
+            .client
+            .waits_of(self.client.all_runs(&filter).await?.into_iter().rev().collect())
+            .await?
+            .0)
+    }
+
+    /// Approves or denies a tool call.
+    ///
+    /// As with every answer, a wrong id or a malformed answer is [`Error::Refused`] and the run
+    /// keeps waiting. The same answer again succeeds, even after the run has ended, and a contrary
+    /// one is refused. An empty id stands for the only open await of that kind.
+    pub async fn provide_confirmation(&self, await_id: &str, decision: Decision) -> Result<()> {
+        self.answer(await_id, Answer::Confirmation(decision)).await
+    }
+
+    /// Answers a clarification. Unless the text is empty, it becomes a user message.
+    pub async fn provide_clarification(
+        &self,
+        await_id: &str,
+        text: impl Into<String>,
+    ) -> Result<()> {
+        self.answer(await_id, Answer::Clarification(text.into())).await
+    }
+
+    /// Answers questions, with a pair of question id and option id for each choice.
+    pub async fn provide_answers(&self, await_id: &str, choices: &[(&str, &str)]) -> Result<()> {
+        let mut chosen = BTreeMap::<_, BTreeSet<_>>::new();
+        for &(question, option) in choices {
+            chosen.entry(question.to_owned()).or_default().insert(option.to_owned());
+        }
+        self.answer(await_id, Answer::Questions(chosen)).await
+    }
+
+    /// Gives the results of external tool calls: exactly one for each.
+    pub async fn provide_tool_results(
+        &self,
+        await_id: &str,
+        mut results: Vec<ExternalResult>,
+    ) -> Result<()> {
+        results.sort_by(|a, b| a.tool_call_id.cmp(&b.tool_call_id));
+        self.answer(await_id, Answer::ExternalTools(results)).await
+    }
+
+    async fn answer(&self, await_id: &str, answer: Answer) -> Result<()> {
+        let request = (await_id.to_owned(), answer);
+        match self.update(ANSWER, &request).await {
+            Err(Error::RunFinished(_))
+                if self.run.query(WAS_ANSWERED, &request).await.is_ok_and(|was| was) =>
+            {
+                Ok(())
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Pauses the run once what is under way has ended, and before anything more begins. Its policy
+    /// must [allow interrupts](crate::RunPolicy::interrupts_allowed). Pausing twice is one pause.
+    pub async fn pause(&self, reason: impl Into<String>, by: impl Into<Requester>) -> Result<()> {
+        self.update(PAUSE, &Pause { reason: reason.into(), by: by.into() }).await
+    }
+
+    /// Ends a manual pause. Without one it is refused, so messages are never added twice.
+    pub async fn resume(&self, resume: Resume) -> Result<()> {
+        self.update(RESUME, &resume).await
+    }
+
+    async fn update<I: Serialize>(&self, update: Update<I, ()>, input: &I) -> Result<()> {
+        Payload::encode_within(
+            input,
+            &with_headroom(self.client.engine.backend().limits()),
+            "the answer",
+        )?;
+        match self.run.update(update, input).await {
+            Err(engine::Error::Failed(failure)) => Err(Error::Refused(failure.to_string())),
+            outcome => Ok(outcome?),
+        }
+    }
+
+    /// Asks the run and its children to cancel. Does nothing to a finished run.
+    pub async fn cancel(&self) -> Result<()> {
+        Ok(self.run.cancel().await?)
+    }
+
+    /// The run's events: stored ones first, then live ones, up to its `run_stream_end`. Pass
+    /// [`Cursor::START`], or the id of the last event that you had.
+    pub async fn events(&self, profile: Profile, after: Cursor) -> Result<EventStream> {
+        let (label, info) = self.subtree().await?;
+        let call = match profile.shows_children() {
+            true => self.client.engine.subscribe(Scope::Label(label, self.id().to_owned())),
+            false => self.run.subscribe(),
+        };
+        // The cursor may be past the end marker, which would then never come.
+        let call = if info.status.is_finished() { call.stored_only() } else { call };
+        streams::events_of(call, Some(self.id().to_owned()), profile, after).await
+    }
+
+    /// The run's own hook events: stored ones first, then live ones, until it has ended.
+    pub async fn hooks(&self, after: Cursor) -> Result<HookStream> {
+        hooks_of(self.run.subscribe(), after).await
+    }
+
+    /// The conversation as the planner sees it, with that of any runs that this one continues.
+    pub async fn transcript(&self) -> Result<Vec<Message>> {
+        self.client.transcript_of(self.id()).await
+    }
+
+    /// The run in detail, from the log itself.
+    pub async fn describe(&self) -> Result<RunDetails> {
+        let description = self.run.describe().await?;
+        let record = RunRecord::of(description.info)
+            .ok_or_else(|| Error::UnknownRun(self.id().to_owned()))?;
+        let mut details = RunDetails {
+            record,
+            phase: None,
+            prompt_refs: Vec::new(),
+            child_run_ids: Vec::new(),
+            parked: description.parked,
+        };
+        let mut hooks = hooks_of(self.run.subscribe().stored_only(), Cursor::START).await?;
+        while let Some(event) = hooks.try_next().await? {
+            match event.hook {
+                Hook::RunPhaseChanged { phase } => details.phase = Some(phase),
+                Hook::RunCompleted(progress) => details.phase = Some(progress.phase),
+                Hook::ChildRunLinked(link) => details.child_run_ids.push(link.child_run_id),
+                Hook::PromptRendered(prompt) => {
+                    let reference =
+                        PromptRef { prompt_id: prompt.prompt_id, version: prompt.version };
+                    if !details.prompt_refs.contains(&reference) {
+                        details.prompt_refs.push(reference);
+                    }
+                }
+                _ => {}
+            }
+        }
+        Ok(details)
+    }
+
+    /// The label that this run and all below it have, with its id as the value.
+    async fn subtree(&self) -> Result<(String, RunInfo)> {
+        let info = self.run.describe().await?.info;
+        if info.workflow != AGENT_WORKFLOW.name() {
+            return Err(Error::UnknownRun(self.id().to_owned()));
+        }
+        Ok((tree_label(depth_of(&info.labels)), info))
+    }
+}
+
+fn is_paused(run: &RunInfo) -> bool {
+    run.labels.get(STATE_LABEL).is_some_and(|state| state == PAUSED)
+}

@@ -1,0 +1,225 @@
+use cairnflow_engine::{Labels, Payload, Status};
+use futures_util::future::BoxFuture;
+
+use super::{AgentRun, RuntimeClient};
+use crate::agent_loop::{AGENT_WORKFLOW, LOOP_VERSION, RunInput};
+use crate::error::{Error, Result};
+use crate::model::{Message, check_order};
+use crate::names::{
+    AGENT_LABEL, AgentRef, SESSION_LABEL, STATE_LABEL, check_dotted, check_id, check_labels,
+    with_headroom,
+};
+use crate::outcome::RunOutcome;
+use crate::policy::ToolFilter;
+use crate::store::RunQuery;
+
+/// Starts one agent's runs.
+#[derive(Debug, Clone)]
+pub struct AgentClient {
+    pub(super) client: RuntimeClient,
+    pub(super) agent: AgentRef,
+}
+
+impl AgentClient {
+    /// Starts a run with this message, and waits for its end.
+    pub async fn run(&self, session_id: &str, message: impl Into<Message>) -> Result<RunOutcome> {
+        self.start(session_id, message).await?.result().await
+    }
+
+    /// Starts a run with this message, in a session that has been created.
+    pub fn start(&self, session_id: &str, message: impl Into<Message>) -> StartRun {
+        StartRun {
+            starter: self.clone(),
+            session_id: session_id.to_owned(),
+            messages: vec![message.into()],
+            run_id: None,
+            turn_id: None,
+            labels: Labels::new(),
+            tools: ToolFilter::new(),
+            continues: Continues::Nothing,
+        }
+    }
+}
+
+/// A start. Awaiting it gives a handle once the run is durable.
+#[derive(Debug)]
+#[must_use = "nothing starts unless the call is awaited"]
+pub struct StartRun {
+    starter: AgentClient,
+    session_id: String,
+    messages: Vec<Message>,
+    run_id: Option<String>,
+    turn_id: Option<String>,
+    labels: Labels,
+    tools: ToolFilter,
+    continues: Continues,
+}
+
+#[derive(Debug)]
+enum Continues {
+    Nothing,
+    Session,
+    Run(String),
+}
+
+impl StartRun {
+    /// Gives the run this id, which makes the start safe to repeat.
+    pub fn id(self, run_id: impl Into<String>) -> Self {
+        Self { run_id: Some(run_id.into()), ..self }
+    }
+
+    /// Names the turn of the conversation that the run answers. By default it is the run's id.
+    pub fn turn(self, turn_id: impl Into<String>) -> Self {
+        Self { turn_id: Some(turn_id.into()), ..self }
+    }
+
+    /// Adds a label, for searches, policies and prompt scopes. Children inherit it.
+    pub fn label(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.labels.insert(name.into(), value.into());
+        self
+    }
+
+    /// Puts these messages before those given so far.
+    pub fn after_messages(mut self, earlier: impl IntoIterator<Item = Message>) -> Self {
+        self.messages.splice(0..0, earlier);
+        self
+    }
+
+    /// Narrows the tools that this run is offered and may call. Children inherit the blocks.
+    pub fn tools(self, tools: ToolFilter) -> Self {
+        Self { tools, ..self }
+    }
+
+    /// Goes on from the conversation of the session's latest finished run, if it has one. That
+    /// conversation is referred to, not copied.
+    pub fn continue_session(self) -> Self {
+        Self { continues: Continues::Session, ..self }
+    }
+
+    /// Goes on from the conversation of this finished run of the same session.
+    pub fn continue_run(self, run_id: impl Into<String>) -> Self {
+        Self { continues: Continues::Run(run_id.into()), ..self }
+    }
+
+    async fn send(self) -> Result<AgentRun> {
+        let AgentClient { client, agent } = &self.starter;
+        check_dotted("agent id", agent.id(), "service.agent")?;
+        check_id("session id", &self.session_id)?;
+        self.run_id.iter().try_for_each(|id| check_id("run id", id))?;
+        self.turn_id.iter().try_for_each(|id| check_id("turn id", id))?;
+        check_labels(&self.labels)?;
+        check_order(&self.messages)?;
+        Payload::encode_within(
+            &(&self.messages, &self.labels),
+            &with_headroom(client.engine.backend().limits()),
+            "the run's input",
+        )?;
+        let registered = client.services.as_ref().map(|services| services.agents.get(agent.id()));
+        let policy = registered
+            .map(|found| {
+                found
+                    .map(|agent| agent.policy())
+                    .ok_or_else(|| Error::UnknownAgent(agent.id().to_owned()))
+            })
+            .transpose()?;
+        client.require_active(&self.session_id).await?;
+
+        let continues = self.continued_run().await?;
+        let run_id = self.run_id.map_or_else(|| random_id(agent.id()), Ok)?;
+        let input = RunInput {
+            loop_version: LOOP_VERSION,
+            agent_id: agent.id().to_owned(),
+            session_id: self.session_id,
+            turn_id: self.turn_id.unwrap_or_else(|| run_id.clone()),
+            labels: self.labels,
+            messages: self.messages,
+            policy,
+            tools: self.tools,
+            continues,
+            lineage: None,
+        };
+        let mut start = client.engine.start(AGENT_WORKFLOW, &input).id(run_id.as_str());
+        start = input
+            .engine_labels(&run_id)
+            .into_iter()
+            .fold(start, |start, (name, value)| start.label(name, value));
+        if let Some(queue) = agent.queue.clone() {
+            start = start.queue(queue).concurrency_key(input.session_id.as_str());
+        }
+        let run = start.await?;
+        if !run.is_new() {
+            let labels = run.describe().await?.info.labels;
+            if (labels.get(AGENT_LABEL), labels.get(SESSION_LABEL))
+                != (Some(&input.agent_id), Some(&input.session_id))
+            {
+                return Err(Error::invalid(
+                    format!("run id {run_id:?}"),
+                    "a run of another agent or session has it",
+                ));
+            }
+        }
+        // Whoever ended the session meanwhile may have looked for its runs too early to see this one.
+        if let Err(Error::SessionEnded(_)) = client.require_active(&input.session_id).await {
+            run.cancel().await?;
+        }
+        Ok(AgentRun::new(client.clone(), run))
+    }
+
+    async fn continued_run(&self) -> Result<Option<String>> {
+        let engine = &self.starter.client.engine;
+        // A run that ended before its first step has no conversation.
+        let has_conversation = |run: &cairnflow_engine::client::RunInfo| {
+            run.status.is_finished()
+                && run.labels.contains_key(STATE_LABEL)
+                && run.labels.get(SESSION_LABEL) == Some(&self.session_id)
+        };
+        match &self.continues {
+            Continues::Nothing => Ok(None),
+            Continues::Run(run_id)
+                if has_conversation(&engine.run(run_id.as_str()).describe().await?.info) =>
+            {
+                Ok(Some(run_id.clone()))
+            }
+            Continues::Run(run_id) => Err(Error::invalid(
+                format!("run to continue {run_id:?}"),
+                "it is not a run of this session that has begun and finished",
+            )),
+            Continues::Session => {
+                let (mut filter, mut after) =
+                    (RunQuery::new().session(&self.session_id).to_filter(), None);
+                filter.statuses =
+                    vec![Status::Completed, Status::Failed, Status::Canceled, Status::Terminated];
+                loop {
+                    let page = engine.list(&filter, after, 16).await?;
+                    let latest =
+                        page.items.iter().find(|run| run.parent.is_none() && has_conversation(run));
+                    if latest.is_some() || page.next.is_none() {
+                        return Ok(latest.map(|run| run.id.to_string()));
+                    }
+                    after = page.next;
+                }
+            }
+        }
+    }
+}
+
+fn random_id(agent_id: &str) -> Result<String> {
+    let mut bytes = [0; 16];
+    getrandom::fill(&mut bytes).map_err(|error| {
+        Error::Engine(cairnflow_engine::Error::Internal(format!("no randomness: {error}")))
+    })?;
+    Ok(format!(
+        "{}-{:032x}",
+        agent_id.chars().take(48).collect::<String>().replace('.', "-"),
+        u128::from_le_bytes(bytes)
+    ))
+}
+
+impl IntoFuture for StartRun {
+    type Output = Result<AgentRun>;
+    type IntoFuture = BoxFuture<'static, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(self.send())
+    }
+}

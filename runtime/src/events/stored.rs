@@ -1,0 +1,161 @@
+//! Hook events on their way into the log, and out of it.
+
+use std::sync::Arc;
+
+use cairnflow_engine::client::{Content, LogEvent, Source};
+use cairnflow_engine::history::{Closing, Entry, Published};
+use cairnflow_engine::{ActivityContext, Cursor, Failure, Status, Timestamp};
+use serde::{Deserialize, Serialize};
+
+use super::{Attempt, Hook, HookEvent, Progress};
+use crate::agent_loop::AGENT_WORKFLOW;
+use crate::context::RunContext;
+use crate::error::Result;
+use crate::names::{AGENT_LABEL, SESSION_LABEL, TURN_LABEL};
+use crate::outcome::RunError;
+
+/// The kind under which the engine stores hook events.
+pub(crate) const HOOK_KIND: &str = "cairnflow.hook";
+
+/// Stored with every event, so that a reader can begin anywhere.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Origin {
+    pub agent: String,
+    pub session: String,
+    pub turn: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub parent: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Stored<O> {
+    pub origin: O,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub step: Option<String>,
+    pub hook: Hook,
+}
+
+/// Publishes the events of one attempt of a planner or tool call.
+#[derive(Clone)]
+pub(crate) struct Publisher {
+    pub activity: ActivityContext,
+    source: Arc<(Origin, String)>,
+}
+
+impl Publisher {
+    /// A repeated attempt first withdraws what the earlier ones published.
+    pub async fn begin(
+        activity: ActivityContext,
+        run: &RunContext,
+        step: String,
+    ) -> Result<Self, Failure> {
+        let (agent, session, turn) =
+            (run.agent_id.clone(), run.session_id.clone(), run.turn_id.clone());
+        let origin = Origin {
+            agent,
+            session,
+            turn,
+            parent: run.parent.as_ref().map(|parent| parent.run_id.clone()),
+        };
+        let publisher = Self { activity, source: Arc::new((origin, step)) };
+        if publisher.activity.attempt() > 1 {
+            publisher.publish(Hook::AttemptReset { step: publisher.source.1.clone() }).await?;
+        }
+        Ok(publisher)
+    }
+
+    pub async fn publish(&self, hook: Hook) -> Result<(), Failure> {
+        let (origin, step) = &*self.source;
+        self.activity
+            .publish(
+                cairnflow_engine::Name::new(HOOK_KIND),
+                &Stored { origin, step: Some(step.clone()), hook },
+            )
+            .await
+    }
+}
+
+/// What the log says about agent runs.
+#[derive(Debug, Clone)]
+pub(crate) enum RunNews {
+    Hook(HookEvent),
+    /// The run has closed. Of the event, only the envelope counts.
+    StreamEnd(HookEvent),
+}
+
+impl RunNews {
+    pub fn event(&self) -> &HookEvent {
+        let (Self::Hook(event) | Self::StreamEnd(event)) = self;
+        event
+    }
+
+    /// The news in one event of the log, in order. Most have none or one.
+    pub fn of(event: LogEvent) -> Result<Vec<Self>> {
+        let (Source::Run(run), id, at) = (event.source, event.cursor, event.at) else {
+            return Ok(Vec::new());
+        };
+        Ok(match event.content {
+            Content::Published { event, attempt } if event.kind == HOOK_KIND => {
+                let Stored { origin, step, hook } = event.payload.decode()?;
+                let attempt = step.zip(attempt).map(|(step, (_, number))| Attempt { step, number });
+                vec![Self::Hook(HookEvent { attempt, ..envelope(id, at, &run.id, origin, hook) })]
+            }
+            Content::Entry(Entry::Closed(closing)) if closing.workflow == AGENT_WORKFLOW.name() => {
+                Self::of_closing(id, at, &closing)
+            }
+            _ => Vec::new(),
+        })
+    }
+
+    /// A run that was stopped from outside never got to publish its end, so that is made up for.
+    fn of_closing(id: Cursor, at: Timestamp, closing: &Closing) -> Vec<Self> {
+        let label = |name| closing.labels.get(name).cloned().unwrap_or_default();
+        let parent = closing.parent.as_ref().map(ToString::to_string);
+        let origin = Origin {
+            agent: label(AGENT_LABEL),
+            session: label(SESSION_LABEL),
+            turn: label(TURN_LABEL),
+            parent,
+        };
+        let failure = closing.stopped_by.as_ref().filter(|_| closing.status != Status::Canceled);
+        let progress = failure
+            .map_or_else(Progress::canceled, |failure| Progress::failed(RunError::of(failure)));
+        let end = envelope(id, at, &closing.run_id, origin, Hook::RunCompleted(Box::new(progress)));
+        let made_up = closing
+            .stopped_by
+            .is_some()
+            .then(|| Self::Hook(HookEvent { id: id.before_close(), ..end.clone() }));
+        made_up.into_iter().chain([Self::StreamEnd(end)]).collect()
+    }
+}
+
+impl Hook {
+    /// What an application event of the engine's log says, if it is a hook event.
+    pub fn from_published(event: &Published) -> Option<Self> {
+        (event.kind == HOOK_KIND)
+            .then(|| event.payload.decode::<Stored<Origin>>().ok())?
+            .map(|stored| stored.hook)
+    }
+}
+
+fn envelope(
+    id: Cursor,
+    timestamp: Timestamp,
+    run_id: &str,
+    origin: Origin,
+    hook: Hook,
+) -> HookEvent {
+    let Origin { agent: agent_id, session: session_id, turn: turn_id, parent: parent_run_id } =
+        origin;
+    HookEvent {
+        id,
+        timestamp,
+        run_id: run_id.to_owned(),
+        agent_id,
+        session_id,
+        turn_id,
+        parent_run_id,
+        attempt: None,
+        hook,
+    }
+}

@@ -1,0 +1,125 @@
+use cairnflow_engine::{Cursor, Timestamp};
+use serde::{Deserialize, Serialize};
+
+use super::payloads::*;
+use super::{Attempt, EventKind, Hook};
+use crate::awaits::{AwaitClarification, AwaitConfirmation, AwaitExternalTools, AwaitQuestions};
+use crate::model::Usage;
+
+/// An event as an audience sees it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct StreamEvent {
+    /// Its stable id, and the cursor to go on from.
+    pub id: Cursor,
+    /// When it was recorded.
+    pub timestamp: Timestamp,
+    /// The run. In a stream that shows children, it may be one of them.
+    pub run_id: String,
+    /// Its agent.
+    pub agent_id: String,
+    /// Its session.
+    pub session_id: String,
+    /// Set if a planner or tool published it while running.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub attempt: Option<Attempt>,
+    /// What happened.
+    #[serde(flatten)]
+    pub payload: StreamPayload,
+}
+
+/// What a [`StreamEvent`] says.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "type", content = "payload", rename_all = "snake_case")]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "docs/events.md describes the events and their fields")]
+pub enum StreamPayload {
+    Workflow(Box<Progress>),
+    #[non_exhaustive]
+    AssistantReply {
+        text: String,
+    },
+    PlannerThought(Thought),
+    PromptRendered(PromptRendered),
+    Usage(Usage),
+    #[non_exhaustive]
+    AttemptReset {
+        step: String,
+    },
+    ToolStart(ToolStart),
+    ToolUpdate(ToolUpdate),
+    ToolCallArgsDelta(ToolArgsDelta),
+    ToolOutputDelta(ToolOutputDelta),
+    ToolEnd(ToolEnd),
+    ToolAuthorization(ToolAuthorization),
+    ChildRunLinked(ChildRunLinked),
+    AwaitConfirmation(AwaitConfirmation),
+    AwaitClarification(AwaitClarification),
+    AwaitQuestions(AwaitQuestions),
+    AwaitExternalTools(AwaitExternalTools),
+    #[non_exhaustive]
+    RunStreamEnd {},
+}
+
+impl StreamPayload {
+    /// `None` for a hook that no stream shows.
+    pub(super) fn of(hook: Hook) -> Option<Self> {
+        Some(match hook {
+            Hook::RunPhaseChanged { phase } => Self::Workflow(Box::new(Progress::to(phase))),
+            Hook::RunCompleted(progress) => Self::Workflow(progress),
+            Hook::AssistantMessage { text } => Self::AssistantReply { text },
+            Hook::PlannerNote { note } => {
+                Self::PlannerThought(Thought { note: Some(note), ..Thought::default() })
+            }
+            Hook::ThinkingBlock(thought) => Self::PlannerThought(Thought {
+                note: thought.text.clone().filter(|_| !thought.is_final),
+                ..thought
+            }),
+            Hook::PromptRendered(prompt) => Self::PromptRendered(prompt),
+            Hook::Usage(usage) => Self::Usage(usage),
+            Hook::AttemptReset { step } => Self::AttemptReset { step },
+            Hook::ToolCallScheduled(start) => Self::ToolStart(start),
+            Hook::ToolCallUpdated(update) => Self::ToolUpdate(update),
+            Hook::ToolCallArgsDelta(delta) => Self::ToolCallArgsDelta(delta),
+            Hook::ToolOutputDelta(delta) => Self::ToolOutputDelta(delta),
+            Hook::ToolResultReceived(end) => Self::ToolEnd(end),
+            Hook::ToolAuthorization(authorization) => Self::ToolAuthorization(authorization),
+            Hook::ChildRunLinked(link) => Self::ChildRunLinked(link),
+            Hook::AwaitConfirmation(request) => Self::AwaitConfirmation(request),
+            Hook::AwaitClarification(request) => Self::AwaitClarification(request),
+            Hook::AwaitQuestions(request) => Self::AwaitQuestions(request),
+            Hook::AwaitExternalTools(request) => Self::AwaitExternalTools(request),
+            Hook::RunStarted { .. }
+            | Hook::RunPaused { .. }
+            | Hook::RunResumed { .. }
+            | Hook::MemoryAppended { .. }
+            | Hook::RetryHint(_)
+            | Hook::PolicyDecision(_) => return None,
+        })
+    }
+
+    /// The kinds that make a profile show this event; none if every profile does.
+    pub(super) fn kinds(&self) -> &'static [EventKind] {
+        use EventKind::*;
+        match self {
+            Self::Workflow(_) => &[Workflow],
+            Self::AssistantReply { .. } => &[AssistantReply],
+            Self::PlannerThought(_) => &[Thoughts],
+            Self::PromptRendered(_) => &[Prompts],
+            Self::Usage(_) => &[Usage],
+            Self::AttemptReset { .. } => &[AssistantReply, Thoughts, Tools],
+            Self::ToolStart(_)
+            | Self::ToolUpdate(_)
+            | Self::ToolCallArgsDelta(_)
+            | Self::ToolOutputDelta(_)
+            | Self::ToolEnd(_) => &[Tools],
+            Self::ChildRunLinked(_) => &[ChildLinks],
+            Self::ToolAuthorization(_)
+            | Self::AwaitConfirmation(_)
+            | Self::AwaitClarification(_)
+            | Self::AwaitQuestions(_)
+            | Self::AwaitExternalTools(_) => &[Awaits],
+            Self::RunStreamEnd {} => &[],
+        }
+    }
+}

@@ -1,0 +1,86 @@
+use std::fmt;
+use std::time::Duration;
+
+use cairnflow_engine::Failure;
+use serde::{Deserialize, Serialize};
+
+use crate::outcome::ErrorKind;
+
+/// Why a model call failed.
+///
+/// In a planner, `?` turns it into a [`Failure`] that keeps its kind, so that the call is retried
+/// only if that can help. To allow that conversion it does not implement [`std::error::Error`].
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ModelError {
+    /// The kind.
+    pub kind: ErrorKind,
+    /// The provider's words. They are recorded, so they must hold no secret.
+    #[serde(skip)]
+    pub message: String,
+    /// The provider.
+    pub provider: Option<String>,
+    /// What was asked of it.
+    pub operation: Option<String>,
+    /// Its own code for the error.
+    pub code: Option<String>,
+    /// Its HTTP status.
+    pub http_status: Option<u16>,
+    /// How long it asked to be left alone.
+    #[serde(skip)]
+    pub retry_after: Option<Duration>,
+}
+
+impl ModelError {
+    /// An error of this kind.
+    pub fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
+        Self {
+            kind,
+            message: message.to_string(),
+            provider: None,
+            operation: None,
+            code: None,
+            http_status: None,
+            retry_after: None,
+        }
+    }
+
+    /// An error of the kind that an HTTP status stands for.
+    pub fn http(status: u16, message: impl fmt::Display) -> Self {
+        let kind = match status {
+            429 => ErrorKind::RateLimited,
+            500..=599 => ErrorKind::Unavailable,
+            400 => ErrorKind::InvalidRequest,
+            401 | 403 => ErrorKind::Auth,
+            408 => ErrorKind::Timeout,
+            _ => ErrorKind::Unknown,
+        };
+        Self { http_status: Some(status), ..Self::new(kind, message) }
+    }
+}
+
+impl fmt::Display for ModelError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl From<ModelError> for Failure {
+    fn from(error: ModelError) -> Self {
+        let failure =
+            if error.kind.is_retryable() { Self::new(&error) } else { Self::permanent(&error) };
+        error.retry_after.into_iter().fold(failure.with_details(&error), Self::with_retry_after)
+    }
+}
+
+impl From<ModelError> for Box<dyn std::error::Error + Send + Sync> {
+    fn from(error: ModelError) -> Self {
+        Failure::from(error).into()
+    }
+}
+
+impl From<ModelError> for Box<dyn std::error::Error> {
+    fn from(error: ModelError) -> Self {
+        Failure::from(error).into()
+    }
+}

@@ -1,0 +1,290 @@
+//! Keeping a conversation in an order that every provider accepts.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+
+use super::{Message, Part, Role};
+use crate::error::{Error, Result};
+
+/// A conversation that is built piece by piece, and is valid whenever it is read.
+///
+/// An assistant message has its reasoning first, then its text, then its tool calls. The message
+/// after it holds exactly their results, in call order. Whatever is added meanwhile comes later.
+#[derive(Debug, Clone, Default)]
+pub struct Ledger {
+    /// Shared with readers, and copied only if one still holds it when something is added.
+    settled: Arc<Vec<Message>>,
+    open: Option<OpenCalls>,
+}
+
+#[derive(Debug, Clone)]
+struct OpenCalls {
+    assistant: Message,
+    results: BTreeMap<String, Option<(Value, bool)>>,
+    missing: usize,
+    later: Vec<Message>,
+}
+
+impl Ledger {
+    /// A ledger that goes on from these messages, if they pass [`check_order`].
+    pub fn new(messages: Vec<Message>) -> Result<Self> {
+        check_order(&messages)?;
+        Ok(Self { settled: Arc::new(messages), open: None })
+    }
+
+    /// Adds a message.
+    ///
+    /// An assistant message first closes any calls that are open. It loses what providers refuse:
+    /// empty text, unsigned reasoning, and calls that repeat an id. Arguments that are not an object
+    /// are wrapped in one. Tool results are dropped from
+    /// any message, since they come by [`Ledger::resolve`].
+    pub fn push(&mut self, mut message: Message) {
+        let (is_assistant, mut ids) = (message.role == Role::Assistant, BTreeSet::new());
+        message.parts.retain(|part| match part {
+            Part::Text(text) => !text.is_empty(),
+            Part::Thinking(thinking) => {
+                is_assistant && (thinking.signature.is_some() || thinking.redacted.is_some())
+            }
+            Part::ToolUse { id, .. } => is_assistant && ids.insert(id.clone()),
+            Part::ToolResult { .. } => false,
+            _ => true,
+        });
+        if is_assistant {
+            self.close();
+            message.parts = in_provider_order(message.parts);
+        }
+        match &mut self.open {
+            _ if message.parts.is_empty() => {}
+            Some(open) => open.later.push(message),
+            None if ids.is_empty() => Arc::make_mut(&mut self.settled).push(message),
+            None => {
+                let (missing, results) =
+                    (ids.len(), ids.into_iter().map(|id| (id, None)).collect());
+                self.open =
+                    Some(OpenCalls { assistant: message, results, missing, later: Vec::new() });
+            }
+        }
+    }
+
+    /// Gives an open call its result. False if there is no such call, or it has one.
+    pub fn resolve(&mut self, tool_use_id: &str, content: Value, is_error: bool) -> bool {
+        let Some(open) = &mut self.open else { return false };
+        let Some(result @ None) = open.results.get_mut(tool_use_id) else { return false };
+        *result = Some((content, is_error));
+        open.missing -= 1;
+        if open.missing == 0 {
+            self.close();
+        }
+        true
+    }
+
+    fn close(&mut self) {
+        if let Some(open) = self.open.take() {
+            Arc::make_mut(&mut self.settled).extend(open.into_messages());
+        }
+    }
+
+    /// The conversation. A call that is still open shows with an error as its result.
+    pub fn messages(&self) -> Arc<Vec<Message>> {
+        let mut copy = self.clone();
+        copy.close();
+        copy.settled
+    }
+}
+
+impl OpenCalls {
+    fn into_messages(mut self) -> impl Iterator<Item = Message> {
+        let result_of = |id: &str| {
+            let unanswered = || (json!({"error": "the call has not finished"}), true);
+            let (content, is_error) = self.results.remove(id).flatten().unwrap_or_else(unanswered);
+            Part::ToolResult { tool_use_id: id.to_owned(), content, is_error }
+        };
+        let results =
+            Message::new(Role::User, self.assistant.tool_use_ids().map(result_of).collect());
+        [self.assistant, results].into_iter().chain(self.later)
+    }
+}
+
+fn in_provider_order(mut parts: Vec<Part>) -> Vec<Part> {
+    for part in &mut parts {
+        if let Part::ToolUse { input, .. } = part
+            && !input.is_object()
+        {
+            *input = json!({"input": input.take()});
+        }
+    }
+    parts.sort_by_key(|part| match part {
+        Part::Thinking(_) => 0,
+        Part::ToolUse { .. } => 2,
+        _ => 1,
+    });
+    parts.dedup_by(|next, earlier| match (next, earlier) {
+        (Part::Text(next), Part::Text(earlier)) => {
+            earlier.push_str(next);
+            true
+        }
+        _ => false,
+    });
+    parts
+}
+
+/// Checks that only the assistant calls tools, and that the user message right after each of its
+/// messages holds exactly one result for each call.
+pub fn check_order<'a>(messages: impl IntoIterator<Item = &'a Message>) -> Result<()> {
+    let mut awaited = Vec::new();
+    for (message, number) in messages.into_iter().zip(1u64..) {
+        let (mut uses, mut results): (Vec<_>, Vec<_>) =
+            (message.tool_use_ids().collect(), message.tool_result_ids().collect());
+        uses.sort_unstable();
+        results.sort_unstable();
+        let reason = if message.parts.is_empty() {
+            "it is empty"
+        } else if !uses.is_empty() && message.role != Role::Assistant {
+            "only an assistant message can call tools"
+        } else if uses.windows(2).any(|pair| pair[0] == pair[1]) {
+            "two of its tool calls have one id"
+        } else if results != awaited || (!results.is_empty() && message.role != Role::User) {
+            "it must be a user message with one result for each tool call just before it, and no others"
+        } else {
+            awaited = uses;
+            continue;
+        };
+        return Err(Error::invalid(format!("message {number}"), reason));
+    }
+    if awaited.is_empty() {
+        Ok(())
+    } else {
+        Err(Error::invalid("messages", "the last one's tool calls have no results"))
+    }
+}
+
+/// A conversation to read. It is shared, not copied.
+#[derive(Debug, Clone, Default)]
+pub struct Transcript {
+    pub(crate) earlier_runs: Arc<Vec<Message>>,
+    pub(crate) this_run: Arc<Vec<Message>>,
+}
+
+impl Transcript {
+    /// The messages, oldest first.
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = &Message> {
+        self.earlier_runs.iter().chain(self.this_run.iter())
+    }
+
+    /// How many there are.
+    pub fn len(&self) -> usize {
+        self.earlier_runs.len() + self.this_run.len()
+    }
+
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The newest.
+    pub fn last(&self) -> Option<&Message> {
+        self.iter().next_back()
+    }
+
+    /// A copy of them.
+    pub fn to_vec(&self) -> Vec<Message> {
+        self.iter().cloned().collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::{Config, RngSeed};
+
+    use super::*;
+    use crate::model::Thinking;
+
+    fn call(id: u8) -> Part {
+        Part::ToolUse { id: id.to_string(), name: "a.b.c".to_owned(), input: json!({}) }
+    }
+
+    fn result(id: u8) -> Part {
+        Part::ToolResult { tool_use_id: id.to_string(), content: id.into(), is_error: false }
+    }
+
+    #[test]
+    fn parts_and_results_are_put_in_order_and_what_came_meanwhile_follows() {
+        let (signed, text) =
+            (Part::Thinking(Thinking::signed("", "sig")), |text: &str| Part::Text(text.to_owned()));
+        let (redacted, unsigned) =
+            (Part::Thinking(Thinking::redacted("xyz")), Part::Thinking(Thinking::plain("hm")));
+        let mut ledger = Ledger::default();
+        ledger.push(Message::new(
+            Role::Assistant,
+            vec![
+                text("a"),
+                call(2),
+                redacted.clone(),
+                unsigned,
+                text("b"),
+                call(1),
+                signed.clone(),
+            ],
+        ));
+        ledger.push(Message::user("meanwhile"));
+        assert_eq!(
+            [1, 1, 2, 3].map(|id: u8| ledger.resolve(&id.to_string(), id.into(), false)),
+            [true, false, true, false]
+        );
+        let assistant =
+            Message::new(Role::Assistant, vec![redacted, signed, text("ab"), call(2), call(1)]);
+        assert_eq!(
+            *ledger.messages(),
+            [
+                assistant,
+                Message::new(Role::User, vec![result(2), result(1)]),
+                Message::user("meanwhile")
+            ]
+        );
+    }
+
+    #[test]
+    fn each_kind_of_bad_order_is_named() {
+        let (asks, user) =
+            (Message::new(Role::Assistant, vec![call(1)]), |parts| Message::new(Role::User, parts));
+        let table = [
+            (vec![asks.clone()], "have no results"),
+            (vec![asks.clone(), Message::user("hi")], "message 2"),
+            (vec![asks.clone(), user(vec![result(1), result(1)])], "message 2"),
+            (vec![asks, Message::new(Role::System, vec![result(1)])], "message 2"),
+            (vec![user(vec![result(1)])], "message 1"),
+            (vec![user(vec![call(1)])], "only an assistant"),
+            (vec![user(vec![])], "empty"),
+        ];
+        for (messages, reason) in table {
+            assert!(
+                check_order(&messages).unwrap_err().to_string().contains(reason),
+                "{messages:?}"
+            );
+        }
+    }
+
+    proptest! {
+        #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+        #[test]
+        fn whatever_is_done_to_a_ledger_it_reads_as_valid(actions in prop::collection::vec((0..4usize, prop::collection::vec(0..8u8, 0..4)), 0..12)) {
+            let mut ledger = Ledger::default();
+            for (action, numbers) in actions {
+                let part = |number: &u8| match number {
+                    0..4 => call(*number),
+                    4..6 => result(number - 4),
+                    _ => Part::Text("x".repeat(usize::from(number - 6))),
+                };
+                match [Role::System, Role::User, Role::Assistant].get(action) {
+                    Some(role) => ledger.push(Message::new(*role, numbers.iter().map(part).collect())),
+                    None => numbers.iter().for_each(|id| _ = ledger.resolve(&id.to_string(), Value::Null, false)),
+                }
+                check_order(ledger.messages().iter()).unwrap();
+            }
+        }
+    }
+}

@@ -1,0 +1,143 @@
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+/// Who a message is from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Role {
+    /// The application's instructions.
+    System,
+    /// The person, and the results of tools.
+    User,
+    /// The model.
+    Assistant,
+}
+
+/// One message of a conversation.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Message {
+    /// Who it is from.
+    pub role: Role,
+    /// What it says.
+    pub parts: Vec<Part>,
+    /// The application's own data. No provider gets it.
+    #[serde(default, skip_serializing_if = "Map::is_empty")]
+    pub meta: Map<String, Value>,
+}
+
+impl Message {
+    /// A message of these parts.
+    pub fn new(role: Role, parts: Vec<Part>) -> Self {
+        Self { role, parts, meta: Map::new() }
+    }
+
+    /// A system message of this text.
+    pub fn system(text: impl Into<String>) -> Self {
+        Self::new(Role::System, vec![Part::Text(text.into())])
+    }
+
+    /// A user message of this text.
+    pub fn user(text: impl Into<String>) -> Self {
+        Self::new(Role::User, vec![Part::Text(text.into())])
+    }
+
+    /// An assistant message of this text.
+    pub fn assistant(text: impl Into<String>) -> Self {
+        Self::new(Role::Assistant, vec![Part::Text(text.into())])
+    }
+
+    /// Its text parts, joined.
+    pub fn text(&self) -> String {
+        self.parts
+            .iter()
+            .filter_map(|part| if let Part::Text(text) = part { Some(text.as_str()) } else { None })
+            .collect()
+    }
+
+    pub(crate) fn tool_use_ids(&self) -> impl Iterator<Item = &str> {
+        self.parts.iter().filter_map(|part| {
+            if let Part::ToolUse { id, .. } = part { Some(id.as_str()) } else { None }
+        })
+    }
+
+    pub(crate) fn tool_result_ids(&self) -> impl Iterator<Item = &str> {
+        self.parts.iter().filter_map(|part| {
+            if let Part::ToolResult { tool_use_id, .. } = part {
+                Some(tool_use_id.as_str())
+            } else {
+                None
+            }
+        })
+    }
+}
+
+/// Text converts into a user message.
+impl From<&str> for Message {
+    fn from(text: &str) -> Self {
+        Self::user(text)
+    }
+}
+
+/// Text converts into a user message.
+impl From<String> for Message {
+    fn from(text: String) -> Self {
+        Self::user(text)
+    }
+}
+
+/// A piece of a message.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the fields are named for what they hold")]
+pub enum Part {
+    /// Text.
+    Text(String),
+    /// The model's reasoning.
+    Thinking(Thinking),
+    /// The model's call of a tool.
+    ToolUse { id: String, name: String, input: Value },
+    /// The result of a call.
+    ToolResult { tool_use_id: String, content: Value, is_error: bool },
+    /// An image.
+    Image { media_type: String, base64: String },
+    /// A document.
+    Document { name: String, media_type: String, base64: String },
+    /// Text with the sources that the provider gave for it, in the provider's form.
+    Citations { text: String, citations: Vec<Value> },
+    /// The provider may cache all that comes before.
+    CacheCheckpoint,
+}
+
+/// A block of reasoning. Providers want signed and redacted ones back exactly as they sent them.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Thinking {
+    /// The reasoning, which may be empty.
+    pub text: String,
+    /// The provider's signature.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub signature: Option<String>,
+    /// Reasoning that only the provider can read.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub redacted: Option<String>,
+}
+
+impl Thinking {
+    /// Reasoning without a signature. It is shown, but not sent back to the model.
+    pub fn plain(text: impl Into<String>) -> Self {
+        Self { text: text.into(), ..Self::default() }
+    }
+
+    /// Signed reasoning.
+    pub fn signed(text: impl Into<String>, signature: impl Into<String>) -> Self {
+        Self { signature: Some(signature.into()), ..Self::plain(text) }
+    }
+
+    /// Redacted reasoning.
+    pub fn redacted(data: impl Into<String>) -> Self {
+        Self { redacted: Some(data.into()), ..Self::default() }
+    }
+}

@@ -1,0 +1,48 @@
+//! Talking to language models, whoever provides them.
+
+mod capture;
+mod error;
+mod ledger;
+mod message;
+mod request;
+mod stream;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+pub(crate) use capture::{Captured, Capturing};
+pub use error::ModelError;
+pub use ledger::{Ledger, Transcript, check_order};
+pub use message::{Message, Part, Role, Thinking};
+pub use request::{
+    Cache, ModelClass, Request, Response, StopReason, ThinkingOptions, ToolChoice, ToolDefinition,
+    Usage,
+};
+pub use stream::{Chunk, ChunkStream, drain};
+
+/// A client of a model provider.
+///
+/// It should not retry by itself: the planner call that it is part of is retried, durably.
+#[async_trait]
+pub trait ModelClient: Send + Sync + 'static {
+    /// Asks, and waits for the whole response.
+    async fn complete(&self, request: Request) -> Result<Response, ModelError>;
+
+    /// Asks, and gives the response piece by piece. By default all pieces come at the end.
+    async fn stream(&self, request: Request) -> Result<ChunkStream, ModelError> {
+        let chunks = self.complete(request).await?.into_chunks();
+        Ok(Box::pin(futures_util::stream::iter(chunks.into_iter().map(Ok))))
+    }
+}
+
+#[async_trait]
+impl<M: ModelClient + ?Sized> ModelClient for Arc<M> {
+    async fn complete(&self, request: Request) -> Result<Response, ModelError> {
+        (**self).complete(request).await
+    }
+
+    async fn stream(&self, request: Request) -> Result<ChunkStream, ModelError> {
+        (**self).stream(request).await
+    }
+}

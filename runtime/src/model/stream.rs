@@ -1,0 +1,66 @@
+use std::pin::Pin;
+
+use futures_util::{Stream, TryStreamExt};
+
+use super::{ModelError, Response, StopReason, Thinking, Usage};
+use crate::outcome::ErrorKind;
+use crate::tool::ToolCall;
+
+/// A response, piece by piece. A whole one has a [`Chunk::Stop`].
+pub type ChunkStream = Pin<Box<dyn Stream<Item = Result<Chunk, ModelError>> + Send>>;
+
+/// A piece of a response.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the fields are named for what they hold")]
+pub enum Chunk {
+    /// More text.
+    Text(String),
+    /// More of the reasoning block that the next [`Chunk::Thinking`] gives whole. For show only.
+    ThinkingDelta(String),
+    /// A whole block of reasoning.
+    Thinking(Thinking),
+    /// More of a call's arguments, under the provider's id for the call. For show only.
+    ToolCallDelta { id: String, name: String, delta: String },
+    /// A whole tool call. One that was cut short must never be sent as this.
+    ToolCall(ToolCall),
+    /// Tokens, to be added to any that came before.
+    Usage(Usage),
+    /// The model has stopped.
+    Stop(StopReason),
+}
+
+/// Reads a stream to its end and puts the response together. It publishes nothing, so it can be
+/// used on any stream. One that ends without a stop is an error.
+pub async fn drain(mut stream: ChunkStream) -> Result<Response, ModelError> {
+    let (mut response, mut stop_reason) = (Response::default(), None);
+    while let Some(chunk) = stream.try_next().await? {
+        match chunk {
+            Chunk::Text(text) => response.text += &text,
+            Chunk::Thinking(thinking) => response.thinking.push(thinking),
+            Chunk::ToolCall(call) => response.tool_calls.push(call),
+            Chunk::Usage(usage) => {
+                response.usage.add(&usage);
+                response.usage.model = usage.model.or(response.usage.model);
+                response.usage.model_class = usage.model_class.or(response.usage.model_class);
+            }
+            Chunk::Stop(reason) => stop_reason = Some(reason),
+            Chunk::ThinkingDelta(_) | Chunk::ToolCallDelta { .. } => {}
+        }
+    }
+    let cut_short =
+        || ModelError::new(ErrorKind::Unavailable, "the stream ended before the model had stopped");
+    Ok(Response { stop_reason: stop_reason.ok_or_else(cut_short)?, ..response })
+}
+
+impl Response {
+    /// The chunks that [`drain`] makes this response of.
+    pub fn into_chunks(self) -> Vec<Chunk> {
+        let mut chunks: Vec<_> = self.thinking.into_iter().map(Chunk::Thinking).collect();
+        chunks.extend((!self.text.is_empty()).then_some(Chunk::Text(self.text)));
+        chunks.extend(self.tool_calls.into_iter().map(Chunk::ToolCall));
+        chunks.extend((!self.usage.is_zero()).then_some(Chunk::Usage(self.usage)));
+        chunks.push(Chunk::Stop(self.stop_reason));
+        chunks
+    }
+}

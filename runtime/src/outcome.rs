@@ -1,0 +1,185 @@
+//! How runs end.
+
+use cairnflow_engine::{Failure, FailureKind};
+use serde::{Deserialize, Serialize};
+
+use crate::model::{ModelError, Usage};
+
+/// How a run ended, short of failing. Cancellation is not an error.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum RunOutcome {
+    /// The planner gave a final answer.
+    Completed(RunOutput),
+    /// The run was canceled.
+    Canceled,
+}
+
+impl RunOutcome {
+    /// The output, unless the run was canceled.
+    pub fn output(&self) -> Option<&RunOutput> {
+        match self {
+            Self::Completed(output) => Some(output),
+            Self::Canceled => None,
+        }
+    }
+
+    /// The final answer, unless the run was canceled.
+    pub fn text(&self) -> Option<&str> {
+        self.output().map(|output| output.text.as_str())
+    }
+}
+
+/// What a completed run gives.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RunOutput {
+    /// The final answer.
+    pub text: String,
+    /// The limit that forced the answer, if one did.
+    pub limit: Option<Limit>,
+    /// How many tool calls counted against the cap.
+    pub tool_calls: u32,
+    /// The tokens of this run's successful planner calls, without those of its children.
+    pub usage: Usage,
+}
+
+/// What made the runtime ask for a final answer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Limit {
+    /// The planner asked for more tool calls than were left.
+    ToolCap,
+    /// Too many batches in a row failed, or fields were missing under
+    /// [`OnMissingFields::Finalize`](crate::policy::OnMissingFields::Finalize).
+    FailureCap,
+    /// The time budget ran out.
+    TimeBudget,
+    /// The policy engine switched tools off.
+    ToolsDisabled,
+}
+
+/// The kind of a failure.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The provider is throttling.
+    RateLimited,
+    /// The provider is down, or the connection broke.
+    Unavailable,
+    /// The provider refused the request.
+    InvalidRequest,
+    /// The provider refused the credentials.
+    Auth,
+    /// Any other error from the provider.
+    Unknown,
+    /// Something took too long.
+    Timeout,
+    /// Anything else.
+    Internal,
+    /// The run was terminated.
+    Terminated,
+    /// No answer came after this limit was hit.
+    #[serde(untagged)]
+    Limit(Limit),
+}
+
+impl ErrorKind {
+    /// Whether the same request could succeed later.
+    pub fn is_retryable(self) -> bool {
+        matches!(self, Self::RateLimited | Self::Unavailable | Self::Timeout | Self::Internal)
+    }
+
+    pub(crate) fn sentence(self) -> &'static str {
+        match self {
+            Self::RateLimited => "The model is busy. Try again shortly.",
+            Self::Unavailable => "The model cannot be reached. Try again shortly.",
+            Self::InvalidRequest => "The model could not take this request.",
+            Self::Auth => "The model did not accept this service's credentials.",
+            Self::Unknown => "The model returned an error.",
+            Self::Timeout => "The request took too long.",
+            Self::Internal => "Something went wrong.",
+            Self::Terminated => "The run was stopped by an operator.",
+            Self::Limit(Limit::ToolCap) => "The run used up its tool calls.",
+            Self::Limit(Limit::FailureCap) => "Too many tool calls failed.",
+            Self::Limit(Limit::TimeBudget) => "The run used up its time.",
+            Self::Limit(Limit::ToolsDisabled) => "Tools were switched off for this run.",
+        }
+    }
+}
+
+/// Why a run failed.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RunError {
+    /// The kind.
+    pub error_kind: ErrorKind,
+    /// Whether a new run could succeed.
+    pub retryable: bool,
+    /// A fixed sentence for the kind, safe to show to anyone.
+    pub error: String,
+    /// The raw cause, for developers. Stream profiles can leave it out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub debug_error: Option<String>,
+    /// The model provider, if the failure was its.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error_provider: Option<String>,
+    /// What was asked of it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error_operation: Option<String>,
+    /// Its own code for the error.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error_code: Option<String>,
+    /// Its HTTP status.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub http_status: Option<u16>,
+}
+
+impl RunError {
+    pub(crate) fn new(error_kind: ErrorKind, cause: &str) -> Self {
+        Self {
+            error_kind,
+            retryable: error_kind.is_retryable(),
+            error: error_kind.sentence().to_owned(),
+            debug_error: Some(cause.to_owned()),
+            error_provider: None,
+            error_operation: None,
+            error_code: None,
+            http_status: None,
+        }
+    }
+
+    /// Classifies the failure of a planner call, or of a whole run.
+    pub(crate) fn of(failure: &Failure) -> Self {
+        if let Some(error) = failure.details() {
+            return error;
+        }
+        if let Some(ModelError { kind, provider, operation, code, http_status, .. }) =
+            failure.details()
+        {
+            let (error_provider, error_operation, error_code) = (provider, operation, code);
+            return Self {
+                error_provider,
+                error_operation,
+                error_code,
+                http_status,
+                ..Self::new(kind, failure.message())
+            };
+        }
+        match failure.kind() {
+            FailureKind::Timeout(_) => Self::new(ErrorKind::Timeout, failure.message()),
+            FailureKind::Terminated => Self::new(ErrorKind::Terminated, failure.message()),
+            _ => Self {
+                retryable: failure.is_retryable(),
+                ..Self::new(ErrorKind::Internal, failure.message())
+            },
+        }
+    }
+
+    pub(crate) fn to_failure(&self) -> Failure {
+        Failure::permanent(self.debug_error.as_deref().unwrap_or(&self.error)).with_details(self)
+    }
+}

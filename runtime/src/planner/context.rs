@@ -1,0 +1,99 @@
+use std::sync::Arc;
+
+use cairnflow_engine::Failure;
+use parking_lot::Mutex;
+use serde::Serialize;
+
+use super::{Reminder, ReminderChange};
+use crate::context::RunContext;
+use crate::error::Error;
+use crate::events::{Hook, PromptRendered, Publisher};
+use crate::model::{Captured, Capturing, ModelClient};
+use crate::prompt::RenderedPrompt;
+use crate::store::{MemoryEvent, Stores};
+use crate::worker::Services;
+
+/// The runtime's services, for one planner call. It is cheap to clone.
+#[derive(Clone)]
+pub struct PlannerContext {
+    pub(crate) services: Arc<Services>,
+    pub(crate) run: Arc<RunContext>,
+    pub(crate) publisher: Publisher,
+    pub(crate) captured: Arc<Mutex<Captured>>,
+    pub(crate) reminder_changes: Arc<Mutex<Vec<ReminderChange>>>,
+}
+
+impl PlannerContext {
+    /// The model that is registered under this id, [captured](PlannerContext::capture).
+    pub fn model(&self, id: &str) -> Result<impl ModelClient + use<>, Failure> {
+        let model = self.services.models.get(id).cloned();
+        Ok(self
+            .capture(model.ok_or_else(|| {
+                Failure::permanent(format_args!("no model {id:?} is registered"))
+            })?))
+    }
+
+    /// Wraps a client so that its text, reasoning and usage are published as they arrive. Wrapping
+    /// a client twice publishes them once.
+    pub fn capture<M: ModelClient>(&self, model: M) -> impl ModelClient + use<M> {
+        Capturing { model, publisher: self.publisher.clone(), captured: self.captured.clone() }
+    }
+
+    /// Renders a registered prompt, or the override of it that applies to this run, and publishes
+    /// `prompt_rendered`.
+    pub async fn render_prompt(
+        &self,
+        id: &str,
+        data: &(impl Serialize + Sync),
+    ) -> Result<RenderedPrompt, Failure> {
+        let (data, stores) =
+            (serde_json::to_value(data).map_err(Failure::permanent)?, self.stores());
+        let prompt = self
+            .services
+            .prompts
+            .render(&*stores.prompts, &self.run, id, &data)
+            .await
+            .map_err(Error::into_failure)?;
+        let (prompt_id, version) =
+            (prompt.reference.prompt_id.clone(), prompt.reference.version.clone());
+        self.publisher
+            .publish(Hook::PromptRendered(PromptRendered {
+                prompt_id,
+                version,
+                scope: prompt.scope.clone(),
+            }))
+            .await?;
+        Ok(prompt)
+    }
+
+    /// Adds a reminder from the next turn on, if this call succeeds. Adding an id again replaces
+    /// the reminder and keeps its counts.
+    pub fn add_reminder(&self, reminder: Reminder) {
+        self.reminder_changes.lock().push(ReminderChange::Add(reminder));
+    }
+
+    /// Removes a reminder and forgets its counts, if this call succeeds.
+    pub fn remove_reminder(&self, id: impl Into<String>) {
+        self.reminder_changes.lock().push(ReminderChange::Remove(id.into()));
+    }
+
+    /// What the memory store holds of this run. It reads the whole run, which
+    /// [`PlanInput::messages`](super::PlanInput::messages) does not.
+    pub async fn memory(&self) -> Result<Vec<MemoryEvent>, Failure> {
+        self.stores()
+            .memory
+            .load(&self.run.agent_id, &self.run.run_id)
+            .await
+            .map_err(Error::into_failure)
+    }
+
+    fn stores(&self) -> Stores {
+        self.services.stores.on(self.publisher.activity.client())
+    }
+}
+
+impl std::fmt::Debug for PlannerContext {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("PlannerContext").field("run_id", &self.run.run_id).finish_non_exhaustive()
+    }
+}

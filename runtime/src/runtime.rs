@@ -1,0 +1,266 @@
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Deref;
+use std::path::Path;
+use std::sync::Arc;
+
+use cairnflow_engine::fs::{FileSystem, MemoryFs, OsFs};
+use cairnflow_engine::{Builder, Stats};
+
+use crate::agent::Agent;
+use crate::agent_loop::workflows;
+use crate::client::RuntimeClient;
+use crate::error::{Error, Result};
+use crate::events::{HookSubscriber, Profile, StreamSink};
+use crate::host::{AgentEngine, Embedded, RunningEngine};
+use crate::model::ModelClient;
+use crate::names::{AgentRef, check_id};
+use crate::policy::{PolicyEngine, RunPolicy};
+use crate::prompt::{Baselines, Prompt};
+use crate::store::{CustomStores, StoreSetup};
+use crate::tool::{Confirmation, Kind};
+use crate::worker::{Consumer, Conversations, HookFeed, Pumps, Services, SinkFeed, store_feeds};
+
+/// Runs agents in this process. It dereferences to its [`RuntimeClient`].
+///
+/// Dropping it stops everything at once; [`Runtime::shutdown`] lets work under way finish. Either
+/// way, open runs go on when it is next opened.
+pub struct Runtime {
+    client: RuntimeClient,
+    services: Arc<Services>,
+    pumps: Pumps,
+    engine: Box<dyn RunningEngine>,
+}
+
+impl Runtime {
+    /// Begins setting up a runtime.
+    pub fn builder() -> RuntimeBuilder {
+        RuntimeBuilder::default()
+    }
+
+    /// A client that can be cloned and sent anywhere. It does not keep the runtime alive.
+    pub fn client(&self) -> RuntimeClient {
+        self.client.clone()
+    }
+
+    /// Changes what `changes` sets, for the agent's later runs in this process. Runs that have
+    /// begun keep their policy, and a restart forgets the change.
+    pub fn override_policy(&self, agent: impl Into<AgentRef>, changes: RunPolicy) -> Result<()> {
+        let agent = agent.into();
+        changes.validate()?;
+        self.services
+            .agents
+            .get(agent.id())
+            .ok_or_else(|| Error::UnknownAgent(agent.id().to_owned()))?
+            .override_policy(changes);
+        Ok(())
+    }
+
+    /// The engine's load right now.
+    pub async fn stats(&self) -> Result<Stats> {
+        Ok(self.engine.stats().await?)
+    }
+
+    /// Waits until all subscribers, sinks and stores have had what was recorded before the call.
+    /// While one of them is failing, it keeps waiting.
+    pub async fn flush(&self) -> Result<()> {
+        self.pumps.flush().await
+    }
+
+    /// Gives subscribers, sinks and stores up to 5 s to catch up, closes them, and shuts the engine
+    /// down.
+    pub async fn shutdown(self) -> Result<()> {
+        self.pumps.shutdown().await;
+        Ok(self.engine.shutdown().await?)
+    }
+}
+
+impl Deref for Runtime {
+    type Target = RuntimeClient;
+
+    fn deref(&self) -> &RuntimeClient {
+        &self.client
+    }
+}
+
+/// Sets up a [`Runtime`]. Opening consumes it, so nothing can be registered once runs can start
+/// or recover. A mistake, such as a bad template, is reported by opening.
+#[derive(Default)]
+#[must_use = "a builder does nothing until it is opened"]
+pub struct RuntimeBuilder {
+    agents: Vec<Agent>,
+    models: Vec<(String, Arc<dyn ModelClient>)>,
+    prompts: Vec<Prompt>,
+    confirmations: BTreeMap<String, Confirmation>,
+    policy_engine: Option<Arc<dyn PolicyEngine>>,
+    consumers: Vec<(String, Box<dyn Consumer>)>,
+    stores: CustomStores,
+    engine: Builder,
+}
+
+impl RuntimeBuilder {
+    /// Registers an agent.
+    pub fn agent(mut self, agent: Agent) -> Self {
+        self.agents.push(agent);
+        self
+    }
+
+    /// Registers a model for [`PlannerContext::model`](crate::PlannerContext::model).
+    pub fn model(mut self, id: impl Into<String>, model: impl ModelClient) -> Self {
+        self.models.push((id.into(), Arc::new(model)));
+        self
+    }
+
+    /// Registers a baseline prompt.
+    pub fn prompt(mut self, prompt: Prompt) -> Self {
+        self.prompts.push(prompt);
+        self
+    }
+
+    /// Makes a tool need this confirmation, in every agent and in place of any that it declares.
+    pub fn confirm(
+        mut self,
+        tool_id: impl Into<String>,
+        confirmation: impl Into<Confirmation>,
+    ) -> Self {
+        self.confirmations.insert(tool_id.into(), confirmation.into());
+        self
+    }
+
+    /// Has this engine decide on every turn's tool calls.
+    pub fn policy_engine(self, engine: impl PolicyEngine) -> Self {
+        Self { policy_engine: Some(Arc::new(engine)), ..self }
+    }
+
+    /// Adds a hook subscriber. Its cursor is kept under `name`; a new name begins with the log's
+    /// first event.
+    pub fn subscriber(mut self, name: &str, subscriber: impl HookSubscriber) -> Self {
+        self.consumers
+            .push((format!("subscriber/{name}"), Box::new(HookFeed(Box::new(subscriber)))));
+        self
+    }
+
+    /// Adds a stream sink. Its cursor is kept under `name`; a new name begins with the log's first
+    /// event.
+    pub fn sink(mut self, name: &str, profile: Profile, sink: impl StreamSink) -> Self {
+        self.consumers.push((format!("sink/{name}"), Box::new(SinkFeed(Box::new(sink), profile))));
+        self
+    }
+
+    /// Uses these stores in place of the log's own views.
+    pub fn stores(self, stores: CustomStores) -> Self {
+        Self { stores, ..self }
+    }
+
+    /// Sets up the embedded engine: its queues, limits and clock, and workflows of your own.
+    pub fn engine(self, engine: Builder) -> Self {
+        Self { engine, ..self }
+    }
+
+    /// Opens the log in `folder`, creating both if need be, and carries on with every open run.
+    pub async fn open(mut self, folder: impl AsRef<Path>) -> Result<Runtime> {
+        let engine = Embedded::<OsFs> {
+            builder: std::mem::take(&mut self.engine),
+            fs: None,
+            folder: folder.as_ref().to_owned(),
+        };
+        self.launch_on(engine).await
+    }
+
+    /// Opens the same runtime with no files. All is lost when it is dropped.
+    pub async fn in_memory(self) -> Result<Runtime> {
+        self.open_on(MemoryFs::new(), "/log").await
+    }
+
+    /// Opens a log on another file system, such as a
+    /// [`SimDisk`](cairnflow_engine::testing::SimDisk).
+    pub async fn open_on(
+        mut self,
+        fs: impl FileSystem,
+        folder: impl AsRef<Path>,
+    ) -> Result<Runtime> {
+        let engine = Embedded {
+            builder: std::mem::take(&mut self.engine),
+            fs: Some(fs),
+            folder: folder.as_ref().to_owned(),
+        };
+        self.launch_on(engine).await
+    }
+
+    /// Runs on another engine. What was given to [`RuntimeBuilder::engine`] is not used.
+    pub async fn launch_on(self, engine: impl AgentEngine) -> Result<Runtime> {
+        let agents = self
+            .agents
+            .into_iter()
+            .map(|agent| agent.register(&self.confirmations))
+            .collect::<Result<Vec<_>>>()?;
+        check_unique("agent", agents.iter().map(|agent| &agent.id))?;
+        check_unique("model", self.models.iter().map(|(id, _)| id))?;
+        check_unique("name", self.consumers.iter().map(|(name, _)| name))?;
+        let tools = || agents.iter().flat_map(|agent| &agent.tools);
+        // A typing mistake here would leave a dangerous tool without its gate.
+        if let Some(id) =
+            self.confirmations.keys().find(|id| tools().all(|(known, _)| known != *id))
+        {
+            return Err(Error::invalid(
+                "confirmation",
+                format_args!("no agent has the tool {id:?}"),
+            ));
+        }
+        let mut children = tools().filter_map(|(_, tool)| {
+            if let Kind::Agent { agent, .. } = &tool.kind { Some(agent) } else { None }
+        });
+        if let Some(child) = children.find(|child| {
+            child.queue.is_none() && agents.iter().all(|agent| agent.id != child.id())
+        }) {
+            return Err(Error::UnknownAgent(child.id().to_owned()));
+        }
+
+        let services = Arc::new(Services {
+            agents: agents.into_iter().map(|agent| (agent.id.clone(), Arc::new(agent))).collect(),
+            models: self.models.into_iter().collect(),
+            prompts: Baselines::new(self.prompts)?,
+            policy_engine: self.policy_engine,
+            stores: StoreSetup::new(self.stores),
+            conversations: Conversations::default(),
+        });
+        let engine = engine.launch(workflows(), services.activities()).await?;
+        let client = engine.client();
+        let consumers = self
+            .consumers
+            .into_iter()
+            .chain(store_feeds(&services.stores.custom, &client))
+            .collect();
+        Ok(Runtime {
+            pumps: Pumps::start(&client, consumers),
+            client: RuntimeClient::of_worker(client, services.clone()),
+            services,
+            engine,
+        })
+    }
+}
+
+fn check_unique<'a>(what: &str, mut ids: impl Iterator<Item = &'a String>) -> Result<()> {
+    let mut seen = BTreeSet::new();
+    ids.try_for_each(|id| {
+        check_id(what, id)?;
+        if seen.insert(id) {
+            Ok(())
+        } else {
+            Err(Error::invalid(format!("{what} {id:?}"), "it is registered twice"))
+        }
+    })
+}
+
+impl std::fmt::Debug for Runtime {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Runtime")
+            .field("agents", &self.services.agents.keys())
+            .finish_non_exhaustive()
+    }
+}
+
+impl std::fmt::Debug for RuntimeBuilder {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("RuntimeBuilder").field("agents", &self.agents).finish_non_exhaustive()
+    }
+}

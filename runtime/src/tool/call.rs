@@ -1,0 +1,194 @@
+use std::fmt;
+
+use cairnflow_engine::{Failure, FailureKind};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::context::RunLink;
+
+/// A planner's request to call a tool.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct ToolCall {
+    /// The tool's id.
+    pub name: String,
+    /// The arguments.
+    pub payload: Value,
+    /// The planner's or the model's own id for the call. It comes back on the result; everywhere
+    /// else the call has an id that the runtime makes unique.
+    pub id: Option<String>,
+    /// What to show while it runs, in place of the tool's own hint.
+    pub display_hint: Option<String>,
+}
+
+impl ToolCall {
+    /// A call with these arguments. If they cannot be encoded, the call gets an error result.
+    pub fn new(name: impl Into<String>, arguments: impl Serialize) -> Self {
+        let payload =
+            serde_json::to_value(arguments).unwrap_or_else(|error| error.to_string().into());
+        Self { name: name.into(), payload, id: None, display_hint: None }
+    }
+
+    /// A call whose arguments a model wrote. Blank text stands for `{}`; text that is not JSON
+    /// gets the call an error result.
+    pub fn from_json_text(name: impl Into<String>, text: &str) -> Self {
+        let parsed =
+            if text.trim().is_empty() { Ok(json!({})) } else { serde_json::from_str(text) };
+        Self::new(name, parsed.unwrap_or_else(|_| text.into()))
+    }
+
+    /// Sets [`ToolCall::id`].
+    #[must_use]
+    pub fn with_id(self, id: impl Into<String>) -> Self {
+        Self { id: Some(id.into()), ..self }
+    }
+
+    /// Sets [`ToolCall::display_hint`].
+    #[must_use]
+    pub fn with_display_hint(self, hint: impl Into<String>) -> Self {
+        Self { display_hint: Some(hint.into()), ..self }
+    }
+}
+
+/// How a tool call ended.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct ToolResult {
+    /// The runtime's id for the call.
+    pub tool_call_id: String,
+    /// The planner's own id for it.
+    pub planner_call_id: Option<String>,
+    /// The tool.
+    pub tool_name: String,
+    /// The arguments, with their defaults.
+    pub payload: Value,
+    /// The result, whole, or why there is none.
+    pub outcome: Result<Value, ToolError>,
+    /// A person refused the call. The tool did not run, and the result is its denied result.
+    pub denied: bool,
+    /// The child run, if the tool is an agent.
+    pub run_link: Option<RunLink>,
+}
+
+impl ToolResult {
+    /// The result as a `T`. An error result is a failure that is not retried.
+    pub fn decode<T: DeserializeOwned>(&self) -> Result<T, Failure> {
+        let result = self.outcome.as_ref().map_err(|error| error.message.clone());
+        let decoded =
+            result.and_then(|result| T::deserialize(result).map_err(|error| error.to_string()));
+        decoded.map_err(|reason| Failure::permanent(format_args!("{}: {reason}", self.tool_name)))
+    }
+
+    /// The hint that came with an error.
+    pub fn retry_hint(&self) -> Option<&RetryHint> {
+        self.outcome.as_ref().err()?.retry_hint.as_deref()
+    }
+}
+
+/// Why a tool call has no result. The planner sees it, and the run goes on.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ToolError {
+    /// What went wrong.
+    pub message: String,
+    /// What could be done about it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retry_hint: Option<Box<RetryHint>>,
+}
+
+impl ToolError {
+    pub(crate) fn new(message: impl fmt::Display) -> Self {
+        Self { message: message.to_string(), retry_hint: None }
+    }
+
+    pub(crate) fn hinted(message: impl fmt::Display, hint: RetryHint) -> Self {
+        Self { retry_hint: Some(Box::new(hint)), ..Self::new(message) }
+    }
+
+    pub(crate) fn unavailable(tool: &str, message: impl fmt::Display) -> Self {
+        Self::hinted(message, RetryHint::new(RetryReason::ToolUnavailable).for_tool(tool))
+    }
+
+    pub(crate) fn of(tool: &str, failure: &Failure) -> Self {
+        let by_kind = || {
+            matches!(failure.kind(), FailureKind::Timeout(_))
+                .then(|| RetryHint::new(RetryReason::Timeout))
+        };
+        let hint = failure.details::<RetryHint>().or_else(by_kind);
+        let hint = hint.map(|hint| if hint.tool.is_some() { hint } else { hint.for_tool(tool) });
+        Self { retry_hint: hint.map(Box::new), ..Self::new(failure) }
+    }
+}
+
+/// Advice to the planner and the policy engine after a failure.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RetryHint {
+    /// The kind of failure.
+    pub reason: RetryReason,
+    /// The tool that it is about.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tool: Option<String>,
+    /// Asks that the next turn use no other tool.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub restrict_to_tool: bool,
+    /// The required fields that were absent.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub missing_fields: Vec<String>,
+    /// Arguments that would do.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub example_input: Option<Value>,
+    /// A question that would get the missing fields from a person.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub clarifying_question: Option<String>,
+    /// Anything else worth saying.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub message: Option<String>,
+}
+
+impl RetryHint {
+    /// A hint with only a reason.
+    pub fn new(reason: RetryReason) -> Self {
+        Self {
+            reason,
+            tool: None,
+            restrict_to_tool: false,
+            missing_fields: Vec::new(),
+            example_input: None,
+            clarifying_question: None,
+            message: None,
+        }
+    }
+
+    /// Says which tool it is about.
+    #[must_use]
+    pub fn for_tool(self, tool: impl Into<String>) -> Self {
+        Self { tool: Some(tool.into()), ..self }
+    }
+
+    /// Asks that the next turn use this tool and no other.
+    #[must_use]
+    pub fn restricted_to(self, tool: impl Into<String>) -> Self {
+        Self { restrict_to_tool: true, ..self.for_tool(tool) }
+    }
+
+    /// A failure for a tool to return, which carries this hint and is not retried by the runtime.
+    pub fn into_failure(self, message: impl fmt::Display) -> Failure {
+        Failure::permanent(message).with_details(&self)
+    }
+}
+
+/// The kind of failure that a [`RetryHint`] is about.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the names say it all")]
+pub enum RetryReason {
+    InvalidArguments,
+    MissingFields,
+    MalformedResponse,
+    Timeout,
+    RateLimited,
+    ToolUnavailable,
+}

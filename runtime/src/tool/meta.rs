@@ -1,0 +1,67 @@
+use cairnflow_engine::Failure;
+
+use crate::context::RunContext;
+use crate::events::{Hook, Publisher, ToolOutputDelta};
+
+/// What a tool is told about the call that it serves.
+#[derive(Clone)]
+pub struct ToolCallMeta {
+    pub(crate) run: RunContext,
+    pub(crate) tool_call_id: String,
+    pub(crate) tool_name: String,
+    pub(crate) publisher: Publisher,
+}
+
+impl ToolCallMeta {
+    /// The run, with its session, turn, parent and labels.
+    pub fn run(&self) -> &RunContext {
+        &self.run
+    }
+
+    /// The call's id.
+    pub fn tool_call_id(&self) -> &str {
+        &self.tool_call_id
+    }
+
+    /// The tool's id.
+    pub fn tool_name(&self) -> &str {
+        &self.tool_name
+    }
+
+    /// The same for every attempt of this call, crashes included, and different for every other
+    /// call. Give it to whatever must not act twice.
+    pub fn idempotency_key(&self) -> String {
+        self.publisher.activity.idempotency_key()
+    }
+
+    /// Which attempt this is, from 1.
+    pub fn attempt(&self) -> u32 {
+        self.publisher.activity.attempt()
+    }
+
+    /// Waits until the call is asked to stop; see [`Tool::cancel_grace`](super::Tool::cancel_grace).
+    pub async fn canceled(&self) {
+        self.publisher.activity.canceled().await;
+    }
+
+    /// Shows output while the tool runs. `stream` names where it comes from, such as `stdout`.
+    pub async fn output(
+        &self,
+        stream: impl Into<String>,
+        delta: impl Into<String>,
+    ) -> Result<(), Failure> {
+        let (tool_call_id, tool_name) = (self.tool_call_id.clone(), self.tool_name.clone());
+        let delta =
+            ToolOutputDelta { tool_call_id, tool_name, stream: stream.into(), delta: delta.into() };
+        self.publisher.publish(Hook::ToolOutputDelta(delta)).await
+    }
+}
+
+impl std::fmt::Debug for ToolCallMeta {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("ToolCallMeta")
+            .field("run", &self.run)
+            .field("tool_call_id", &self.tool_call_id)
+            .finish_non_exhaustive()
+    }
+}

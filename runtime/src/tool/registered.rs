@@ -1,0 +1,217 @@
+//! A tool whose schemas and templates have been checked, and what it makes of a call.
+
+use cairnflow_engine::Failure;
+use serde_json::{Map, Value};
+
+use super::schema::Schema;
+use super::{Confirmation, Kind, RetryHint, RetryReason, Tool, ToolCallMeta, ToolError};
+use crate::agent_loop::{Execution, Gate};
+use crate::error::{Error, Result};
+use crate::model::ToolDefinition;
+use crate::names::check_dotted;
+use crate::template::{Template, truncate};
+
+const PREVIEW_CHARS: usize = 140;
+
+pub(crate) struct RegisteredTool {
+    pub definition: ToolDefinition,
+    pub kind: Kind,
+    pub execution: Execution,
+    input: Schema,
+    output: Schema,
+    example: Option<Value>,
+    check_input: fn(&Value) -> Result<(), String>,
+    gate: Option<GateTemplates>,
+    child_message: Option<Template>,
+    call_hint: Option<Template>,
+    result_hint: Option<Template>,
+}
+
+struct GateTemplates {
+    confirmation: Confirmation,
+    prompt: Template,
+    denied: Denied,
+}
+
+enum Denied {
+    Rendered(Template),
+    Smallest(Value),
+}
+
+impl RegisteredTool {
+    /// A confirmation that is set on the runtime replaces the tool's own.
+    pub fn new(tool: Tool, confirmation: Option<&Confirmation>) -> Result<Self> {
+        let id = &tool.id;
+        check_dotted("tool id", id, "service.toolset.tool")?;
+        let invalid = |part: &str, reason: &dyn std::fmt::Display| {
+            Error::invalid(format!("{part} of the tool {id:?}"), reason)
+        };
+        let input =
+            Schema::new(tool.input_schema).map_err(|reason| invalid("input schema", &reason))?;
+        let output =
+            Schema::new(tool.output_schema).map_err(|reason| invalid("output schema", &reason))?;
+        if input.source.get("type").is_some_and(|kind| kind != "object") {
+            return Err(invalid(
+                "argument type",
+                &"models pass arguments as an object, so it must be a struct or ()",
+            ));
+        }
+        if let Some((faults, _)) = tool.example.as_ref().and_then(|example| input.faults(example)) {
+            return Err(invalid("example", &faults));
+        }
+        let Execution { retry, at_most_once, queue, cancel_grace, timeout } = &tool.execution;
+        let needs_a_function =
+            retry.is_some() || *at_most_once || queue.is_some() || cancel_grace.is_some();
+        match tool.kind {
+            Kind::Agent { .. } | Kind::External if needs_a_function => Err(invalid(
+                "options",
+                &"retry, at_most_once, queue and cancel_grace are for tools that run a function",
+            ))?,
+            Kind::External
+                if timeout.is_some() || confirmation.or(tool.confirmation.as_ref()).is_some() =>
+            {
+                Err(invalid(
+                    "options",
+                    &"an external tool waits without limit, and whoever runs it confirms it",
+                ))?
+            }
+            _ => {}
+        }
+
+        let template = |part: &str, source: &str, schema: &Schema, whole: &str| {
+            let template = Template::new(format!("{part} of the tool {id:?}"), source)?;
+            schema.field_names().map_or(Ok(()), |names| {
+                template.check_names(&names.into_iter().chain([whole]).collect())
+            })?;
+            Ok::<_, Error>(template)
+        };
+        let over_input = |part: &str, source: &str| template(part, source, &input, "payload");
+        let gate = confirmation.or(tool.confirmation.as_ref()).map(|confirmation| {
+            let no_plain_value = || {
+                invalid(
+                    "confirmation",
+                    &"no plain value fits the result type, so it needs a `denied_result`",
+                )
+            };
+            let denied = match &confirmation.denied_result {
+                Some(source) => Denied::Rendered(over_input("denied result", source)?),
+                None => Denied::Smallest(output.smallest().ok_or_else(no_plain_value)?),
+            };
+            Ok::<_, Error>(GateTemplates {
+                prompt: over_input("confirmation prompt", &confirmation.prompt)?,
+                denied,
+                confirmation: confirmation.clone(),
+            })
+        });
+        let description =
+            tool.description.or_else(|| input.source["description"].as_str().map(str::to_owned));
+        Ok(Self {
+            gate: gate.transpose()?,
+            child_message: if let Kind::Agent { message, .. } = &tool.kind {
+                Some(over_input("message", message)?)
+            } else {
+                None
+            },
+            call_hint: tool.call_hint.map(|source| over_input("call hint", &source)).transpose()?,
+            result_hint: tool
+                .result_hint
+                .map(|source| template("result hint", &source, &output, "result"))
+                .transpose()?,
+            definition: ToolDefinition {
+                name: id.clone(),
+                description: description.unwrap_or_default(),
+                tags: tool.tags,
+                input_schema: input.source.clone(),
+            },
+            kind: tool.kind,
+            execution: tool.execution,
+            example: tool.example,
+            check_input: tool.check_input,
+            input,
+            output,
+        })
+    }
+
+    /// Validates a call's arguments, and then fills in their defaults.
+    pub fn accept(&self, payload: &mut Value) -> Result<(), ToolError> {
+        let faults = self.input.faults(payload).or_else(|| {
+            self.input.fill_defaults(payload);
+            (self.check_input)(payload).err().map(|reason| {
+                (truncate(&reason, 300), RetryHint::new(RetryReason::InvalidArguments))
+            })
+        });
+        let Some((faults, hint)) = faults else { return Ok(()) };
+        let hint = RetryHint {
+            example_input: self.example.clone(),
+            ..hint.for_tool(&self.definition.name)
+        };
+        Err(ToolError::hinted(format_args!("invalid arguments: {faults}"), hint))
+    }
+
+    /// What to ask a person about this call, if anything.
+    pub fn gate(&self, payload: &Value) -> Result<Option<Gate>> {
+        let applies = |gate: &&GateTemplates| {
+            gate.confirmation.condition.as_ref().is_none_or(|condition| condition(payload))
+        };
+        let Some(gate) = self.gate.as_ref().filter(applies) else { return Ok(None) };
+        let data = template_data(&self.input, "payload", payload);
+        let denied_result = match &gate.denied {
+            Denied::Smallest(value) => value.clone(),
+            Denied::Rendered(template) => {
+                let invalid = |reason: String| Error::invalid("denied result", reason);
+                let value = serde_json::from_str(&template.render(&data)?)
+                    .map_err(|error| invalid(error.to_string()))?;
+                self.output.faults(&value).map_or(Ok(value), |(faults, _)| Err(invalid(faults)))?
+            }
+        };
+        let (title, explain_denial) =
+            (gate.confirmation.title.clone(), matches!(gate.denied, Denied::Smallest(_)));
+        Ok(Some(Gate { title, prompt: gate.prompt.render(&data)?, denied_result, explain_denial }))
+    }
+
+    pub fn child_message(&self, payload: &Value) -> Result<String> {
+        self.child_message.as_ref().map_or(Ok(String::new()), |template| {
+            template.render(&template_data(&self.input, "payload", payload))
+        })
+    }
+
+    /// A hint is only for show, so one that cannot be rendered is left out.
+    pub fn call_hint(&self, payload: &Value) -> Option<String> {
+        self.call_hint.as_ref()?.render(&template_data(&self.input, "payload", payload)).ok()
+    }
+
+    pub fn preview(&self, result: &Value) -> Option<String> {
+        let text = self
+            .result_hint
+            .as_ref()?
+            .render(&template_data(&self.output, "result", result))
+            .ok()?;
+        Some(truncate(&text.split_whitespace().collect::<Vec<_>>().join(" "), PREVIEW_CHARS))
+    }
+
+    pub async fn execute(&self, meta: ToolCallMeta, payload: Value) -> Result<Value, Failure> {
+        match &self.kind {
+            Kind::Native(executor) => executor(meta, payload).await,
+            _ => Err(Failure::permanent("the tool no longer runs a function")),
+        }
+    }
+}
+
+/// The value under the name `whole`, and each field under its own. An optional field that is
+/// absent is none, not undefined. What the schema does not list cannot take the whole's name.
+fn template_data(schema: &Schema, whole: &str, value: &Value) -> Map<String, Value> {
+    let mut data = match schema.field_names() {
+        Some(names) => {
+            names.into_iter().map(|name| (name.to_owned(), value[name].clone())).collect()
+        }
+        None => value
+            .as_object()
+            .into_iter()
+            .flatten()
+            .filter(|(name, _)| *name != whole)
+            .map(|(name, field)| (name.clone(), field.clone()))
+            .collect::<Map<_, _>>(),
+    };
+    data.entry(whole).or_insert_with(|| value.clone());
+    data
+}

@@ -1,0 +1,121 @@
+//! The worker's side: the activities in which users' code runs, and the pumps that feed sinks.
+
+mod conversations;
+mod feeds;
+mod planning;
+mod pump;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use cairnflow_engine::{Activities, ActivityContext, Failure, Payload};
+
+pub(crate) use conversations::Conversations;
+pub(crate) use feeds::{Consumer, HookFeed, SinkFeed, changes_status, store_feeds};
+pub(crate) use pump::Pumps;
+
+use crate::agent::RegisteredAgent;
+use crate::agent_loop::{
+    PolicyRequest, ToolOutput, ToolRequest, plan_activity, policy_activity, prepare_activity,
+    tool_activity,
+};
+use crate::context::RunContext;
+use crate::error::Error;
+use crate::events::Publisher;
+use crate::model::{ModelClient, ToolDefinition};
+use crate::names::{check_labels, with_headroom};
+use crate::policy::{PolicyDecision, PolicyEngine, PolicyInput};
+use crate::prompt::Baselines;
+use crate::store::StoreSetup;
+use crate::tool::{RegisteredTool, ToolCallMeta};
+
+/// All that was registered with a runtime.
+pub(crate) struct Services {
+    pub agents: BTreeMap<String, Arc<RegisteredAgent>>,
+    pub models: BTreeMap<String, Arc<dyn ModelClient>>,
+    pub prompts: Baselines,
+    pub policy_engine: Option<Arc<dyn PolicyEngine>>,
+    pub stores: StoreSetup,
+    pub conversations: Conversations,
+}
+
+impl Services {
+    pub fn activities(self: &Arc<Self>) -> Activities {
+        self.agents
+            .values()
+            .fold(Activities::new(), |all, agent| all.merge(self.activities_of(agent)))
+    }
+
+    fn activities_of(self: &Arc<Self>, agent: &Arc<RegisteredAgent>) -> Activities {
+        let (for_prepare, for_plan, services) = (agent.clone(), agent.clone(), self.clone());
+        let mut activities = Activities::new()
+            .activity(prepare_activity(&agent.id), move |_, ()| {
+                std::future::ready(Ok(for_prepare.policy()))
+            })
+            .activity(plan_activity(&agent.id), move |ctx, request| {
+                planning::plan(services.clone(), for_plan.clone(), ctx, request)
+            });
+        if let Some(engine) = self.policy_engine.clone() {
+            let for_policy = agent.clone();
+            activities = activities.activity(policy_activity(&agent.id), move |ctx, request| {
+                decide(engine.clone(), for_policy.clone(), ctx, request)
+            });
+        }
+        agent.tools.iter().fold(activities, |activities, (id, tool)| {
+            let tool = tool.clone();
+            activities.activity(tool_activity(&agent.id, id), move |ctx, request| {
+                execute(tool.clone(), ctx, request)
+            })
+        })
+    }
+}
+
+/// A step that a fork has inherited was asked for under the original's id.
+fn as_running(run: RunContext, ctx: &ActivityContext) -> RunContext {
+    if run.run_id == ctx.run_id() {
+        run
+    } else {
+        RunContext { run_id: ctx.run_id().to_owned(), parent: None, ..run }
+    }
+}
+
+async fn execute(
+    tool: Arc<RegisteredTool>,
+    ctx: ActivityContext,
+    request: ToolRequest,
+) -> Result<ToolOutput, Failure> {
+    let (run, limits) = (as_running(request.run, &ctx), with_headroom(ctx.limits()));
+    let publisher = Publisher::begin(ctx, &run, request.tool_call_id.clone()).await?;
+    let meta = ToolCallMeta {
+        run,
+        tool_call_id: request.tool_call_id,
+        tool_name: tool.definition.name.clone(),
+        publisher,
+    };
+    let result = tool.execute(meta, request.payload).await?;
+    Payload::encode_within(&result, &limits, "the tool's result")?;
+    Ok(ToolOutput { preview: tool.preview(&result), result })
+}
+
+async fn decide(
+    engine: Arc<dyn PolicyEngine>,
+    agent: Arc<RegisteredAgent>,
+    ctx: ActivityContext,
+    request: PolicyRequest,
+) -> Result<PolicyDecision, Failure> {
+    let define = |id: String| {
+        agent.tools.get(&id).map_or_else(
+            || ToolDefinition::new(id, "", true.into()),
+            |tool| tool.definition.clone(),
+        )
+    };
+    let input = PolicyInput {
+        run: as_running(request.run, &ctx),
+        tools: request.tools.into_iter().map(define).collect(),
+        retry_hint: request.retry_hint,
+    };
+    let decision = engine.decide(&input).await?;
+    check_labels(&input.run.labels.into_iter().chain(decision.labels.clone()).collect())
+        .map_err(Error::into_failure)?;
+    Ok(decision)
+}

@@ -1,0 +1,176 @@
+//! Each pump reads the log at its consumer's pace, and keeps its cursor in the log.
+
+use std::panic::AssertUnwindSafe;
+use std::time::Duration;
+
+use cairnflow_engine::client::{Content, Scope};
+use cairnflow_engine::{self as engine, Client, Cursor, Failure};
+use futures_util::FutureExt;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use super::Consumer;
+use crate::error::{Error, Result};
+use crate::events::RunNews;
+
+/// At most this much is delivered again after a crash.
+const SAVE_INTERVAL: Duration = Duration::from_secs(1);
+/// Other events move the cursor too, or a restart would read them all again.
+const OTHER_EVENTS_PER_SAVE: u32 = 10_000;
+const FIRST_BACKOFF: Duration = Duration::from_millis(100);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
+/// How long a shutdown waits for consumers to catch up, and again for them to close.
+const SHUTDOWN_WAIT: Duration = Duration::from_secs(5);
+
+/// Dropping it stops the pumps.
+pub(crate) struct Pumps {
+    client: Client,
+    tasks: JoinSet<()>,
+    positions: Vec<watch::Receiver<Cursor>>,
+    stop: watch::Sender<bool>,
+}
+
+impl Pumps {
+    pub fn start(client: &Client, consumers: Vec<(String, Box<dyn Consumer>)>) -> Self {
+        let mut pumps = Self {
+            client: client.clone(),
+            tasks: JoinSet::new(),
+            positions: Vec::new(),
+            stop: watch::Sender::new(false),
+        };
+        for (name, consumer) in consumers {
+            let (position, receiver) = watch::channel(Cursor::START);
+            let pump = Pump {
+                client: client.clone(),
+                stream: format!("cairnflow.cursor/{name}"),
+                consumer,
+                position,
+                saved: Cursor::START,
+            };
+            pumps.positions.push(receiver);
+            pumps.tasks.spawn(pump.run(pumps.stop.subscribe()));
+        }
+        pumps
+    }
+
+    /// Waits until every consumer has had all that was recorded before the call.
+    pub async fn flush(&self) -> Result<()> {
+        if self.positions.is_empty() {
+            return Ok(());
+        }
+        let mark = self.client.publish("cairnflow.flush", "flush", &()).await?;
+        for mut position in self.positions.iter().cloned() {
+            position
+                .wait_for(|position| *position >= mark)
+                .await
+                .map_err(|_| Error::Engine(engine::Error::ShutDown))?;
+        }
+        Ok(())
+    }
+
+    /// What a consumer has not had by then, it gets after the next start.
+    pub async fn shutdown(mut self) {
+        drop(timeout(SHUTDOWN_WAIT, self.flush()).await);
+        self.stop.send_replace(true);
+        drop(
+            timeout(SHUTDOWN_WAIT, async { while self.tasks.join_next().await.is_some() {} }).await,
+        );
+    }
+}
+
+struct Pump {
+    client: Client,
+    /// The named stream that holds the cursor.
+    stream: String,
+    consumer: Box<dyn Consumer>,
+    position: watch::Sender<Cursor>,
+    saved: Cursor,
+}
+
+impl Pump {
+    async fn run(mut self, mut stop: watch::Receiver<bool>) {
+        tokio::select! {
+            biased;
+            _ = stop.wait_for(|stop| *stop) => {}
+            () = self.follow_for_good() => {}
+        }
+        if let Err(error) = self.save().await {
+            tracing::debug!(cursor = self.stream, %error, "the cursor was not saved");
+        }
+        self.consumer.close().await;
+    }
+
+    async fn follow_for_good(&mut self) {
+        loop {
+            match self.follow().await {
+                Ok(())
+                | Err(Error::Engine(engine::Error::ShutDown | engine::Error::Stopped(_))) => return,
+                Err(error) => {
+                    tracing::error!(cursor = self.stream, %error, "the log cannot be followed")
+                }
+            }
+            sleep(LONGEST_BACKOFF).await;
+        }
+    }
+
+    async fn follow(&mut self) -> Result<()> {
+        if let Some(Content::Published { event, .. }) =
+            self.client.latest(&self.stream).await?.map(|event| event.content)
+        {
+            self.saved = event.payload.decode()?;
+        }
+        let after = self.saved.max(*self.position.borrow());
+        self.position.send_replace(after);
+        let mut events = self.client.subscribe(Scope::All).after(after).await?;
+        let (mut save_at, mut others) = (None, 0);
+        loop {
+            let next = match save_at {
+                Some(due) if Instant::now() >= due => None,
+                Some(due) => timeout_at(due, events.next()).await.ok(),
+                None => Some(events.next().await),
+            };
+            let Some(next) = next else {
+                (save_at, others) = (None, 0);
+                self.save().await?;
+                continue;
+            };
+            let Some(event) = next.transpose()? else { return Ok(()) };
+            let cursor = event.cursor;
+            self.insist(|| self.consumer.notice(&event)).await;
+            let news = RunNews::of(event)?;
+            for news in &news {
+                self.insist(|| self.consumer.take(news)).await;
+            }
+            self.position.send_replace(cursor);
+            others += 1;
+            if !news.is_empty() || others >= OTHER_EVENTS_PER_SAVE {
+                save_at.get_or_insert_with(|| Instant::now() + SAVE_INTERVAL);
+            }
+        }
+    }
+
+    /// Tries until the consumer takes it, since going on would lose the event.
+    async fn insist<F: Future<Output = Result<(), Failure>>>(&self, deliver: impl Fn() -> F) {
+        let mut backoff = FIRST_BACKOFF;
+        loop {
+            let delivered = AssertUnwindSafe(async { deliver().await }).catch_unwind().await;
+            let Err(failure) = delivered.unwrap_or_else(|_| Err(Failure::new("it panicked")))
+            else {
+                return;
+            };
+            tracing::warn!(cursor = self.stream, %failure, ?backoff, "an event was not taken, and will be offered again");
+            sleep(backoff).await;
+            backoff = LONGEST_BACKOFF.min(backoff * 2);
+        }
+    }
+
+    async fn save(&mut self) -> Result<()> {
+        let position = *self.position.borrow();
+        if position > self.saved {
+            self.client.publish(&self.stream, "cursor", &position).await?;
+            self.saved = position;
+        }
+        Ok(())
+    }
+}

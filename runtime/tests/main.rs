@@ -1,0 +1,19 @@
+//! The runtime, through its public API.
+
+#![allow(clippy::unwrap_used, reason = "a test helper that cannot go on should stop")]
+
+mod crash_points;
+mod definitions;
+mod engines;
+mod manifest;
+mod models;
+mod people;
+mod policy;
+mod prompts;
+mod scenario;
+mod sessions;
+mod stores;
+mod streams;
+mod support;
+mod trees;
+mod turns;

@@ -1,0 +1,173 @@
+//! Sessions, starts and conversations that span runs.
+
+use crate::support::*;
+
+/// Answers with all the texts that it has seen.
+async fn recite(_: PlannerContext, input: PlanInput) -> Result<Plan, Failure> {
+    let user_texts: Vec<_> = input
+        .messages()
+        .iter()
+        .filter(|message| message.role == Role::User)
+        .map(Message::text)
+        .collect();
+    Ok(match user_texts.last().map(String::as_str) {
+        Some("delegate") => Plan::calls([delegate("x")]),
+        _ => Plan::answer(
+            user_texts
+                .iter()
+                .map(|text| text.chars().take(3).collect::<String>())
+                .collect::<String>(),
+        ),
+    })
+}
+
+fn reciter() -> RuntimeBuilder {
+    app(Agent::new(MAIN, recite).tool(delegation())).agent(helper([]))
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_run_needs_an_active_session_and_the_error_names_the_fix() {
+    let world = World::new(reciter()).await;
+    let created = world.create_session("new").await.unwrap();
+    let world = world.crash_for(hours(1), reciter()).await;
+    assert_eq!(world.create_session("new").await.unwrap(), created);
+    world.end_session("new").await.unwrap();
+    let world = world.crash(reciter()).await;
+    for session in ["new", "unknown"] {
+        let error = world.agent(MAIN).run(session, "Go.").await.unwrap_err();
+        assert!(
+            matches!(error, Error::SessionEnded(_) | Error::UnknownSession(_))
+                && error.to_string().contains("`create_session`"),
+            "{error}"
+        );
+    }
+    assert!(matches!(world.create_session("new").await, Err(Error::SessionEnded(_))));
+    assert!(matches!(world.create_session(" ").await, Err(Error::Invalid { .. })));
+}
+
+#[tokio::test(start_paused = true)]
+async fn ending_a_session_cancels_its_open_runs_also_those_that_race_it() {
+    let world = World::launch(app(agent([Plan::clarify("Well?")]))).await;
+    world.create_session("other").await.unwrap();
+    let bystander = world.agent(MAIN).start("other", "Go.").await.unwrap();
+    let racer = async |turns: usize| {
+        for _ in 0..turns {
+            tokio::task::yield_now().await;
+        }
+        world.agent(MAIN).start("s", "Go.").await
+    };
+    let (started, ended) =
+        tokio::join!(futures_util::future::join_all((0..30).map(racer)), world.end_session("s"));
+    assert!(
+        ended.is_ok() && started.iter().any(Result::is_ok) && started.iter().any(Result::is_err)
+    );
+    world.advance(seconds(1)).await;
+    let records =
+        world.stores().runs.search(&RunQuery::new().session("s"), None, 99).await.unwrap().items;
+    assert!(records.len() > 1 && records.iter().all(|record| record.status == RunStatus::Canceled));
+    assert_eq!(world.status(bystander.id()).await, RunStatus::Paused);
+}
+
+#[tokio::test(start_paused = true)]
+async fn bad_starts_are_refused_and_a_repeated_one_finds_its_run() {
+    let world = World::launch(reciter()).await;
+    world.create_session("other").await.unwrap();
+    let start = || world.agent(MAIN).start("s", "Go.");
+    let orphan = Message::new(
+        Role::User,
+        vec![Part::ToolResult {
+            tool_use_id: "1".to_owned(),
+            content: Value::Null,
+            is_error: false,
+        }],
+    );
+    let table = [
+        (world.agent(MAIN).start(" ", "Go."), "session id: it is empty or blank"),
+        (world.agent("test.typo").start("s", "Go."), "no agent \"test.typo\""),
+        (world.agent(MAIN).start("other", "Go.").id("r"), "another agent or session"),
+        (world.agent(MAIN).start("s", "x".repeat(16 << 20)), "the limit is"),
+        (start().id("x".repeat(257)), "257 bytes"),
+        (start().label("cairnflow.session", "other"), "reserved"),
+        (start().after_messages([orphan]), "message 1"),
+        (start().continue_run("none"), "there is no run"),
+        (world.agent(MAIN).start("other", "Go.").continue_run("r"), "not a run of this session"),
+    ];
+    for (start, cause) in table {
+        let error = start.await.unwrap_err().to_string();
+        assert!(error.contains(cause), "{error}");
+    }
+    assert_eq!(
+        world
+            .agent(MAIN)
+            .start("s", "Other.")
+            .id("r")
+            .await
+            .unwrap()
+            .result()
+            .await
+            .unwrap()
+            .text(),
+        Some("Go.")
+    );
+    assert_eq!(world.stores().runs.search(&RunQuery::new(), None, 9).await.unwrap().items.len(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_later_turn_continues_the_sessions_conversation_also_after_restarts() {
+    let mut world = World::new(reciter()).await;
+    for (id, text, answer) in
+        [("1", "aaa", "aaa"), ("2", "delegate", "aaadel"), ("3", "ccc", "aaadelccc")]
+    {
+        let run = world.agent(MAIN).start("s", text).id(id).continue_session().await.unwrap();
+        assert_eq!(run.result().await.unwrap().text(), Some(answer));
+        world = world.crash(reciter()).await;
+    }
+    let transcript = world.attach("3").transcript().await.unwrap();
+    assert!(transcript.len() == 8 && check_order(&transcript).is_ok());
+    let answer = async |start: client::StartRun| {
+        start.await.unwrap().result().await.unwrap().text().unwrap().to_owned()
+    };
+    assert_eq!(answer(world.agent(MAIN).start("s", "ddd").continue_run("1")).await, "aaaddd");
+    assert_eq!(
+        answer(world.agent(MAIN).start("s", "eee").after_messages([Message::user("xxx")])).await,
+        "xxxeee"
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn continuing_refers_to_a_long_conversation_and_does_not_store_it_again() {
+    let world = World::new(reciter()).await;
+    let long = (0..3).map(|number| Message::user(number.to_string().repeat(2 << 20)));
+    world.agent(MAIN).start("s", "aaa").after_messages(long).await.unwrap().result().await.unwrap();
+    world.agent(MAIN).start("s", "bbb").id("r").continue_session().await.unwrap();
+    assert_eq!(world.text().await, "000111222aaabbb");
+    assert!(
+        world.engine().run("r").history().await.unwrap().to_json_lines().unwrap().len() < 10_000
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_agents_queue_keeps_a_sessions_runs_in_line_and_a_pending_one_can_be_canceled() {
+    let world = World::new(app(agent([Plan::calls([work("a", 10)])]))).await;
+    let start =
+        |id| world.agent(AgentRef::in_queue("test.main", "narrow")).start("s", "Go.").id(id);
+    let (_, canceled, _) =
+        (start("first").await.unwrap(), start("second").await.unwrap(), start("r").await.unwrap());
+    assert_eq!(
+        (world.status("first").await, world.status("r").await),
+        (RunStatus::Running, RunStatus::Pending)
+    );
+    canceled.cancel().await.unwrap();
+    let events: Vec<_> = canceled
+        .events(Profile::user_chat(), Cursor::START)
+        .await
+        .unwrap()
+        .try_collect()
+        .await
+        .unwrap();
+    assert_eq!(
+        events.iter().map(|event| json!(event)["payload"].clone()).collect::<Vec<_>>(),
+        [json!({"phase": "canceled", "status": "canceled"}), json!({})]
+    );
+    assert_eq!((world.text().await, world.seconds()), ("a".to_owned(), 20));
+}

@@ -1,0 +1,194 @@
+//! The conformance suite, on the log's views and on a second implementation.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use cairnflow_engine::Timestamp;
+use cairnflow_runtime::prompt::PromptOverride;
+use cairnflow_runtime::testing::check_stores;
+use parking_lot::Mutex;
+
+use crate::support::*;
+
+#[derive(Clone, Default)]
+struct Plain(Arc<Mutex<Tables>>);
+
+#[derive(Default)]
+struct Tables {
+    sessions: Vec<Session>,
+    runs: Vec<RunRecord>,
+    events: Vec<HookEvent>,
+    memory: BTreeMap<(String, String), Vec<MemoryEvent>>,
+    overrides: Vec<PromptOverride>,
+    keeps_repeats: bool,
+}
+
+fn page<T>(
+    items: impl Iterator<Item = T>,
+    after: Option<&str>,
+    limit: usize,
+) -> Result<store::Page<T>> {
+    let skipped = after.map_or(0, |after| after.parse().unwrap());
+    let mut rest = items.skip(skipped);
+    let items = rest.by_ref().take(limit).collect();
+    if limit == 0 {
+        Err(Error::invalid("page size", "zero"))
+    } else {
+        Ok(store::Page::new(items, rest.next().map(|_| (skipped + limit).to_string())))
+    }
+}
+
+#[async_trait]
+impl SessionStore for Plain {
+    async fn create(&self, id: &str) -> Result<Session> {
+        let sessions = &mut self.0.lock().sessions;
+        if sessions.iter().all(|session| session.id != id) {
+            sessions.push(Session::new(id, Timestamp::from_millis(1)));
+        }
+        Ok(sessions.iter().find(|session| session.id == id).unwrap().clone())
+    }
+    async fn end(&self, id: &str) -> Result<Session> {
+        let sessions = &mut self.0.lock().sessions;
+        let session = sessions
+            .iter_mut()
+            .find(|session| session.id == id)
+            .ok_or(Error::UnknownSession(id.to_owned()))?;
+        session.ended_at = Some(Timestamp::from_millis(2));
+        Ok(session.clone())
+    }
+    async fn get(&self, id: &str) -> Result<Option<Session>> {
+        Ok(self.0.lock().sessions.iter().find(|session| session.id == id).cloned())
+    }
+    async fn list(&self, after: Option<&str>, limit: usize) -> Result<store::Page<Session>> {
+        page(self.0.lock().sessions.iter().cloned(), after, limit)
+    }
+}
+
+#[async_trait]
+impl RunStore for Plain {
+    async fn put(&self, record: &RunRecord) -> Result<()> {
+        let runs = &mut self.0.lock().runs;
+        match runs.iter_mut().find(|known| known.run_id == record.run_id) {
+            Some(known) => *known = record.clone(),
+            None => runs.push(record.clone()),
+        }
+        Ok(())
+    }
+    async fn get(&self, run_id: &str) -> Result<Option<RunRecord>> {
+        Ok(self.0.lock().runs.iter().find(|record| record.run_id == run_id).cloned())
+    }
+    async fn search(
+        &self,
+        query: &RunQuery,
+        after: Option<&str>,
+        limit: usize,
+    ) -> Result<store::Page<RunRecord>> {
+        page(
+            self.0.lock().runs.iter().rev().filter(|record| query.admits(record)).cloned(),
+            after,
+            limit,
+        )
+    }
+}
+
+#[async_trait]
+impl RunLog for Plain {
+    async fn append(&self, event: &HookEvent) -> Result<()> {
+        let mut tables = self.0.lock();
+        if tables.keeps_repeats || tables.events.iter().all(|known| known.id != event.id) {
+            // Through JSON, as a database would have it.
+            tables.events.push(serde_json::from_value(json!(event)).unwrap());
+        }
+        Ok(())
+    }
+    async fn page(
+        &self,
+        run_id: &str,
+        after: Option<&str>,
+        limit: usize,
+    ) -> Result<store::Page<HookEvent>> {
+        page(
+            self.0.lock().events.iter().filter(|event| event.run_id == run_id).cloned(),
+            after,
+            limit,
+        )
+    }
+}
+
+#[async_trait]
+impl MemoryStore for Plain {
+    async fn append(&self, agent_id: &str, run_id: &str, event: &MemoryEvent) -> Result<()> {
+        let mut tables = self.0.lock();
+        let events = tables.memory.entry((agent_id.to_owned(), run_id.to_owned())).or_default();
+        if events.iter().all(|known| known.id != event.id) {
+            events.push(serde_json::from_value(json!(event)).unwrap());
+        }
+        Ok(())
+    }
+    async fn load(&self, agent_id: &str, run_id: &str) -> Result<Vec<MemoryEvent>> {
+        Ok(self
+            .0
+            .lock()
+            .memory
+            .get(&(agent_id.to_owned(), run_id.to_owned()))
+            .cloned()
+            .unwrap_or_default())
+    }
+}
+
+#[async_trait]
+impl PromptStore for Plain {
+    async fn add(&self, entry: &PromptOverride) -> Result<()> {
+        self.0.lock().overrides.push(entry.clone());
+        Ok(())
+    }
+    async fn history(&self, prompt_id: &str) -> Result<Vec<PromptOverride>> {
+        Ok(self
+            .0
+            .lock()
+            .overrides
+            .iter()
+            .filter(|entry| entry.prompt_id == prompt_id)
+            .cloned()
+            .collect())
+    }
+}
+
+fn all_in(plain: &Plain) -> CustomStores {
+    CustomStores::new()
+        .sessions(plain.clone())
+        .runs(plain.clone())
+        .run_log(plain.clone())
+        .memory(plain.clone())
+        .prompts(plain.clone())
+}
+
+#[tokio::test]
+async fn the_logs_views_conform() {
+    check_stores(CustomStores::new()).await;
+}
+
+#[tokio::test]
+async fn a_second_implementation_conforms() {
+    check_stores(all_in(&Plain::default())).await;
+}
+
+#[tokio::test]
+#[should_panic(expected = "the run log")]
+async fn the_suite_catches_a_store_that_keeps_repeats() {
+    let plain = Plain::default();
+    plain.0.lock().keeps_repeats = true;
+    check_stores(all_in(&plain)).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_store_that_is_added_later_is_filled_from_the_log_and_learns_of_parking() {
+    let plain = Plain::default();
+    let world = World::launch(app(agent([Plan::calls([work("a", 10)])]))).await;
+    let events = world.hooks_of("r").await;
+    let world = world.crash(Runtime::builder().stores(all_in(&plain))).await;
+    world.advance(seconds(1)).await;
+    world.flush().await.unwrap();
+    assert_eq!(world.status("r").await, RunStatus::Parked);
+    assert_eq!(plain.0.lock().events, events);
+}
