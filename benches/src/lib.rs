@@ -54,3 +54,12 @@ pub fn workflows() -> Workflows {
 pub fn builder() -> Builder {
     Engine::builder().workflows(workflows()).activity(ECHO, async |_, text| Ok(text))
 }
+
+/// Compiles and runs the code in the manual. This crate is not published, so it can reach outside
+/// its own folder.
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+#[doc = include_str!("../../docs/workflows.md")]
+#[doc = include_str!("../../docs/agents.md")]
+#[doc = include_str!("../../docs/replay-tool.md")]
+struct Manual;
