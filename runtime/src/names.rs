@@ -12,12 +12,15 @@ pub(crate) const TURN_LABEL: &str = "cairnflow.turn";
 pub(crate) const STATE_LABEL: &str = "cairnflow.state";
 pub(crate) const RUNNING: &str = "running";
 pub(crate) const PAUSED: &str = "paused";
+/// Marks a fork, from which its session does not go on.
+pub(crate) const FORK_LABEL: &str = "cairnflow.fork";
 const TREE_LABEL_PREFIX: &str = "cairnflow.tree.";
 const RESERVED_PREFIX: &str = "cairnflow.";
 
 /// These leave room in the engine's limits for the runtime's labels and for children's ids.
 const LONGEST_ID_BYTES: usize = 256;
-const MOST_LABELS: usize = 32;
+pub(crate) const MOST_LABELS: usize = 32;
+pub(crate) const MOST_LABELS_WITH_POLICY: usize = 40;
 pub(crate) const DEEPEST_TREE: u32 = 16;
 
 /// The label whose value is a run's ancestor at `depth`, or the run itself. All runs under one
@@ -64,11 +67,11 @@ pub(crate) fn check_dotted(what: &str, id: &str, form: &str) -> Result<()> {
     Ok(())
 }
 
-pub(crate) fn check_labels(labels: &Labels) -> Result<()> {
-    if labels.len() > MOST_LABELS {
+pub(crate) fn check_labels(labels: &Labels, most: usize) -> Result<()> {
+    if labels.len() > most {
         return Err(Error::invalid(
             "labels",
-            format_args!("there are {}, and the limit is {MOST_LABELS}", labels.len()),
+            format_args!("there are {}, and the limit is {most}", labels.len()),
         ));
     }
     labels.iter().try_for_each(|(name, value)| {

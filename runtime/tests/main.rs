@@ -7,6 +7,7 @@ mod definitions;
 mod engines;
 mod manifest;
 mod models;
+mod pauses;
 mod people;
 mod policy;
 mod prompts;

@@ -56,12 +56,11 @@ async fn a_stream_that_fails_half_way_is_reset_and_leaves_nothing_in_transcript_
 async fn capturing_twice_or_completing_publishes_the_text_once() {
     let planner = |ctx: PlannerContext, input: PlanInput| async move {
         let (model, request) = (ctx.capture(ctx.model("m")?), input.request(None));
-        Ok(if input.run().run_id == "r" {
+        Plan::try_from(if input.run().run_id == "r" {
             drain(model.stream(request).await?).await?
         } else {
             model.complete(request).await?
-        }
-        .into())
+        })
     };
     let mut reply = Response::text("Hi there");
     reply.usage = Usage::new(7, 2);
@@ -284,5 +283,32 @@ async fn a_planner_reads_its_runs_memory() {
     assert_eq!(
         World::launch(builder()).await.crash(builder()).await.text().await,
         r#"["user_message","planner_note","thinking","tool_call","tool_result"]"#
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_response_that_is_empty_or_cut_off_is_not_an_answer() {
+    let mut cut_off = Response::text("The answer is");
+    cut_off.stop_reason = StopReason::MaxTokens;
+    for (response, kind) in
+        [(cut_off, ErrorKind::InvalidRequest), (Response::text(""), ErrorKind::Unavailable)]
+    {
+        let planner = move |_, _| std::future::ready(Plan::try_from(response.clone()));
+        assert_eq!(
+            World::launch(app(Agent::new(MAIN, planner))).await.error().await.error_kind,
+            kind
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn arguments_that_would_not_read_back_get_an_error_result() {
+    let call =
+        ToolCall::from_json_text(WORK, r#"{"name":"a","$serde_json::private::RawValue":"x"}"#);
+    let world = World::launch(app(agent([Plan::calls([call])]))).await;
+    world.output().await;
+    assert_eq!(
+        world.payloads("tool_result_received").await[0]["retry_hint"]["reason"],
+        "invalid_arguments"
     );
 }

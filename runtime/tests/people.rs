@@ -359,3 +359,25 @@ async fn a_pause_is_refused_unless_interrupts_are_allowed() {
     assert!(refusal(world.run().pause("wait", "ada").await).contains("interrupts_allowed"));
     assert_eq!(world.text().await, "a");
 }
+
+#[tokio::test(start_paused = true)]
+async fn repeating_an_approval_without_an_id_never_approves_the_next_call() {
+    let plans = [Plan::calls([gated("one")]), Plan::calls([gated("two")])];
+    let world = World::launch(app(agent(plans))).await;
+    world.run().provide_confirmation("", Decision::approve("ada")).await.unwrap();
+    world.advance(seconds(1)).await;
+    let again = world.run().provide_confirmation("", Decision::approve("ada")).await;
+    assert!(refusal(again).contains("exactly one"));
+    assert_eq!(notes(), ["one"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_registered_tool_cannot_be_sent_outside_past_its_schema_or_gate() {
+    let calls = [gated("a"), ToolCall::new("test.tools.outside", json!({"name": 5}))];
+    let agent = agent([Plan::external(calls)]).tool(Tool::external::<Job>("test.tools.outside"));
+    let world = World::launch(app(agent)).await;
+    world.output().await;
+    let ends = world.payloads("tool_result_received").await;
+    assert_eq!(ends[0]["error"], "this tool is registered to run here, not outside");
+    assert_eq!(ends[1]["retry_hint"]["reason"], "invalid_arguments");
+}

@@ -378,3 +378,27 @@ async fn a_runs_own_filter_hides_and_refuses_tools_and_its_blocks_reach_children
     let refused = "<this run may not use this tool>";
     assert_eq!(world.text().await, format!("[\"{DELEGATE}\"] {refused} c {refused}"));
 }
+
+#[tokio::test(start_paused = true)]
+async fn downtime_during_the_last_call_does_not_fail_a_run_without_a_budget() {
+    let planner = async |_, input: PlanInput| {
+        if input.finalizing().is_none() {
+            return Ok(Plan::calls([work("a", 0), work("b", 0)]));
+        }
+        tokio::time::sleep(seconds(2)).await;
+        Ok(Plan::answer("done"))
+    };
+    let builder =
+        || app(with_tools(Agent::new(MAIN, planner)).policy(RunPolicy::new().max_tool_calls(1)));
+    let world = World::launch(builder()).await.crash_for(minutes(1), builder()).await;
+    assert_eq!(ending(&world).await, ("done".to_owned(), Some(Limit::ToolCap)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_run_with_the_most_labels_leaves_room_for_the_policys() {
+    let builder = app(agent([Plan::calls([work("a", 0)])]));
+    let world = World::new(builder.policy_engine(BasicPolicy::new(ToolFilter::new()))).await;
+    let start = world.agent(MAIN).start("s", "Go.").id("r");
+    (0..32).fold(start, |start, index| start.label(format!("l{index}"), "v")).await.unwrap();
+    assert_eq!(world.text().await, "a");
+}

@@ -20,7 +20,7 @@ async fn plan(ctx: PlannerContext, input: PlanInput) -> Result<Plan, Failure> {
         tokio::time::sleep(std::time::Duration::from_millis(10)).await;
         Ok(chunk)
     });
-    Ok(drain(Box::pin(slowly)).await?.into())
+    drain(Box::pin(slowly)).await?.try_into()
 }
 
 pub fn builder() -> RuntimeBuilder {

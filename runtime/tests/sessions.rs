@@ -171,3 +171,57 @@ async fn an_agents_queue_keeps_a_sessions_runs_in_line_and_a_pending_one_can_be_
     );
     assert_eq!((world.text().await, world.seconds()), ("a".to_owned(), 20));
 }
+
+#[tokio::test(start_paused = true)]
+async fn turns_that_wait_in_a_queue_each_see_the_ones_before() {
+    let planner = async |ctx, input| {
+        tokio::time::sleep(seconds(5)).await;
+        recite(ctx, input).await
+    };
+    let world = World::new(app(Agent::new(MAIN, planner))).await;
+    let queued = world.agent(AgentRef::in_queue("test.main", "narrow"));
+    queued.start("s", "first").continue_session().await.unwrap();
+    queued.start("s", "second").continue_session().await.unwrap();
+    queued.start("s", "third").continue_session().id("r").await.unwrap();
+    assert_eq!(world.text().await, "firsecthi");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_session_does_not_go_on_from_a_fork() {
+    let world = World::launch(app(Agent::new(MAIN, recite))).await;
+    let second = world.agent(MAIN).start("s", "second").continue_session().await.unwrap();
+    second.result().await.unwrap();
+    world.engine().run("r").fork(1, "fork").await.unwrap().result().await.unwrap();
+    let third = world.agent(MAIN).start("s", "third").continue_session().await.unwrap();
+    assert_eq!(third.result().await.unwrap().text(), Some("Go.secthi"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_providers_refuse_never_enters_a_conversation() {
+    let world = World::new(app(Agent::new(MAIN, recite))).await;
+    assert!(matches!(world.agent(MAIN).start("s", "").await, Err(Error::Invalid { .. })));
+    let earlier = [Message::user("a"), Message::assistant("")];
+    world.agent(MAIN).start("s", "b").after_messages(earlier).id("r").await.unwrap();
+    world.output().await;
+    assert_eq!(
+        world.run().transcript().await.unwrap()[..2],
+        [Message::user("a"), Message::user("b")]
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_batch_whose_results_exceed_the_payload_limit_is_still_part_of_the_conversation() {
+    let read = Tool::new("test.tools.read", async |_, ()| Ok("x".repeat(60_000)));
+    let plan = Plan::calls((0..300).map(|_| ToolCall::new("test.tools.read", ())));
+    let planner = move |_, input: PlanInput| {
+        std::future::ready(Ok(if input.turn() == 1 { plan.clone() } else { Plan::answer("ok") }))
+    };
+    let world = World::launch(app(Agent::new(MAIN, planner).tool(read))).await;
+    assert_eq!(world.text().await, "ok");
+    let transcript = world.run().transcript().await.unwrap();
+    check_order(&transcript).unwrap();
+    assert_eq!(
+        transcript.iter().map(|message| message.parts.len()).collect::<Vec<_>>(),
+        [1, 300, 300, 1]
+    );
+}

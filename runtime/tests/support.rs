@@ -141,7 +141,11 @@ impl World {
     }
 
     async fn open(builder: RuntimeBuilder, disk: SimDisk, clock: TokioClock) -> Self {
-        let engine = Engine::builder().clock(clock).seed(0).queue(Queue::new("narrow").per_key(1));
+        let engine = Engine::builder()
+            .clock(clock)
+            .seed(0)
+            .queue(Queue::new("narrow").per_key(1))
+            .queue(Queue::new("single").concurrency(1));
         let runtime = builder.engine(engine).open_on(disk.clone(), "/log").await.unwrap();
         drop(runtime.create_session("s").await);
         Self { runtime, disk, clock }

@@ -170,3 +170,27 @@ async fn an_agent_that_calls_itself_is_stopped_by_the_depth_limit() {
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_child_does_not_wait_behind_its_parent_in_a_queue() {
+    let in_queue =
+        Tool::agent::<Job>(DELEGATE, AgentRef::in_queue("test.helper", "single"), "{{ name }}");
+    let builder = app(agent([Plan::calls([delegate("x")])]).tool(in_queue));
+    let world = World::new(builder.agent(helper([Plan::answer("helped")]))).await;
+    world.agent(AgentRef::in_queue("test.main", "single")).start("s", "Go.").id("r").await.unwrap();
+    assert_eq!(world.text().await, "helped");
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_agent_tools_timeout_counts_work_and_not_waiting_for_people() {
+    let main = agent([Plan::calls([delegate("x")])]).tool(delegation().timeout(seconds(100)));
+    let plans =
+        [work("before", 60), gated("pay"), work("after", 60)].map(|call| Plan::calls([call]));
+    let world = World::launch(app(main).agent(helper(plans))).await;
+    world.advance(seconds(1000)).await;
+    let pending = world.pending().await.remove(0);
+    let child = world.attach(&pending.run_id);
+    child.provide_confirmation(pending.request.id(), Decision::approve("ada")).await.unwrap();
+    assert!(world.text().await.contains("took too long"));
+    assert_eq!(world.seconds(), 1040);
+}

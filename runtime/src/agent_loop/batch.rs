@@ -57,6 +57,7 @@ impl Run {
         } else {
             None
         };
+        self.hold_if_paused().await;
         let capped = self.charge_calls(&mut calls);
         if !calls.is_empty() {
             self.enter(Phase::ExecutingTools);
@@ -183,8 +184,8 @@ impl Run {
             answer
         }));
         async move {
-            let text = |answer| {
-                if let Some(Answer::Clarification(text)) = answer { Some(text) } else { None }
+            let text = |answer: Option<Arc<Answer>>| {
+                if let Answer::Clarification(text) = &*answer? { Some(text.clone()) } else { None }
             };
             answers.await.into_iter().filter_map(text).filter(|text| !text.is_empty()).collect()
         }

@@ -2,28 +2,22 @@
 
 use std::time::Duration;
 
-use cairnflow_engine::{Either, Failure, FailureKind, Retry, Timeout, Timestamp};
+use cairnflow_engine::{Failure, Retry, Timestamp};
 use serde_json::{Value, json};
 
 use super::people::Asked;
 use super::run::Run;
-use super::{
-    AGENT_WORKFLOW, Delegation, Execution, Gate, Lineage, PlannedCall, Route, RunInput, ToolOutput,
-    ToolRequest, tool_activity,
-};
+use super::{Execution, Gate, PlannedCall, Route, ToolOutput, ToolRequest, tool_activity};
 use crate::awaits::{
     Answer, Await, AwaitConfirmation, AwaitExternalTools, AwaitQuestions, Decision, ExternalCall,
     Requester,
 };
-use crate::context::{ParentCall, RunLink};
-use crate::events::{ChildRunLinked, Hook, ToolAuthorization, ToolEnd, ToolStart};
-use crate::model::Message;
+use crate::context::RunLink;
+use crate::events::{Hook, ToolAuthorization, ToolEnd, ToolStart};
 use crate::outcome::RunError;
 use crate::tool::{ToolError, ToolResult};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(120);
-/// How long a canceled child is waited for. One that is parked would never end.
-const CHILD_GRACE: Duration = Duration::from_secs(60);
 
 pub(super) struct Call {
     pub id: String,
@@ -41,15 +35,15 @@ pub(super) struct Ended {
 
 /// What a call has come to, on the way to its `tool_end`.
 #[derive(Default)]
-struct Trail {
+pub(super) struct Trail {
     began: Option<Timestamp>,
     denied: bool,
-    run_link: Option<RunLink>,
+    pub run_link: Option<RunLink>,
 }
 
-type Outcome = Result<ToolOutput, ToolError>;
+pub(super) type Outcome = Result<ToolOutput, ToolError>;
 
-fn plain(result: Value) -> Outcome {
+pub(super) fn plain(result: Value) -> Outcome {
     Ok(ToolOutput { result, preview: None })
 }
 
@@ -191,7 +185,7 @@ impl Run {
         let mut asked = call.asked.clone().ok_or_else(|| self.cut_short())?;
         loop {
             let answer = self.answer_to(&asked).await;
-            let decision = if let Some(Answer::Confirmation(decision)) = answer {
+            let decision = if let Some(Answer::Confirmation(decision)) = answer.as_deref() {
                 Some(decision)
             } else {
                 None
@@ -203,9 +197,12 @@ impl Run {
                 return plain(gate.denied_result.clone());
             }
             let fork = self.state.read(|state| state.fork.clone());
-            let outcome = self.perform(call, trail, fork.raised()).await;
-            if !fork.is_raised() || self.cut.is_raised() {
-                return outcome;
+            self.hold_if_paused().await;
+            if !fork.is_raised() {
+                let outcome = self.perform(call, trail, fork.raised()).await;
+                if !fork.is_raised() || self.cut.is_raised() {
+                    return outcome;
+                }
             }
             asked = self.ask(call.confirmation(gate, self.ctx.forks()));
             self.announce_pause();
@@ -259,120 +256,22 @@ impl Run {
     async fn await_result(&self, call: &Call) -> Outcome {
         let answer = self.answer_to(call.asked.as_ref().ok_or_else(|| self.cut_short())?).await;
         self.announce_resume();
-        match answer {
+        match answer.as_deref() {
             Some(Answer::Questions(chosen)) => plain(json!({"answers": chosen})),
             Some(Answer::ExternalTools(results)) => {
-                match results.into_iter().find(|result| result.tool_call_id == call.id) {
-                    Some(result) => result
-                        .error
-                        .map_or(plain(result.result), |message| Err(ToolError::new(message))),
-                    None => Err(self.cut_short()),
+                let place = results.binary_search_by(|result| result.tool_call_id.cmp(&call.id));
+                let result = &results[place.map_err(|_| self.cut_short())?];
+                match &result.error {
+                    Some(message) => Err(ToolError::new(message)),
+                    None => plain(result.result.clone()),
                 }
             }
             _ => Err(self.cut_short()),
         }
     }
 
-    async fn delegate(&self, call: &Call, delegation: &Delegation, trail: &mut Trail) -> Outcome {
-        let parent =
-            ParentCall { run_id: self.ctx.run_id().to_string(), tool_call_id: call.id.clone() };
-        let (run_id, agent_id) =
-            (format!("{}/{}", parent.run_id, call.id), delegation.agent.id().to_owned());
-        let input = self.child_input(call, delegation, parent.clone())?;
-        let mut start = self.ctx.child(AGENT_WORKFLOW, &input).id(run_id.as_str());
-        start = input
-            .engine_labels(&run_id)
-            .into_iter()
-            .fold(start, |start, (name, value)| start.label(name, value));
-        // A child takes no key: it could wait for ever behind its own parent.
-        start = delegation
-            .agent
-            .queue
-            .clone()
-            .into_iter()
-            .fold(start, |start, queue| start.queue(queue));
-
-        // In the step that starts the child, so that the link comes before the child's own events.
-        let (tool_name, tool_call_id) = (call.planned.tool.clone(), call.id.clone());
-        self.emit(Hook::ChildRunLinked(ChildRunLinked {
-            tool_name,
-            tool_call_id,
-            child_run_id: run_id.clone(),
-            child_agent_id: agent_id.clone(),
-        }));
-        let mut child = start.start().await.map_err(|failure| self.error_of(call, &failure))?;
-        trail.run_link = Some(RunLink { run_id, agent_id, parent });
-        self.state.update(|state| state.set_child(&call.id, Some(false)));
-        let too_long = async {
-            match delegation.timeout {
-                Some(limit) => drop(self.ctx.sleep(limit).await),
-                None => std::future::pending().await,
-            }
-        };
-        let outcome =
-            match self.ctx.race(&mut child, self.ctx.race(self.cut.raised(), too_long)).await {
-                Either::First(outcome) => outcome,
-                Either::Second(cause) => {
-                    child.cancel();
-                    let outcome = self
-                        .ctx
-                        .timeout(CHILD_GRACE, child)
-                        .await
-                        .ok()
-                        .flatten()
-                        .unwrap_or(Err(Failure::canceled()));
-                    let timed_out = || {
-                        Failure::of(FailureKind::Timeout(Timeout::Run), "the agent took too long")
-                    };
-                    outcome.map_err(
-                        |failure| if cause == Either::Second(()) { timed_out() } else { failure },
-                    )
-                }
-            };
-        self.state.update(|state| state.set_child(&call.id, None));
-        let outcome = outcome.map_err(|failure| self.error_of(call, &failure))?;
-        plain(outcome.text().into())
-    }
-
-    fn child_input(
-        &self,
-        call: &Call,
-        delegation: &Delegation,
-        parent: ParentCall,
-    ) -> Result<RunInput, ToolError> {
-        let lineage = self.input.lineage.as_ref().filter(|_| self.parent().is_some());
-        let levels = lineage
-            .map_or(u32::MAX, |lineage| lineage.levels_left)
-            .min(self.policy(|policy| policy.max_depth));
-        let too_deep = || {
-            ToolError::unavailable(
-                &call.planned.tool,
-                "agents are nested as deeply as the policy allows",
-            )
-        };
-        let levels_left = levels.checked_sub(1).ok_or_else(too_deep)?;
-        let ancestors = lineage
-            .iter()
-            .flat_map(|lineage| &lineage.ancestors)
-            .chain([&parent.run_id])
-            .cloned()
-            .collect();
-        Ok(RunInput {
-            loop_version: self.input.loop_version,
-            agent_id: delegation.agent.id().to_owned(),
-            session_id: self.input.session_id.clone(),
-            turn_id: self.input.turn_id.clone(),
-            labels: self.state.read(|state| state.labels.clone()),
-            messages: vec![Message::user(&delegation.message)],
-            policy: delegation.policy.clone(),
-            tools: self.input.tools.blocks_only(),
-            continues: None,
-            lineage: Some(Lineage { parent, ancestors, levels_left }),
-        })
-    }
-
     /// A child's raw failure is for developers, so its parent's model gets the fixed sentence.
-    fn error_of(&self, call: &Call, failure: &Failure) -> ToolError {
+    pub fn error_of(&self, call: &Call, failure: &Failure) -> ToolError {
         match failure.details::<RunError>() {
             Some(error) => ToolError::new(format_args!("the agent failed: {}", error.error)),
             None if failure.is_canceled() && self.cut.is_raised() => self.cut_short(),

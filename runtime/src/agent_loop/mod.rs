@@ -6,6 +6,7 @@
 
 mod batch;
 mod calls;
+mod children;
 mod flag;
 mod people;
 mod protocol;

@@ -2,6 +2,7 @@
 //! leaves no trace.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::mem::discriminant;
 use std::sync::Arc;
 
 use cairnflow_engine::Failure;
@@ -19,13 +20,15 @@ pub(super) struct People {
     /// Unanswered awaits by id, each with its place in the order of asking.
     open: BTreeMap<String, (u64, Await, Flag)>,
     asked: u64,
-    answers: BTreeMap<String, Answer>,
+    answers: BTreeMap<String, Arc<Answer>>,
     /// The reasons for which `run_paused` has been published since the last `run_resumed`.
     announced: BTreeSet<&'static str>,
     pause: Option<Pause>,
     is_held: bool,
     resume: Option<Resume>,
     added_messages: Vec<Message>,
+    /// The last planner call has begun, so nothing is left that a pause could hold.
+    pub is_too_late_to_pause: bool,
 }
 
 impl People {
@@ -35,29 +38,35 @@ impl People {
 
     /// The await that the answer is for, or `None` if it repeats one that was taken.
     fn check(&self, id: &str, answer: &Answer) -> Result<Option<String>, Failure> {
+        let refuse = |reason| Failure::permanent(format_args!("{id:?}: {reason}"));
+        let unclear = "without an id, the run must have had exactly one await of that kind";
+        let id = if id.is_empty() {
+            self.only_await_for(answer).ok_or_else(|| refuse(unclear))?
+        } else {
+            id
+        };
         if let Some(earlier) = self.answers.get(id) {
             let contrary =
                 || Failure::permanent(format_args!("{id:?} has been answered otherwise"));
             return if answer.repeats(earlier) { Ok(None) } else { Err(contrary()) };
         }
-        let mut fitting = self
-            .open
-            .values()
-            .filter_map(|(_, request, _)| Some((request, request.check(answer)?)));
-        let found = match self.open.get(id) {
-            Some((_, request, _)) => request
-                .check(answer)
-                .map(|verdict| (request, verdict))
-                .ok_or("that await takes another kind of answer"),
-            None if id.is_empty() => fitting
-                .next()
-                .filter(|_| fitting.next().is_none())
-                .ok_or("without an id, exactly one await of that kind must be open"),
-            None => Err("the run has no such await"),
-        };
-        let (request, verdict) =
-            found.map_err(|reason| Failure::permanent(format_args!("{id:?}: {reason}")))?;
-        verdict.map(|()| Some(request.id().to_owned())).map_err(Failure::permanent)
+        let (_, request, _) =
+            self.open.get(id).ok_or_else(|| refuse("the run has no such await"))?;
+        let verdict = request
+            .check(answer)
+            .ok_or_else(|| refuse("that await takes another kind of answer"))?;
+        verdict.map(|()| Some(id.to_owned())).map_err(Failure::permanent)
+    }
+
+    /// Answered ones count too, or a repeated approval would approve the next call unseen.
+    fn only_await_for(&self, answer: &Answer) -> Option<&str> {
+        let open = self.open.iter().filter(|(_, (_, request, _))| request.check(answer).is_some());
+        let answered = self
+            .answers
+            .iter()
+            .filter(|(_, earlier)| discriminant(&***earlier) == discriminant(answer));
+        let mut ids = open.map(|(id, _)| id).chain(answered.map(|(id, _)| id));
+        ids.next().filter(|_| ids.next().is_none()).map(String::as_str)
     }
 
     fn waits(&self) -> Waits {
@@ -118,7 +127,7 @@ impl Run {
             if let Some((id, (.., answered))) =
                 people.check(id, &answer)?.and_then(|id| people.open.remove_entry(&id))
             {
-                people.answers.insert(id, answer);
+                people.answers.insert(id, Arc::new(answer));
                 answered.raise();
             }
             Ok(())
@@ -162,7 +171,9 @@ impl Run {
     /// Says that the run goes on, if the last await has closed.
     pub fn announce_resume(&self) {
         let is_over = self.state.update(|state| {
-            state.people.open.is_empty() && !std::mem::take(&mut state.people.announced).is_empty()
+            state.people.open.is_empty()
+                && !std::mem::take(&mut state.people.announced).is_empty()
+                && !state.people.is_held
         });
         if is_over {
             self.resumed(Resume::default());
@@ -177,7 +188,7 @@ impl Run {
     }
 
     /// Waits for the answer. If the run is cut short first, the await is withdrawn.
-    pub async fn answer_to(&self, asked: &Asked) -> Option<Answer> {
+    pub async fn answer_to(&self, asked: &Asked) -> Option<Arc<Answer>> {
         self.ctx.race(asked.answered.raised(), self.cut.raised()).await;
         self.state.update(|state| {
             state.people.open.remove(&asked.id);
@@ -191,7 +202,11 @@ impl Run {
             Some(false) => Err(Failure::permanent(
                 "the run's policy does not allow interrupts; set `interrupts_allowed`",
             )),
-            _ if self.cut.is_raised() => Err(Failure::permanent("the run is ending")),
+            _ if self.cut.is_raised()
+                || self.state.read(|state| state.people.is_too_late_to_pause) =>
+            {
+                Err(Failure::permanent("the run is ending"))
+            }
             _ => Ok(()),
         }
     }
@@ -223,22 +238,38 @@ impl Run {
         });
     }
 
-    /// A pause takes effect here, where nothing is under way.
+    /// A pause takes effect here. Of several calls that wait to begin, the first speaks for all.
     pub async fn hold_if_paused(&self) {
-        while let Some(Pause { reason, by }) =
-            self.state.read(|state| state.people.pause.clone()).filter(|_| !self.cut.is_raised())
-        {
-            self.state.update(|state| state.people.is_held = true);
-            self.set_label(STATE_LABEL, Some(PAUSED));
-            self.emit(Hook::RunPaused { reason, by });
-            let resumed =
-                self.ctx.wait_until(|| self.state.read(|state| state.people.resume.is_some()));
-            self.ctx.race(resumed, self.cut.raised()).await;
-            let resume = self.state.update(|state| {
-                state.people.is_held = false;
-                state.people.resume.take()
-            });
-            self.resumed(resume.unwrap_or_default());
+        while let Some((pause, is_held)) = self.pause_in_force() {
+            if is_held {
+                drop(self.ctx.wait_until(|| !self.state.read(|state| state.people.is_held)).await);
+            } else {
+                self.hold(pause).await;
+            }
+        }
+    }
+
+    fn pause_in_force(&self) -> Option<(Pause, bool)> {
+        let pause =
+            self.state.read(|state| Some((state.people.pause.clone()?, state.people.is_held)));
+        pause.filter(|_| !self.cut.is_raised())
+    }
+
+    async fn hold(&self, Pause { reason, by }: Pause) {
+        self.state.update(|state| state.people.is_held = true);
+        self.set_label(STATE_LABEL, Some(PAUSED));
+        self.emit(Hook::RunPaused { reason, by });
+        let resumed =
+            self.ctx.wait_until(|| self.state.read(|state| state.people.resume.is_some()));
+        self.ctx.race(resumed, self.cut.raised()).await;
+        let resume = self.state.update(|state| {
+            state.people.is_held = false;
+            state.people.announced.clear();
+            state.people.resume.take()
+        });
+        self.resumed(resume.unwrap_or_default());
+        if !self.cut.is_raised() {
+            self.announce_pause();
         }
     }
 

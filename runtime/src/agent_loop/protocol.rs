@@ -1,8 +1,9 @@
 //! What passes between the loop, its activities and its clients. All of it is recorded as JSON.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use cairnflow_engine::{Activity, Labels, Query, Retry, Signal, Update, Workflow};
+use cairnflow_engine::{Activity, Labels, Name, Query, Retry, Signal, Update, Workflow};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -26,10 +27,14 @@ pub(crate) const RESUME: Update<Resume, ()> = Update::new("resume");
 /// Whether this answer repeats one that was taken.
 pub(crate) const WAS_ANSWERED: Query<(String, Answer), bool> = Query::new("was_answered");
 pub(crate) const WAITS: Query<(), Waits> = Query::new("waits");
-/// The transcript from this message on.
-pub(crate) const TRANSCRIPT: Query<usize, TranscriptPage> = Query::new("transcript");
+/// The transcript from this message, and this part of it, on.
+pub(crate) const TRANSCRIPT: Query<(usize, usize), TranscriptPage> = Query::new("transcript");
 /// From a child to its parent, with the id of the call that it answers.
 pub(crate) const CHILD_NEWS: Signal<(String, ChildNews)> = Signal::new("child_news");
+
+/// Finds the run whose conversation a session has come to.
+pub(crate) const LATEST_TURN: Activity<String, Option<String>> =
+    Activity::new("cairnflow.latest_turn");
 
 // Activities are named for their agent and tool, so the engine parks a run that needs one which
 // this worker lacks.
@@ -73,6 +78,12 @@ pub(crate) struct RunInput {
     /// The finished run whose conversation comes before `messages`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub continues: Option<String>,
+    /// Whether that is the session's latest, which is looked up once the run has left its queue.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub continues_session: bool,
+    /// The queues in which the run or an ancestor holds a slot.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub queues: BTreeSet<Name>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lineage: Option<Lineage>,
 }
@@ -254,8 +265,9 @@ pub(crate) struct Waits {
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct TranscriptPage {
     pub continues: Option<String>,
+    /// The first and the last may be pieces of longer ones.
     pub messages: Vec<Message>,
-    pub is_last: bool,
+    pub next: Option<(usize, usize)>,
 }
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]

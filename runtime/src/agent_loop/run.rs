@@ -41,6 +41,8 @@ pub(super) struct RunState {
     pub caps: Caps,
     pub turn: u32,
     pub ledger: Ledger,
+    /// The finished run whose conversation comes before the ledger's.
+    pub continues: Option<String>,
     pub results: Arc<Vec<ToolResult>>,
     pub last_batch: usize,
     pub last_hint: Option<RetryHint>,
@@ -75,8 +77,12 @@ impl RunState {
 
 impl Run {
     pub fn new(ctx: &Context, input: RunInput, ledger: Ledger) -> Self {
-        let state =
-            ctx.state(RunState { labels: input.labels.clone(), ledger, ..RunState::default() });
+        let state = ctx.state(RunState {
+            labels: input.labels.clone(),
+            continues: input.continues.clone(),
+            ledger,
+            ..RunState::default()
+        });
         let tag = format!("{:012x}", ctx.random_u64() >> 16);
         Self {
             ctx: ctx.shielded(),
@@ -89,25 +95,12 @@ impl Run {
     }
 
     pub fn answer_transcript_queries(&self) {
-        let (state, continues) = (self.state.clone(), self.input.continues.clone());
-        self.ctx.on_query(TRANSCRIPT, move |from: usize| {
-            let (all, mut bytes) = (state.read(|state| state.ledger.messages()), 0);
-            let fits = |(index, message): &(usize, &Message)| {
-                bytes += serde_json::to_vec(message).map_or(0, |json| json.len());
-                *index == 0 || bytes <= TRANSCRIPT_PAGE_BYTES
-            };
-            let messages: Vec<_> = all
-                .iter()
-                .skip(from)
-                .enumerate()
-                .take_while(fits)
-                .map(|(_, message)| message.clone())
-                .collect();
-            TranscriptPage {
-                continues: continues.clone(),
-                is_last: from.saturating_add(messages.len()) >= all.len(),
-                messages,
-            }
+        let state = self.state.clone();
+        self.ctx.on_query(TRANSCRIPT, move |from| {
+            let (all, continues) =
+                state.read(|state| (state.ledger.messages(), state.continues.clone()));
+            let (messages, next) = page_of(&all, from);
+            TranscriptPage { continues, messages, next }
         });
     }
 
@@ -212,4 +205,28 @@ impl Run {
             );
         }
     }
+}
+
+/// Pages by part, since the results of one batch can be too long for one answer.
+fn page_of(
+    all: &[Message],
+    (first, first_part): (usize, usize),
+) -> (Vec<Message>, Option<(usize, usize)>) {
+    let (mut page, mut bytes) = (Vec::<Message>::new(), 0);
+    for (index, message) in all.iter().enumerate().skip(first) {
+        let skipped = if index == first { first_part } else { 0 };
+        for (place, part) in message.parts.iter().enumerate().skip(skipped) {
+            bytes += serde_json::to_vec(part).map_or(0, |json| json.len());
+            match page.last_mut() {
+                Some(_) if bytes > TRANSCRIPT_PAGE_BYTES => return (page, Some((index, place))),
+                Some(piece) if place > skipped => piece.parts.push(part.clone()),
+                _ => page.push(Message {
+                    role: message.role,
+                    parts: vec![part.clone()],
+                    meta: message.meta.clone(),
+                }),
+            }
+        }
+    }
+    (page, None)
 }

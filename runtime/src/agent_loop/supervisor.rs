@@ -9,7 +9,7 @@ use cairnflow_engine::{Either, Timestamp};
 use super::run::{Run, RunState};
 use super::{CHILD_NEWS, ChildNews};
 use crate::events::{Hook, ToolUpdate};
-use crate::names::tree_label;
+use crate::names::{FORK_LABEL, tree_label};
 
 /// What is left of the time budget.
 enum Budget {
@@ -92,6 +92,7 @@ impl Run {
     /// A fork is the root of a tree of its own, and no approval of the original's holds for it.
     fn become_a_fork(&self) {
         self.set_label(&tree_label(0), Some(&self.ctx.run_id()));
+        self.set_label(FORK_LABEL, Some(""));
         let depth = self.input.lineage.as_ref().map_or(0, |lineage| lineage.ancestors.len());
         (1..=depth).for_each(|level| self.set_label(&tree_label(level), None));
         self.state.update(|state| std::mem::take(&mut state.fork)).raise();

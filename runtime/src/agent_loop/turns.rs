@@ -7,8 +7,10 @@ use cairnflow_engine::{Context, Either, Failure};
 
 use super::run::Run;
 use super::{
-    LOOP_VERSION, PlanOutput, PlanRequest, RunInput, plan_activity, plan_step, prepare_activity,
+    LATEST_TURN, LOOP_VERSION, PlanOutput, PlanRequest, RunInput, plan_activity, plan_step,
+    prepare_activity,
 };
+use crate::error::Error;
 use crate::events::{Hook, Phase, Progress, Thought};
 use crate::model::{Ledger, Message, Part, Role};
 use crate::names::{RUNNING, STATE_LABEL};
@@ -37,8 +39,8 @@ pub(super) async fn agent_run(ctx: Context, mut input: RunInput) -> Result<RunOu
     let run = Arc::new(Run::new(&ctx, input, ledger.clone().unwrap_or_default()));
     run.answer_transcript_queries();
     run.listen_to_people();
-    run.set_label(STATE_LABEL, Some(RUNNING));
-    let (labels, continues_run_id) = (run.input.labels.clone(), run.input.continues.clone());
+    let joined = run.join_conversation().await;
+    let (labels, continues_run_id) = (run.input.labels.clone(), run.continues());
     run.emit(Hook::RunStarted {
         messages,
         labels,
@@ -47,8 +49,8 @@ pub(super) async fn agent_run(ctx: Context, mut input: RunInput) -> Result<RunOu
     });
     run.enter(Phase::Prompted);
 
-    let policy = match (ledger, run.input.policy.clone()) {
-        (Err(error), _) => Err(error.into_failure()),
+    let policy = match (joined.and(ledger.map_err(Error::into_failure)), run.input.policy.clone()) {
+        (Err(failure), _) => Err(failure),
         (Ok(_), Some(policy)) => Ok(policy),
         (Ok(_), None) => ctx.activity(prepare_activity(&run.input.agent_id), &()).await,
     };
@@ -71,6 +73,20 @@ pub(super) async fn agent_run(ctx: Context, mut input: RunInput) -> Result<RunOu
 }
 
 impl Run {
+    /// Later turns go on only from runs that have a state label, so one that fails here cuts nothing off.
+    async fn join_conversation(&self) -> Result<(), Failure> {
+        if self.input.continues_session {
+            let latest = self.ctx.activity(LATEST_TURN, &self.input.session_id).await?;
+            self.state.update(|state| state.continues = latest);
+        }
+        self.set_label(STATE_LABEL, Some(RUNNING));
+        Ok(())
+    }
+
+    fn continues(&self) -> Option<String> {
+        self.state.read(|state| state.continues.clone())
+    }
+
     async fn take_turns(&self) -> Ending {
         let limit = loop {
             self.hold_if_paused().await;
@@ -101,11 +117,13 @@ impl Run {
 
     /// One last planner call, without tools.
     async fn finalize(&self, limit: Limit) -> Ending {
+        self.hold_if_paused().await;
         if self.abort.is_raised() {
             return Ending::Aborted;
         }
+        self.state.update(|state| state.people.is_too_late_to_pause = true);
         self.enter(Phase::Synthesizing);
-        let reason = match self.plan(Some(limit)).await {
+        let reason = match self.plan_within_grace(limit).await {
             _ if self.abort.is_raised() => return Ending::Aborted,
             Ok(plan) if plan.is_answer() => return self.answer(plan, Some(limit)),
             Ok(_) => {
@@ -120,6 +138,21 @@ impl Run {
         ))
     }
 
+    /// Downtime counts against a time budget and its grace alone. At another limit, a call whose
+    /// grace ran out while the worker was down is made again.
+    async fn plan_within_grace(&self, limit: Limit) -> Result<PlanOutput, Failure> {
+        const NOTICED_WITHIN: Duration = Duration::from_secs(1);
+        let grace = Duration::from_millis(self.policy(|policy| policy.finalizer_grace_ms));
+        loop {
+            let deadline = self.ctx.now() + grace;
+            let plan = self.plan(Some(limit)).await;
+            let was_down = self.ctx.now().since(deadline) > NOTICED_WITHIN;
+            if plan.is_ok() || !was_down || self.cut.is_raised() {
+                return plan;
+            }
+        }
+    }
+
     async fn plan(&self, finalizing: Option<Limit>) -> Result<PlanOutput, Failure> {
         self.take_added_messages();
         let (turn, view) = self.state.update(|state| {
@@ -131,7 +164,7 @@ impl Run {
             );
             (state.turn, PlanView { messages, results, last_batch: state.last_batch, reminders })
         });
-        let (tools, continues) = (self.input.tools.clone(), self.input.continues.clone());
+        let (tools, continues) = (self.input.tools.clone(), self.continues());
         let request = PlanRequest { run: self.context(), turn, finalizing, tools, continues };
         let call = self.policy(|policy| {
             let call = self

@@ -138,7 +138,7 @@ impl AgentRun {
     ///
     /// As with every answer, a wrong id or a malformed answer is [`Error::Refused`] and the run
     /// keeps waiting. The same answer again succeeds, even after the run has ended, and a contrary
-    /// one is refused. An empty id stands for the only open await of that kind.
+    /// one is refused. An empty id will do if the run has had only one await of that kind.
     pub async fn provide_confirmation(&self, await_id: &str, decision: Decision) -> Result<()> {
         self.answer(await_id, Answer::Confirmation(decision)).await
     }
@@ -185,6 +185,7 @@ impl AgentRun {
 
     /// Pauses the run once what is under way has ended, and before anything more begins. Its policy
     /// must [allow interrupts](crate::RunPolicy::interrupts_allowed). Pausing twice is one pause.
+    /// A child that is under way goes on, unless it is paused itself.
     pub async fn pause(&self, reason: impl Into<String>, by: impl Into<Requester>) -> Result<()> {
         self.update(PAUSE, &Pause { reason: reason.into(), by: by.into() }).await
     }

@@ -1,17 +1,17 @@
-use cairnflow_engine::{Labels, Payload, Status};
+use cairnflow_engine::{Labels, Payload};
 use futures_util::future::BoxFuture;
 
 use super::{AgentRun, RuntimeClient};
 use crate::agent_loop::{AGENT_WORKFLOW, LOOP_VERSION, RunInput};
 use crate::error::{Error, Result};
-use crate::model::{Message, check_order};
+use crate::model::{Ledger, Message};
 use crate::names::{
-    AGENT_LABEL, AgentRef, SESSION_LABEL, STATE_LABEL, check_dotted, check_id, check_labels,
+    AGENT_LABEL, AgentRef, MOST_LABELS, SESSION_LABEL, check_dotted, check_id, check_labels,
     with_headroom,
 };
 use crate::outcome::RunOutcome;
 use crate::policy::ToolFilter;
-use crate::store::RunQuery;
+use crate::worker::can_be_continued;
 
 /// Starts one agent's runs.
 #[derive(Debug, Clone)]
@@ -90,8 +90,9 @@ impl StartRun {
         Self { tools, ..self }
     }
 
-    /// Goes on from the conversation of the session's latest finished run, if it has one. That
-    /// conversation is referred to, not copied.
+    /// Goes on from the conversation of the session's latest run that has finished when this one
+    /// begins. That conversation is referred to, not copied. Runs that overlap do not see each
+    /// other: an agent [in a queue](AgentRef::in_queue) with one run per key takes them in turn.
     pub fn continue_session(self) -> Self {
         Self { continues: Continues::Session, ..self }
     }
@@ -107,8 +108,10 @@ impl StartRun {
         check_id("session id", &self.session_id)?;
         self.run_id.iter().try_for_each(|id| check_id("run id", id))?;
         self.turn_id.iter().try_for_each(|id| check_id("turn id", id))?;
-        check_labels(&self.labels)?;
-        check_order(&self.messages)?;
+        check_labels(&self.labels, MOST_LABELS)?;
+        if Ledger::new(self.messages.clone())?.messages().is_empty() {
+            return Err(Error::invalid("messages", "they hold no text or other content"));
+        }
         Payload::encode_within(
             &(&self.messages, &self.labels),
             &with_headroom(client.engine.backend().limits()),
@@ -136,6 +139,8 @@ impl StartRun {
             policy,
             tools: self.tools,
             continues,
+            continues_session: matches!(self.continues, Continues::Session),
+            queues: agent.queue.iter().cloned().collect(),
             lineage: None,
         };
         let mut start = client.engine.start(AGENT_WORKFLOW, &input).id(run_id.as_str());
@@ -166,40 +171,15 @@ impl StartRun {
     }
 
     async fn continued_run(&self) -> Result<Option<String>> {
-        let engine = &self.starter.client.engine;
-        // A run that ended before its first step has no conversation.
-        let has_conversation = |run: &cairnflow_engine::client::RunInfo| {
-            run.status.is_finished()
-                && run.labels.contains_key(STATE_LABEL)
-                && run.labels.get(SESSION_LABEL) == Some(&self.session_id)
-        };
-        match &self.continues {
-            Continues::Nothing => Ok(None),
-            Continues::Run(run_id)
-                if has_conversation(&engine.run(run_id.as_str()).describe().await?.info) =>
-            {
-                Ok(Some(run_id.clone()))
-            }
-            Continues::Run(run_id) => Err(Error::invalid(
-                format!("run to continue {run_id:?}"),
-                "it is not a run of this session that has begun and finished",
-            )),
-            Continues::Session => {
-                let (mut filter, mut after) =
-                    (RunQuery::new().session(&self.session_id).to_filter(), None);
-                filter.statuses =
-                    vec![Status::Completed, Status::Failed, Status::Canceled, Status::Terminated];
-                loop {
-                    let page = engine.list(&filter, after, 16).await?;
-                    let latest =
-                        page.items.iter().find(|run| run.parent.is_none() && has_conversation(run));
-                    if latest.is_some() || page.next.is_none() {
-                        return Ok(latest.map(|run| run.id.to_string()));
-                    }
-                    after = page.next;
-                }
-            }
+        let Continues::Run(run_id) = &self.continues else { return Ok(None) };
+        let run = self.starter.client.engine.run(run_id.as_str()).describe().await?.info;
+        if can_be_continued(&run, &self.session_id) {
+            return Ok(Some(run_id.clone()));
         }
+        Err(Error::invalid(
+            format!("run to continue {run_id:?}"),
+            "it is not a run of this session that has begun and finished",
+        ))
     }
 }
 

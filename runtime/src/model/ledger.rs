@@ -28,9 +28,12 @@ struct OpenCalls {
 }
 
 impl Ledger {
-    /// A ledger that goes on from these messages, if they pass [`check_order`].
-    pub fn new(messages: Vec<Message>) -> Result<Self> {
+    /// A ledger that goes on from these messages, if they pass [`check_order`]. They lose what
+    /// providers refuse, as in [`Ledger::push`].
+    pub fn new(mut messages: Vec<Message>) -> Result<Self> {
         check_order(&messages)?;
+        messages.iter_mut().for_each(make_acceptable);
+        messages.retain(|message| !message.parts.is_empty());
         Ok(Self { settled: Arc::new(messages), open: None })
     }
 
@@ -43,17 +46,13 @@ impl Ledger {
     pub fn push(&mut self, mut message: Message) {
         let (is_assistant, mut ids) = (message.role == Role::Assistant, BTreeSet::new());
         message.parts.retain(|part| match part {
-            Part::Text(text) => !text.is_empty(),
-            Part::Thinking(thinking) => {
-                is_assistant && (thinking.signature.is_some() || thinking.redacted.is_some())
-            }
             Part::ToolUse { id, .. } => is_assistant && ids.insert(id.clone()),
             Part::ToolResult { .. } => false,
             _ => true,
         });
+        make_acceptable(&mut message);
         if is_assistant {
             self.close();
-            message.parts = in_provider_order(message.parts);
         }
         match &mut self.open {
             _ if message.parts.is_empty() => {}
@@ -104,6 +103,20 @@ impl OpenCalls {
         let results =
             Message::new(Role::User, self.assistant.tool_use_ids().map(result_of).collect());
         [self.assistant, results].into_iter().chain(self.later)
+    }
+}
+
+fn make_acceptable(message: &mut Message) {
+    let is_assistant = message.role == Role::Assistant;
+    message.parts.retain(|part| match part {
+        Part::Text(text) => !text.is_empty(),
+        Part::Thinking(thinking) => {
+            is_assistant && (thinking.signature.is_some() || thinking.redacted.is_some())
+        }
+        _ => true,
+    });
+    if is_assistant {
+        message.parts = in_provider_order(std::mem::take(&mut message.parts));
     }
 }
 

@@ -60,7 +60,7 @@ impl Planner for ModelPlanner {
         };
         self.adjust.iter().for_each(|adjust| adjust(&mut request));
         let stream = ctx.capture(self.model.clone()).stream(request).await?;
-        Ok(drain(stream).await?.into())
+        drain(stream).await?.try_into()
     }
 }
 

@@ -1,7 +1,9 @@
+use cairnflow_engine::Failure;
 use serde::Serialize;
 
 use crate::awaits::{AwaitClarification, Question};
-use crate::model::{Response, Thinking};
+use crate::model::{ModelError, Response, StopReason, Thinking};
+use crate::outcome::ErrorKind;
 use crate::tool::{RetryHint, ToolCall};
 
 /// A planner's decision for one turn. A plan that asks for nothing is the final answer; otherwise
@@ -99,13 +101,26 @@ impl Plan {
     }
 }
 
-/// A model's tool calls if it made any, and else its text as the final answer.
-impl From<Response> for Plan {
-    fn from(response: Response) -> Self {
-        Self {
-            thinking: response.thinking,
-            text: response.text,
-            ..Self::calls(response.tool_calls)
+/// A model's tool calls if it made any, and else its text as the final answer. An answer that is
+/// empty, or that the token limit cut off, is a failure.
+impl TryFrom<Response> for Plan {
+    type Error = Failure;
+
+    fn try_from(
+        Response { thinking, text, tool_calls, stop_reason, .. }: Response,
+    ) -> Result<Self, Failure> {
+        let fault = match stop_reason {
+            _ if !tool_calls.is_empty() => None,
+            StopReason::MaxTokens => Some((
+                ErrorKind::InvalidRequest,
+                "the model reached its token limit before it had answered; raise `max_tokens`",
+            )),
+            _ if text.is_empty() => Some((ErrorKind::Unavailable, "the model's response is empty")),
+            _ => None,
+        };
+        match fault {
+            Some((kind, message)) => Err(ModelError::new(kind, message).into()),
+            None => Ok(Self { thinking, text, ..Self::calls(tool_calls) }),
         }
     }
 }

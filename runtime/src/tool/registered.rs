@@ -170,9 +170,12 @@ impl RegisteredTool {
     }
 
     pub fn child_message(&self, payload: &Value) -> Result<String> {
-        self.child_message.as_ref().map_or(Ok(String::new()), |template| {
-            template.render(&template_data(&self.input, "payload", payload))
-        })
+        let render =
+            |template: &Template| template.render(&template_data(&self.input, "payload", payload));
+        let message = self.child_message.as_ref().map(render).transpose()?;
+        message
+            .filter(|text| !text.is_empty())
+            .ok_or_else(|| Error::invalid("message for the agent", "it is empty"))
     }
 
     /// A hint is only for show, so one that cannot be rendered is left out.

@@ -10,20 +10,20 @@ use std::sync::Arc;
 
 use cairnflow_engine::{Activities, ActivityContext, Failure, Payload};
 
-pub(crate) use conversations::Conversations;
+pub(crate) use conversations::{Conversations, can_be_continued};
 pub(crate) use feeds::{Consumer, HookFeed, SinkFeed, changes_status, store_feeds};
 pub(crate) use pump::Pumps;
 
 use crate::agent::RegisteredAgent;
 use crate::agent_loop::{
-    PolicyRequest, ToolOutput, ToolRequest, plan_activity, policy_activity, prepare_activity,
-    tool_activity,
+    LATEST_TURN, PolicyRequest, ToolOutput, ToolRequest, plan_activity, policy_activity,
+    prepare_activity, tool_activity,
 };
 use crate::context::RunContext;
 use crate::error::Error;
 use crate::events::Publisher;
 use crate::model::{ModelClient, ToolDefinition};
-use crate::names::{check_labels, with_headroom};
+use crate::names::{MOST_LABELS_WITH_POLICY, check_labels, with_headroom};
 use crate::policy::{PolicyDecision, PolicyEngine, PolicyInput};
 use crate::prompt::Baselines;
 use crate::store::StoreSetup;
@@ -41,9 +41,15 @@ pub(crate) struct Services {
 
 impl Services {
     pub fn activities(self: &Arc<Self>) -> Activities {
-        self.agents
-            .values()
-            .fold(Activities::new(), |all, agent| all.merge(self.activities_of(agent)))
+        let shared = Activities::new().activity(
+            LATEST_TURN,
+            async |ctx: ActivityContext, session_id: String| {
+                conversations::latest_turn(&ctx.client(), &session_id)
+                    .await
+                    .map_err(Error::into_failure)
+            },
+        );
+        self.agents.values().fold(shared, |all, agent| all.merge(self.activities_of(agent)))
     }
 
     fn activities_of(self: &Arc<Self>, agent: &Arc<RegisteredAgent>) -> Activities {
@@ -115,7 +121,10 @@ async fn decide(
         retry_hint: request.retry_hint,
     };
     let decision = engine.decide(&input).await?;
-    check_labels(&input.run.labels.into_iter().chain(decision.labels.clone()).collect())
-        .map_err(Error::into_failure)?;
+    check_labels(
+        &input.run.labels.into_iter().chain(decision.labels.clone()).collect(),
+        MOST_LABELS_WITH_POLICY,
+    )
+    .map_err(Error::into_failure)?;
     Ok(decision)
 }

@@ -6,7 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use cairnflow_engine::{ActivityContext, Failure, Limits, Payload};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::{Services, as_running};
 use crate::agent::RegisteredAgent;
@@ -142,7 +142,9 @@ impl Router<'_> {
             |tool| self.filter.allows(&tool.definition),
         );
         let routed = match (
-            Payload::encode_within(&planned.payload, &self.limits, "the call's input"),
+            // Not every value reads back: serde_json gives one object key a meaning of its own.
+            Payload::encode_within(&planned.payload, &self.limits, "the call's input")
+                .and_then(|stored| stored.decode::<Value>()),
             registered,
         ) {
             (Err(error), _) => {
@@ -157,12 +159,14 @@ impl Router<'_> {
                 &planned.tool,
                 "this run may not use this tool",
             ))),
-            (_, Some(tool)) if !is_external => {
-                catch_unwind(AssertUnwindSafe(|| self.route_to(tool, &mut planned))).unwrap_or_else(
-                    |_| Err(ToolError::new("the tool's own code panicked while checking the call")),
-                )
+            (_, Some(tool)) if is_external && !matches!(tool.kind, Kind::External) => {
+                Err(ToolError::new("this tool is registered to run here, not outside"))
             }
-            _ => Ok(Route::External),
+            (_, Some(tool)) => catch_unwind(AssertUnwindSafe(|| self.route_to(tool, &mut planned)))
+                .unwrap_or_else(|_| {
+                    Err(ToolError::new("the tool's own code panicked while checking the call"))
+                }),
+            (_, None) => Ok(Route::External),
         };
         PlannedCall { route: routed.unwrap_or_else(Route::Invalid), ..planned }
     }
