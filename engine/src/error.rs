@@ -69,6 +69,14 @@ pub enum Error {
     #[non_exhaustive]
     Finished { run_id: String },
 
+    #[error("the run {run_id:?} has not finished; cancel or terminate it first")]
+    #[non_exhaustive]
+    Unfinished { run_id: String },
+
+    /// A cursor points into deleted data, or a run was deleted while it was being read.
+    #[error("what was asked for has been deleted")]
+    Deleted,
+
     #[error("the run {run_id:?} is still waiting in its queue")]
     #[non_exhaustive]
     Queued { run_id: String },
@@ -150,6 +158,11 @@ impl Error {
     /// An [`Error::Finished`].
     pub fn finished(run_id: &str) -> Self {
         Self::Finished { run_id: run_id.to_owned() }
+    }
+
+    /// An [`Error::Unfinished`].
+    pub fn unfinished(run_id: &str) -> Self {
+        Self::Unfinished { run_id: run_id.to_owned() }
     }
 
     pub(crate) fn damaged(file: &Path, offset: u64, reason: impl Into<String>) -> Self {

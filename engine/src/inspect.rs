@@ -11,15 +11,18 @@ use crate::Subject;
 use crate::client::{RunDescription, RunInfo};
 use crate::error::{Error, Result};
 use crate::fs::{FileSystem, OsFs};
-use crate::history::fold::Fold;
+use crate::history::fold::{Fate, Fold};
 use crate::history::record::RunKey;
 use crate::history::state::RunState;
 use crate::history::{Chain, Cursor, History, ParkReason, read_outcome};
 use crate::index::Finished;
 use crate::log::{Folder, Seq, Snapshot, TornTail, verify_segments};
+use crate::storage::Usage;
 use crate::workflow::{Replay, Workflows};
 
 /// A log as it was when it was opened. Opening reads every record once.
+///
+/// A run that is deleted and compacted away meanwhile gives [`Error::Deleted`].
 pub struct LogReader {
     snapshot: Snapshot,
     runs: BTreeMap<RunKey, StoredRun>,
@@ -94,10 +97,25 @@ impl LogReader {
     pub fn open_on(fs: impl FileSystem, folder: impl AsRef<Path>) -> Result<Self> {
         let snapshot = Snapshot::take(&Folder::new(Arc::new(fs), folder.as_ref()))?;
         let mut runs = BTreeMap::new();
-        let fold = Fold::read(&snapshot.view, 1, |key, head, at, closing| {
-            runs.insert(key, StoredRun::Finished(Box::new(Finished::new(key, head, at, closing))));
+        let fold = Fold::read(&snapshot.view, 1, |key, fate| match fate {
+            Fate::Closed(head, at, closing) => {
+                runs.insert(
+                    key,
+                    StoredRun::Finished(Box::new(Finished::new(key, head, at, *closing))),
+                );
+            }
+            Fate::Deleted => drop(runs.remove(&key)),
         })?;
         runs.extend(fold.runs.into_iter().map(|(key, state)| (key, StoredRun::Open(state))));
+        if snapshot.view.shape().rewrites > 0 {
+            // A compaction has overtaken the reading, which may have seen only half of a deleted run.
+            let mut reader = snapshot.view.reader();
+            for key in runs.keys().copied().collect::<Vec<_>>() {
+                if !reader.holds(key)? {
+                    runs.remove(&key);
+                }
+            }
+        }
         Ok(Self { snapshot, runs })
     }
 
@@ -157,19 +175,21 @@ impl LogReader {
             return Ok(Verdict::NotChecked);
         }
         let (mut reader, key) = (self.snapshot.view.reader(), run.instance.key());
-        let mut chain = Chain::since(&mut reader, key, self.stored(run)?.head(), key, 1)?;
+        let mut chain = Chain::whole(&mut reader, key, self.stored(run)?.head())?;
         let mut replay = Replay::new(workflows, run.workflow.clone());
         Ok(Verdict::of(replay.feed_chain(&mut chain, &mut reader)?, replay.steps))
     }
 
     /// Checks every checksum and sequence number, also those that reading records passes by.
     pub fn verify(&self) -> Result<Verified> {
-        let segments = verify_segments(&self.snapshot)? as u64;
-        Ok(Verified {
-            segments,
-            records: self.snapshot.view.next_seq() - 1,
-            runs: self.runs.len() as u64,
-        })
+        verify_segments(&self.snapshot.view)?;
+        let Usage { segments, records, .. } = self.usage()?;
+        Ok(Verified { segments, records, runs: self.runs.len() as u64 })
+    }
+
+    /// What the log's room goes to, and how much of it a compaction would free.
+    pub fn usage(&self) -> Result<Usage> {
+        Usage::of(&self.snapshot.view)
     }
 
     fn stored(&self, run: &RunInfo) -> Result<&StoredRun> {

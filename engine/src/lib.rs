@@ -30,13 +30,14 @@
 //! ```
 //!
 //! Begin with [`Builder`], [`Context`] and [`Client`]. [`testing`] runs workflows with simulated
-//! time, and [`inspect`] reads a log from another process.
+//! time, [`inspect`] reads a log from another process, and [`storage`] backs one up or repairs it.
 
 pub mod activity;
 pub mod client;
 pub mod fs;
 pub mod history;
 pub mod inspect;
+pub mod storage;
 pub mod testing;
 pub mod time;
 pub mod workflow;

@@ -42,7 +42,7 @@ async fn assert_whole(folder: &Path, count: u64) {
     assert_eq!(futures_util::StreamExt::count(stream).await as u64, count);
 }
 
-fn files_in(dir: &Path) -> Vec<PathBuf> {
+pub fn files_in(dir: &Path) -> Vec<PathBuf> {
     let paths = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
     let mut files: Vec<_> =
         paths.flat_map(|path| if path.is_dir() { files_in(&path) } else { vec![path] }).collect();
@@ -50,7 +50,7 @@ fn files_in(dir: &Path) -> Vec<PathBuf> {
     files
 }
 
-fn replace_dir(from: &Path, to: &Path) {
+pub fn replace_dir(from: &Path, to: &Path) {
     drop(fs::remove_dir_all(to));
     for file in files_in(from) {
         let target = to.join(file.strip_prefix(from).unwrap());
@@ -59,7 +59,7 @@ fn replace_dir(from: &Path, to: &Path) {
     }
 }
 
-fn flip(path: &Path, at: usize) {
+pub fn flip(path: &Path, at: usize) {
     let mut bytes = fs::read(path).unwrap();
     bytes[at] ^= 0x10;
     fs::write(path, bytes).unwrap();
@@ -104,7 +104,7 @@ async fn an_index_that_is_deleted_stale_foreign_or_damaged_loses_nothing() {
         &|| replace_dir(&foreign.path().join("index"), &index),
         &|| files_in(&index).iter().for_each(|file| fs::write(file, vec![0xA5; 3000]).unwrap()),
         &|| files_in(&index).iter().for_each(|file| fs::write(file, "").unwrap()),
-        &|| (1..30).for_each(|at| flip(&index.join("db"), at * 97)),
+        &|| (1..30).for_each(|at| flip(&index.join("0/db"), at * 97)),
         &|| fs::remove_dir_all(&index).and_then(|()| fs::write(&index, "a file")).unwrap(),
     ];
     for harm in harms {
@@ -152,12 +152,12 @@ async fn opening_reads_from_the_checkpoint_and_older_damage_is_reported_by_whate
     let first = files_in(&folder.path().join("segments")).remove(0);
     flip(&first, 120);
     let is_that_damage =
-        |error: Error| matches!(error, Error::Damaged { file, offset: 88, .. } if file == first);
+        |error: Error| matches!(error, Error::Damaged { file, offset: 96, .. } if file == first);
 
     let engine = builder().open(&folder).await.unwrap();
     assert!(is_that_damage(engine.run("r").history().await.unwrap_err()));
     let reason = park_reason(&engine).await.to_string();
-    assert!(reason.contains("0001.seg") && reason.contains("offset 88"), "{reason}");
+    assert!(reason.contains("0001.seg") && reason.contains("offset 96"), "{reason}");
     assert_eq!(
         engine.start(MAIN, &json!("fine")).id("new").await.unwrap().result().await.unwrap(),
         "fine"

@@ -3,8 +3,11 @@
 #![allow(clippy::unwrap_used, reason = "a test helper that cannot go on should stop")]
 
 mod activities;
+mod backup;
 mod basics;
+mod compaction;
 mod crashes;
+mod deletion;
 mod determinism;
 mod files;
 mod flow_control;
@@ -15,6 +18,7 @@ mod limits;
 mod messages;
 mod program;
 mod replay;
+mod salvage;
 mod scale;
 mod schedules;
 mod structure;

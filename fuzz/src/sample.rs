@@ -11,7 +11,7 @@ use cairnflow_runtime::{Agent, Decision, Plan, PlanInput, RunPolicy, Runtime, To
 pub const FOLDER: &str = "/log";
 const SEGMENT: &str = "/log/segments/0000000000000001.seg";
 const MANIFEST: &str = "/log/manifest";
-const SEGMENT_HEADER_BYTES: usize = 52;
+const SEGMENT_HEADER_BYTES: usize = 60;
 const BATCH_HEADER_BYTES: usize = 36;
 const FRAME_HEADER_BYTES: usize = 16;
 
@@ -79,7 +79,7 @@ impl Sample {
 
     /// A log that holds these records in one batch, with every checksum right.
     pub fn log_of(&self, records: &[Vec<u8>]) -> MemoryFs {
-        let (log_and_segment_id, mut body) = (&self.segment_header[16..40], Vec::new());
+        let (log_and_segment_id, mut body) = (&self.segment_header[16..48], Vec::new());
         for (record, seq) in records.iter().zip(1u64..) {
             let covered = [&seq.to_le_bytes()[..], record].concat();
             let mut hasher = crc32fast::Hasher::new_with_initial(u32::from_le_bytes(

@@ -1,5 +1,5 @@
-//! Lists, shows, replays and verifies a Cairnflow log, also while its worker is writing. It takes
-//! no lock and changes nothing.
+//! Inspects, replays, backs up and repairs a Cairnflow log. Only `compact` changes the log; all else
+//! takes no lock, and works while its worker is writing.
 //!
 //! The stock binary replays agent runs. To replay workflows of your own, build it with them:
 //!
@@ -21,6 +21,7 @@ mod list;
 mod output;
 mod replay;
 mod show;
+mod storage;
 mod verify;
 
 use std::ffi::OsString;
@@ -53,7 +54,7 @@ pub enum Exit {
 #[command(
     name = "replay-tool",
     version,
-    about = "Lists, shows, replays and verifies a Cairnflow log, also while its worker is writing",
+    about = "Inspects, replays, backs up and repairs a Cairnflow log",
     after_help = "Exit codes: 0 sound, 1 damage or mismatch, 2 wrong use or not a log, 3 some run was not checked"
 )]
 struct Arguments {
@@ -89,6 +90,30 @@ enum Command {
     Verify {
         /// The log's folder
         log: PathBuf,
+    },
+    /// Count the runs, and say what the log's room goes to
+    Stats {
+        /// The log's folder
+        log: PathBuf,
+    },
+    /// Copy the log, also while its worker is writing; the copy opens as a log
+    Backup {
+        /// The log's folder
+        log: PathBuf,
+        /// A new or empty folder
+        to: PathBuf,
+    },
+    /// Take what has been deleted out of a log that no worker holds
+    Compact {
+        /// The log's folder
+        log: PathBuf,
+    },
+    /// Copy all that is intact out of a damaged log, and list the affected runs
+    Salvage {
+        /// The log's folder, which is left as it is
+        log: PathBuf,
+        /// A new or empty folder
+        to: PathBuf,
     },
 }
 
@@ -153,25 +178,34 @@ impl ReplayTool {
     }
 
     fn execute(&self, command: Command, output: &mut Output<'_>) -> Result<Exit, Error> {
-        let (Command::List { log }
-        | Command::Show { log, .. }
-        | Command::Replay { log, .. }
-        | Command::Verify { log }) = &command;
-        let log = LogReader::open(log)?;
-        output.torn_tail = log.torn_tail().cloned();
+        let mut open = |folder| {
+            LogReader::open(folder).inspect(|log| output.torn_tail = log.torn_tail().cloned())
+        };
         match command {
-            Command::List { .. } => Ok(list::run(&log, output)),
-            Command::Show { run, .. } => show::run(&log, &run, output),
-            Command::Replay { run, .. } => {
-                replay::run(&log, run.as_deref(), &self.workflows, output)
+            Command::List { log } => Ok(list::run(&open(log)?, output)),
+            Command::Show { log, run } => show::run(&open(log)?, &run, output),
+            Command::Replay { log, run } => {
+                replay::run(&open(log)?, run.as_deref(), &self.workflows, output)
             }
-            Command::Verify { .. } => verify::run(&log, output),
+            Command::Verify { log } => verify::run(&open(log)?, output),
+            Command::Stats { log } => storage::stats(&open(log.clone())?, &log, output),
+            Command::Backup { log, to } => storage::backup(&log, &to, output),
+            Command::Compact { log } => storage::compact(&log, output),
+            Command::Salvage { log, to } => storage::salvage(&log, &to, output),
         }
     }
 }
 
 fn report(error: &Error, output: &mut Output<'_>) -> Exit {
     output.remark(format_args!("replay-tool: {error}"));
+    match error {
+        Error::Locked { .. } => {
+            output.remark("Stop the worker first, or have it call `Engine::compact`.")
+        }
+        Error::Damaged { .. } => output
+            .remark("Restore a backup, or copy what is intact with `replay-tool salvage LOG TO`."),
+        _ => {}
+    }
     let (exit, damage) = match error {
         Error::Damaged { file, offset, .. } => {
             (Exit::Unsound, Some(json!({"file": file.to_string_lossy(), "offset": offset})))

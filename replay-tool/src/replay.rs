@@ -1,5 +1,5 @@
 use cairnflow_engine::inspect::{LogReader, Verdict};
-use cairnflow_engine::{Name, ParkReason, Result, Workflows};
+use cairnflow_engine::{Error, Name, ParkReason, Result, Workflows};
 use serde::Serialize;
 
 use crate::Exit;
@@ -33,7 +33,12 @@ pub(crate) fn run(
     let named = run_id.map(|id| log.find(id)).transpose()?;
     let mut tally = Tally::default();
     for run in named.into_iter().chain(run_id.is_none().then(|| log.runs()).into_iter().flatten()) {
-        let mismatch = match log.replay(&run, workflows)? {
+        let verdict = match log.replay(&run, workflows) {
+            // Its worker has deleted it since the log was opened.
+            Err(Error::Deleted) if run_id.is_none() => continue,
+            verdict => verdict?,
+        };
+        let mismatch = match verdict {
             Verdict::Matched { steps, .. } => {
                 (tally.matched, tally.steps) = (tally.matched + 1, tally.steps + steps);
                 continue;

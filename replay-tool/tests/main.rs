@@ -202,10 +202,10 @@ async fn a_torn_tail_is_reported_and_left_alone_and_damage_is_exit_code_1() {
     for (name, rest) in commands {
         let ((code, text), (json_code, json)) = (tool(name, &log, rest), as_json(name, &log, rest));
         assert!(
-            (code, json_code) == (1, 1) && text.contains("0001.seg\" is damaged at offset 88"),
+            (code, json_code) == (1, 1) && text.contains("0001.seg\" is damaged at offset 96"),
             "{name}: {text}"
         );
-        assert_eq!(json["damage"], json!({"file": first, "offset": 88}));
+        assert_eq!(json["damage"], json!({"file": first, "offset": 96}));
     }
 }
 
@@ -261,4 +261,60 @@ async fn a_closed_pipe_is_quiet_and_does_not_change_the_verdict() {
     let output =
         command("replay", log.path(), &[]).stdout(writer).stderr(Stdio::piped()).output().unwrap();
     assert_eq!((output.status.code(), output.stderr), (Some(3), Vec::new()));
+}
+
+fn json_of(name: &str, log: &Path, rest: &[&str]) -> (Option<i32>, Value) {
+    let output = command(name, log, rest).arg("--json").output().unwrap();
+    (output.status.code(), serde_json::from_slice(&output.stdout).unwrap())
+}
+
+#[tokio::test]
+async fn stats_backup_and_compact_look_after_a_log() {
+    let ((folder, runtime), copies) = (worker().await, tempfile::tempdir().unwrap());
+    runtime.compact().await.unwrap();
+    runtime.delete_run("done").await.unwrap();
+    let (log, copy) = (folder.path(), copies.path().join("copy"));
+    let (_, before) = json_of("stats", log, &[]);
+    assert_eq!(before["runs"], json!({"running": 1}));
+    assert!(before["reclaimable_bytes"].as_u64() > Some(1000), "{before}");
+
+    let refused = command("compact", log, &[]).output().unwrap();
+    assert_eq!(refused.status.code(), Some(2));
+    assert!(String::from_utf8(refused.stderr).unwrap().contains("Engine::compact"));
+    assert_eq!(json_of("backup", log, &[copy.to_str().unwrap()]).0, Some(0));
+    assert_eq!(json_of("backup", log, &[copy.to_str().unwrap()]).0, Some(2));
+    assert!(json_of("compact", &copy, &[]).1["freed_bytes"].as_u64() > Some(1000));
+    let (_, after) = json_of("stats", &copy, &[]);
+    assert_eq!(
+        (&after["reclaimable_bytes"], &after["run_bytes"]),
+        (&json!(0), &before["run_bytes"])
+    );
+    assert_eq!(json_of("replay", &copy, &[]).1["matched"], 1);
+}
+
+#[tokio::test]
+async fn salvage_names_the_affected_runs_and_leaves_a_sound_log() {
+    let ((folder, runtime), copies) = (worker().await, tempfile::tempdir().unwrap());
+    place_order(&runtime, NASTY).await;
+    runtime.shutdown().await.unwrap();
+    let segment = fs::read_dir(folder.path().join("segments"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .max()
+        .unwrap();
+    let mut bytes = fs::read(&segment).unwrap();
+    let at = bytes.len() - 50;
+    bytes[at] ^= 1;
+    fs::write(&segment, &bytes).unwrap();
+
+    let output =
+        command("salvage", folder.path(), &[copies.path().to_str().unwrap()]).output().unwrap();
+    let text = String::from_utf8(output.stdout).unwrap();
+    assert_eq!(output.status.code(), Some(1));
+    assert!(
+        text.contains("evil\\u{1b}") && text.contains("parked") && !text.contains("done"),
+        "{text}"
+    );
+    assert_eq!(fs::read(&segment).unwrap(), bytes);
+    assert_eq!(json_of("verify", copies.path(), &[]).1["runs"], 3);
 }

@@ -1,9 +1,10 @@
 //! The seam between the runtime and the engine that runs its loop.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use async_trait::async_trait;
 use cairnflow_engine::fs::FileSystem;
+use cairnflow_engine::storage::{BackedUp, Compacted};
 use cairnflow_engine::{Activities, Builder, Client, Engine, Error, Result, Stats, Workflows};
 
 /// An engine that can run agents. The runtime hands it the loop and the activities, and from then
@@ -31,6 +32,16 @@ pub trait RunningEngine: Send + Sync {
     /// Its load, if it can tell.
     async fn stats(&self) -> Result<Stats> {
         Err(Error::Unsupported("statistics"))
+    }
+
+    /// Takes the bytes of what has been deleted out of its storage.
+    async fn compact(&self) -> Result<Compacted> {
+        Err(Error::Unsupported("compaction"))
+    }
+
+    /// Copies its storage into a folder.
+    async fn backup(&self, _to: &Path) -> Result<BackedUp> {
+        Err(Error::Unsupported("backups"))
     }
 
     /// Stops it in good order.
@@ -67,6 +78,14 @@ impl RunningEngine for Engine {
 
     async fn stats(&self) -> Result<Stats> {
         Engine::stats(self).await
+    }
+
+    async fn compact(&self) -> Result<Compacted> {
+        Engine::compact(self).await
+    }
+
+    async fn backup(&self, to: &Path) -> Result<BackedUp> {
+        Engine::backup(self, to).await
     }
 
     async fn shutdown(self: Box<Self>) -> Result<()> {

@@ -2,9 +2,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Deref;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use cairnflow_engine::fs::{FileSystem, MemoryFs, OsFs};
+use cairnflow_engine::storage::{BackedUp, Compacted};
 use cairnflow_engine::{Builder, Stats};
+use tokio::task::JoinSet;
 
 use crate::agent::Agent;
 use crate::agent_loop::workflows;
@@ -18,7 +21,9 @@ use crate::policy::{PolicyEngine, RunPolicy};
 use crate::prompt::{Baselines, Prompt};
 use crate::store::{CustomStores, StoreSetup};
 use crate::tool::{Confirmation, Kind};
-use crate::worker::{Consumer, Conversations, HookFeed, Pumps, Services, SinkFeed, store_feeds};
+use crate::worker::{
+    Consumer, Conversations, HookFeed, Pumps, Services, SinkFeed, store_feeds, sweep_for_good,
+};
 
 /// Runs agents in this process. It dereferences to its [`RuntimeClient`].
 ///
@@ -28,6 +33,8 @@ pub struct Runtime {
     client: RuntimeClient,
     services: Arc<Services>,
     pumps: Pumps,
+    /// Dropping it stops the sweep.
+    retention: JoinSet<()>,
     engine: Box<dyn RunningEngine>,
 }
 
@@ -60,15 +67,27 @@ impl Runtime {
         Ok(self.engine.stats().await?)
     }
 
+    /// Compacts the log now, while runs go on. When it returns, the folder holds no byte of what
+    /// was deleted before the call.
+    pub async fn compact(&self) -> Result<Compacted> {
+        Ok(self.engine.compact().await?)
+    }
+
+    /// Copies the log into a new or empty folder, while runs go on. To restore it, open it.
+    pub async fn backup(&self, to: impl AsRef<Path>) -> Result<BackedUp> {
+        Ok(self.engine.backup(to.as_ref()).await?)
+    }
+
     /// Waits until all subscribers, sinks and stores have had what was recorded before the call.
     /// While one of them is failing, it keeps waiting.
     pub async fn flush(&self) -> Result<()> {
-        self.pumps.flush().await
+        self.pumps.progress.flush().await
     }
 
     /// Gives subscribers, sinks and stores up to 5 s to catch up, closes them, and shuts the engine
     /// down.
-    pub async fn shutdown(self) -> Result<()> {
+    pub async fn shutdown(mut self) -> Result<()> {
+        self.retention.abort_all();
         self.pumps.shutdown().await;
         Ok(self.engine.shutdown().await?)
     }
@@ -95,6 +114,7 @@ pub struct RuntimeBuilder {
     consumers: Vec<(String, Box<dyn Consumer>)>,
     stores: CustomStores,
     engine: Builder,
+    retention: Option<Duration>,
 }
 
 impl RuntimeBuilder {
@@ -156,10 +176,21 @@ impl RuntimeBuilder {
         Self { engine, ..self }
     }
 
+    /// Deletes each run once it has been finished for `age`, and each session once it has been ended
+    /// for as long and has no runs left. A conversation loses its turns as they are deleted. Stores
+    /// of your own keep their copies of runs. By default nothing is ever deleted.
+    pub fn retention(self, age: Duration) -> Self {
+        Self { retention: Some(age), ..self }
+    }
+
+    fn take_engine(&mut self) -> Builder {
+        self.retention.into_iter().fold(std::mem::take(&mut self.engine), Builder::retention)
+    }
+
     /// Opens the log in `folder`, creating both if need be, and carries on with every open run.
     pub async fn open(mut self, folder: impl AsRef<Path>) -> Result<Runtime> {
         let engine = Embedded::<OsFs> {
-            builder: std::mem::take(&mut self.engine),
+            builder: self.take_engine(),
             fs: None,
             folder: folder.as_ref().to_owned(),
         };
@@ -179,7 +210,7 @@ impl RuntimeBuilder {
         folder: impl AsRef<Path>,
     ) -> Result<Runtime> {
         let engine = Embedded {
-            builder: std::mem::take(&mut self.engine),
+            builder: self.take_engine(),
             fs: Some(fs),
             folder: folder.as_ref().to_owned(),
         };
@@ -225,17 +256,19 @@ impl RuntimeBuilder {
         });
         let engine = engine.launch(workflows(), services.activities()).await?;
         let client = engine.client();
-        let consumers = self
-            .consumers
-            .into_iter()
-            .chain(store_feeds(&services.stores.custom, &client))
-            .collect();
-        Ok(Runtime {
-            pumps: Pumps::start(&client, consumers),
-            client: RuntimeClient::of_worker(client, services.clone()),
-            services,
-            engine,
-        })
+        let feeds = store_feeds(&services.stores.custom, &client);
+        let (store_count, consumers) =
+            (feeds.len(), feeds.into_iter().chain(self.consumers).collect());
+        let (pumps, mut retention) = (Pumps::start(&client, consumers), JoinSet::new());
+        let client = RuntimeClient::of_worker(
+            client,
+            services.clone(),
+            pumps.progress.of_first(store_count),
+        );
+        if let Some(age) = self.retention {
+            retention.spawn(sweep_for_good(client.clone(), pumps.streams.clone(), age));
+        }
+        Ok(Runtime { pumps, retention, client, services, engine })
     }
 }
 

@@ -4,6 +4,7 @@
 
 mod crash_points;
 mod definitions;
+mod deletion;
 mod engines;
 mod manifest;
 mod models;

@@ -40,6 +40,10 @@ fn page<T>(
 
 #[async_trait]
 impl SessionStore for Plain {
+    async fn delete(&self, id: &str) -> Result<()> {
+        self.0.lock().sessions.retain(|session| session.id != id);
+        Ok(())
+    }
     async fn create(&self, id: &str) -> Result<Session> {
         let sessions = &mut self.0.lock().sessions;
         if sessions.iter().all(|session| session.id != id) {
@@ -66,6 +70,10 @@ impl SessionStore for Plain {
 
 #[async_trait]
 impl RunStore for Plain {
+    async fn delete(&self, run_id: &str) -> Result<()> {
+        self.0.lock().runs.retain(|record| record.run_id != run_id);
+        Ok(())
+    }
     async fn put(&self, record: &RunRecord) -> Result<()> {
         let runs = &mut self.0.lock().runs;
         match runs.iter_mut().find(|known| known.run_id == record.run_id) {
@@ -93,6 +101,10 @@ impl RunStore for Plain {
 
 #[async_trait]
 impl RunLog for Plain {
+    async fn delete(&self, run_id: &str) -> Result<()> {
+        self.0.lock().events.retain(|event| event.run_id != run_id);
+        Ok(())
+    }
     async fn append(&self, event: &HookEvent) -> Result<()> {
         let mut tables = self.0.lock();
         if tables.keeps_repeats || tables.events.iter().all(|known| known.id != event.id) {
@@ -117,6 +129,10 @@ impl RunLog for Plain {
 
 #[async_trait]
 impl MemoryStore for Plain {
+    async fn delete(&self, agent_id: &str, run_id: &str) -> Result<()> {
+        self.0.lock().memory.remove(&(agent_id.to_owned(), run_id.to_owned()));
+        Ok(())
+    }
     async fn append(&self, agent_id: &str, run_id: &str, event: &MemoryEvent) -> Result<()> {
         let mut tables = self.0.lock();
         let events = tables.memory.entry((agent_id.to_owned(), run_id.to_owned())).or_default();
@@ -138,6 +154,10 @@ impl MemoryStore for Plain {
 
 #[async_trait]
 impl PromptStore for Plain {
+    async fn delete_for_session(&self, id: &str) -> Result<()> {
+        self.0.lock().overrides.retain(|entry| entry.scope.session_id.as_deref() != Some(id));
+        Ok(())
+    }
     async fn add(&self, entry: &PromptOverride) -> Result<()> {
         self.0.lock().overrides.push(entry.clone());
         Ok(())

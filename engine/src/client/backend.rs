@@ -52,6 +52,19 @@ pub trait Backend: Send + Sync + 'static {
         Err(Error::Unsupported("forking runs"))
     }
 
+    async fn delete(&self, _run: &RunRef) -> Result<()> {
+        Err(Error::Unsupported("deleting runs"))
+    }
+
+    /// Deletes the events from `first` to `last`, both included.
+    async fn delete_events(&self, _stream: &str, _first: Cursor, _last: Cursor) -> Result<u64> {
+        Err(Error::Unsupported("deleting events"))
+    }
+
+    async fn last_deletion(&self) -> Result<Cursor> {
+        Ok(Cursor::START)
+    }
+
     async fn describe(&self, _run: &RunRef) -> Result<RunDescription> {
         Err(Error::Unsupported("describing runs"))
     }

@@ -184,13 +184,21 @@ impl SubscribeCall {
                 live_only: false,
                 follow: true,
                 published_only: false,
+                skip_deleted: false,
             },
         }
     }
 
-    /// Begins with the event after this one.
+    /// Begins with the event after this one. If that one has been deleted, later ones may have been
+    /// too, and the call fails with [`Error::Deleted`](crate::Error::Deleted).
     pub fn after(mut self, cursor: Cursor) -> Self {
         self.request.after = cursor;
+        self
+    }
+
+    /// Goes on with what is left, even if the event at the cursor has been deleted.
+    pub fn skip_deleted(mut self) -> Self {
+        self.request.skip_deleted = true;
         self
     }
 

@@ -144,6 +144,13 @@ impl<O> RunHandle<O> {
         Ok(Self::started(self.client.clone(), Started::new(run, true)))
     }
 
+    /// Deletes a finished run for good, and frees its id. Its bytes go at the next compaction.
+    ///
+    /// Its children and forks are runs of their own, and its parent keeps what it got from it.
+    pub async fn delete(&self) -> Result<()> {
+        self.client.backend.delete(&self.run).await
+    }
+
     /// Where the run stands, what it waits for, and its last failure.
     pub async fn describe(&self) -> Result<RunDescription> {
         self.client.backend.describe(&self.run).await

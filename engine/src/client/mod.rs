@@ -11,6 +11,7 @@ mod info;
 mod requests;
 mod search;
 
+use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -74,6 +75,11 @@ impl Client {
         RunHandle::new(self.clone(), RunRef::latest(run_id))
     }
 
+    /// A handle on the very run that a list showed, even if its id has been used again.
+    pub fn run_of(&self, listed: &RunInfo) -> RunHandle {
+        RunHandle::new(self.clone(), RunRef::exactly(listed.id.clone(), listed.instance))
+    }
+
     /// Up to `limit` runs that the filter admits, newest first. Pass a page's `next` as `after` to
     /// get the one that follows.
     pub async fn list(
@@ -115,6 +121,31 @@ impl Client {
     /// The last event of a named stream.
     pub async fn latest(&self, stream: &str) -> Result<Option<LogEvent>> {
         self.backend.latest(stream).await
+    }
+
+    /// Deletes the events of a named stream whose cursors lie in `range`, such as `..` or
+    /// `..=cursor`, and says how many there were. Their bytes go at the next compaction.
+    pub async fn delete_events(
+        &self,
+        stream: &str,
+        range: impl RangeBounds<Cursor>,
+    ) -> Result<u64> {
+        let first = match range.start_bound() {
+            Bound::Included(first) => *first,
+            Bound::Excluded(before) => before.successor(),
+            Bound::Unbounded => Cursor::START,
+        };
+        let last = match range.end_bound() {
+            Bound::Included(last) => *last,
+            Bound::Excluded(after) => after.predecessor(),
+            Bound::Unbounded => Cursor::END,
+        };
+        self.backend.delete_events(stream, first, last).await
+    }
+
+    /// A position that changes whenever anything is deleted, so that a cache knows when to look again.
+    pub async fn last_deletion(&self) -> Result<Cursor> {
+        self.backend.last_deletion().await
     }
 
     /// Completes an activity from outside, given its [token](crate::ActivityContext::token).

@@ -67,6 +67,8 @@ pub struct SubscribeRequest {
     pub follow: bool,
     /// Whether to leave out all but application events.
     pub published_only: bool,
+    /// Whether to go on even if the event at `after` has been deleted.
+    pub skip_deleted: bool,
 }
 
 /// Something to do to a schedule.

@@ -1,6 +1,9 @@
 //! Each record of a run points to the one before, so its last record leads to its whole history.
 
-use std::ops::RangeInclusive;
+use std::collections::{BTreeSet, VecDeque};
+use std::ops::{Range, RangeInclusive};
+
+use parking_lot::Mutex;
 
 use super::record::{RunKey, RunRecord};
 use super::{Command, Entry, Event, Outcome};
@@ -15,6 +18,39 @@ pub(crate) struct Chain {
     key: RunKey,
     /// Newest first.
     links: Vec<Link>,
+    /// Later stretches that have not been traced yet, newest first.
+    untraced: Vec<RangeInclusive<Seq>>,
+    allowance: usize,
+}
+
+/// Some positions of the long runs that were read last. Without them, reading a run a page at a
+/// time would trace it back from its end for every page.
+#[derive(Default)]
+pub(crate) struct Waymarks(Mutex<VecDeque<(RunKey, BTreeSet<Seq>)>>);
+
+impl Waymarks {
+    const RUNS: usize = 64;
+    const RECORDS_APART: usize = 64;
+
+    fn within(&self, key: RunKey, span: Range<Seq>) -> Vec<Seq> {
+        let runs = self.0.lock();
+        let marks = runs.iter().find(|(known, _)| *known == key && !span.is_empty());
+        marks.map_or_else(Vec::new, |(_, marks)| marks.range(span).copied().collect())
+    }
+
+    fn note(&self, chain: &Chain) {
+        if chain.links.len() > 2 * Self::RECORDS_APART {
+            let mut runs = self.0.lock();
+            let known = runs
+                .iter()
+                .position(|(key, _)| *key == chain.key)
+                .and_then(|index| runs.remove(index));
+            let mut marks = known.map_or_else(BTreeSet::new, |(_, marks)| marks);
+            marks.extend(chain.links.iter().step_by(Self::RECORDS_APART).map(Link::seq));
+            runs.push_front((chain.key, marks));
+            runs.truncate(Self::RUNS);
+        }
+    }
 }
 
 enum Link {
@@ -22,17 +58,37 @@ enum Link {
     At(Seq),
 }
 
+impl Link {
+    fn seq(&self) -> Seq {
+        match self {
+            Self::Kept(record) => record.seq,
+            Self::At(seq) => *seq,
+        }
+    }
+}
+
 impl Chain {
-    /// The records from `head` back to, and including, any at `from`. It is one of `peers` chains
-    /// that share the allowance of memory.
-    pub fn since(
+    /// All records of the run whose last is `head`.
+    pub fn whole(reader: &mut Reader, key: RunKey, head: Seq) -> Result<Self> {
+        Self::walk(reader, key, key..=head, KEPT_BYTES, |_| false)
+    }
+
+    /// The records in `span`, which ends with one of them. It is one of `peers` chains that share
+    /// the allowance of memory.
+    pub fn with_waymarks(
         reader: &mut Reader,
         key: RunKey,
-        head: Seq,
-        from: Seq,
+        span: RangeInclusive<Seq>,
         peers: usize,
+        waymarks: &Waymarks,
     ) -> Result<Self> {
-        Self::walk(reader, key, from..=head, KEPT_BYTES / peers.max(1), |_| false)
+        let (mut untraced, (from, mut end)) = (Vec::new(), span.into_inner());
+        for mark in waymarks.within(key, from..end).into_iter().rev() {
+            untraced.push(mark + 1..=std::mem::replace(&mut end, mark));
+        }
+        let first = Self::walk(reader, key, from..=end, KEPT_BYTES / peers.max(1), |_| false)?;
+        waymarks.note(&first);
+        Ok(Self { untraced, ..first })
     }
 
     /// The records since the workflow function last began. That always opens a record.
@@ -59,19 +115,22 @@ impl Chain {
                 Link::At(record.seq)
             });
         }
-        Ok(Self { key, links })
+        Ok(Self { key, links, untraced: Vec::new(), allowance })
     }
 
     /// The position of the record that [`Chain::next`] returns.
     pub fn peek(&self) -> Option<Seq> {
-        self.links.last().map(|link| match link {
-            Link::Kept(record) => record.seq,
-            Link::At(seq) => *seq,
-        })
+        self.links.last().map(Link::seq)
     }
 
     pub fn next(&mut self, reader: &mut Reader) -> Result<Option<RunRecord>> {
-        match self.links.pop() {
+        let link = self.links.pop();
+        if self.links.is_empty()
+            && let Some(span) = self.untraced.pop()
+        {
+            self.links = Self::walk(reader, self.key, span, self.allowance, |_| false)?.links;
+        }
+        match link {
             Some(Link::Kept(record)) => Ok(Some(*record)),
             Some(Link::At(seq)) => RunRecord::read(reader, self.key, seq).map(Some),
             None => Ok(None),
@@ -81,16 +140,21 @@ impl Chain {
 
 /// Reads how a finished run ended from its last record.
 pub(crate) fn read_outcome(reader: &mut Reader, key: RunKey, head: Seq) -> Result<Outcome> {
-    let mut entries = RunRecord::read(reader, key, head)?.entries;
-    if let Some(Entry::Closed(closing)) = entries.pop() {
-        if let Some(failure) = closing.stopped_by {
-            return Ok(Err(failure));
+    let outcome = outcome_in(&RunRecord::read(reader, key, head)?.entries);
+    outcome.ok_or_else(|| {
+        reader.damage_at(head, "a finished run's last record does not say how it ended")
+    })
+}
+
+pub(crate) fn outcome_in(last_entries: &[Entry]) -> Option<Outcome> {
+    match last_entries {
+        [.., Entry::Closed(closing)] if closing.stopped_by.is_some() => {
+            closing.stopped_by.clone().map(Err)
         }
-        if let Some(Entry::Decision(mut decision)) = entries.pop()
-            && let Some(Command::Finish(outcome)) = decision.commands.pop()
-        {
-            return Ok(outcome);
-        }
+        [.., Entry::Decision(decision), Entry::Closed(_)] => match decision.commands.last() {
+            Some(Command::Finish(outcome)) => Some(outcome.clone()),
+            _ => None,
+        },
+        _ => None,
     }
-    Err(reader.damage_at(head, "a finished run's last record does not say how it ended"))
 }

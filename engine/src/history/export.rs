@@ -12,7 +12,7 @@ use crate::Timestamp;
 use crate::error::{Error, Result};
 use crate::log::{Reader, Seq};
 
-/// A position in the log that stays valid for good. Cursors order as the log does.
+/// A position in the log that no compaction changes. Cursors order as the log does.
 ///
 /// It displays and parses as short text, so it can be stored or sent as an event id.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -24,6 +24,19 @@ pub struct Cursor {
 impl Cursor {
     /// The position before everything.
     pub const START: Self = Self { seq: 0, index: 0 };
+
+    pub(crate) const END: Self = Self { seq: Seq::MAX, index: u32::MAX };
+
+    pub(crate) fn successor(self) -> Self {
+        Self { index: self.index.saturating_add(1), ..self }
+    }
+
+    pub(crate) fn predecessor(self) -> Self {
+        match self.index.checked_sub(1) {
+            Some(index) => Self { index, ..self },
+            None => Self { seq: self.seq.saturating_sub(1), ..Self::END },
+        }
+    }
 
     /// Given the cursor of an [`Entry::Closed`], a free one just before it, for an event that a
     /// reader derives from the run's end.
@@ -128,7 +141,7 @@ impl History {
     }
 
     pub(crate) fn read(reader: &mut Reader, key: RunKey, head: Seq) -> Result<Self> {
-        let (mut chain, mut entries) = (Chain::since(reader, key, head, key, 1)?, Vec::new());
+        let (mut chain, mut entries) = (Chain::whole(reader, key, head)?, Vec::new());
         while let Some(record) = chain.next(reader)? {
             entries.extend(record.into_entries());
         }

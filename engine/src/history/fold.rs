@@ -1,8 +1,8 @@
 //! Adds up a stretch of the log into its open runs and its schedules.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::record::{Body, Record, RunKey, RunRecord, Work};
+use super::record::{Body, Deletion, Record, RunKey, RunRecord, Work};
 use super::state::RunState;
 use super::{Closing, Entry};
 use crate::error::Result;
@@ -18,49 +18,83 @@ pub(crate) struct Fold {
     pub paces: BTreeMap<(Work, Name), Timestamp>,
     /// The time of the last record.
     pub last_at: Option<Timestamp>,
+    /// Where the last deletion lies, or 0.
+    pub last_deletion: Seq,
     pub bytes: u64,
     pub checkpoint_bytes: u64,
     from: Seq,
+    /// Deleted runs of which compaction has taken out only the older records so far.
+    remnants: BTreeSet<RunKey>,
+}
+
+/// What became of a run that is no longer open.
+pub(crate) enum Fate {
+    /// With its last record and that record's time.
+    Closed(Seq, Timestamp, Box<Closing>),
+    Deleted,
 }
 
 impl Fold {
-    /// Reads from a checkpoint's first record, or from record 1, to the end. `on_close` gets each
-    /// run that ends on the way, with its last record and that record's time.
-    pub fn read(
-        view: &View,
-        from: Seq,
-        mut on_close: impl FnMut(RunKey, Seq, Timestamp, Closing),
-    ) -> Result<Self> {
+    /// Reads from a checkpoint's first record, or from record 1, to the end. `tell` hears of each
+    /// run that ends or is deleted on the way.
+    pub fn read(view: &View, from: Seq, mut tell: impl FnMut(RunKey, Fate)) -> Result<Self> {
         let (mut fold, mut reader) = (Self { from: from.max(1), ..Self::default() }, view.reader());
-        for seq in fold.from..view.next_seq() {
+        let mut span = fold.from..view.next_seq();
+        while let Some(seq) = reader.next_in(&mut span)? {
             let record = Record::read(&mut reader, seq)?;
             fold.last_at = Some(record.at);
             fold.bytes += record.size as u64;
-            let outcome = match record.body {
-                Body::Run(record) => fold.add_run_record(record, &mut on_close),
+            let mut faults = Vec::new();
+            match record.body {
+                Body::Run(record) => {
+                    let key = record.key;
+                    faults.extend(
+                        fold.add_run_record(record, &mut tell).err().map(|reason| (key, reason)),
+                    );
+                }
                 Body::Checkpoint(states) => {
                     fold.checkpoint_bytes += record.size as u64;
-                    states.into_iter().try_for_each(|(key, state)| fold.add_state(key, state, seq))
+                    let add = |(key, state)| Some((key, fold.add_state(key, state, seq).err()?));
+                    faults.extend(states.into_iter().filter_map(add));
                 }
-                Body::Schedule(change) => {
-                    fold.add_schedule_change(change);
-                    Ok(())
+                Body::Schedule(change) => fold.add_schedule_change(change),
+                Body::Pace(mark) => _ = fold.paces.insert((mark.work, mark.queue), mark.started_at),
+                Body::Deletion(deletion) => {
+                    fold.last_deletion = seq;
+                    if let Deletion::Runs(runs) = deletion {
+                        runs.into_iter().for_each(|(key, _)| tell(key, Fate::Deleted));
+                    }
                 }
-                Body::Pace(mark) => {
-                    fold.paces.insert((mark.work, mark.queue), mark.started_at);
-                    Ok(())
+                Body::LastDeletion(last) => {
+                    fold.last_deletion = fold.last_deletion.max(last.min(seq))
                 }
-                Body::Stream { .. } => Ok(()),
-            };
-            outcome.map_err(|reason| reader.damage_at(seq, reason))?;
+                Body::Stream { .. } => {}
+            }
+            for (key, reason) in faults {
+                if !fold.is_remnant(view, key, seq)? {
+                    return Err(reader.damage_at(seq, reason));
+                }
+            }
         }
         Ok(fold)
+    }
+
+    /// Compaction goes oldest first, so a run that has lost any record has lost its first.
+    fn is_remnant(&mut self, view: &View, key: RunKey, seen_at: Seq) -> Result<bool> {
+        if !self.remnants.contains(&key)
+            && (!(1..seen_at).contains(&key) || view.reader().holds(key)?)
+        {
+            return Ok(false);
+        }
+        self.remnants.insert(key);
+        self.runs.remove(&key);
+        Ok(true)
     }
 
     fn add_run_record(
         &mut self,
         mut record: RunRecord,
-        on_close: &mut impl FnMut(RunKey, Seq, Timestamp, Closing),
+        tell: &mut impl FnMut(RunKey, Fate),
     ) -> Result<(), &'static str> {
         let state = match (record.entries.first(), self.runs.get_mut(&record.key)) {
             (Some(Entry::Opened(opening)), None) if record.key == record.seq => self
@@ -76,7 +110,7 @@ impl Fold {
         record.entries.iter().for_each(|entry| state.apply(entry, record.seq, record.at, &mut ()));
         if let Some(Entry::Closed(closing)) = record.entries.pop() {
             self.runs.remove(&record.key);
-            on_close(record.key, record.seq, record.at, *closing);
+            tell(record.key, Fate::Closed(record.seq, record.at, closing));
         }
         Ok(())
     }

@@ -18,7 +18,7 @@ mod park;
 pub(crate) mod record;
 pub(crate) mod state;
 
-pub(crate) use chain::{Chain, read_outcome};
+pub(crate) use chain::{Chain, Waymarks, outcome_in, read_outcome};
 pub use command::{ActivityRequest, ChildRequest, Command};
 pub use entry::{Closing, Decision, Entry, ForkOrigin, Note, Opening, Parent, Published, Status};
 pub(crate) use event::RULES_VERSION;

@@ -6,7 +6,7 @@ use crate::{Failure, Name, Subject};
 
 /// Why a run is parked. Nothing is lost meanwhile: signals and results wait in its history.
 ///
-/// For the last two reasons it takes [`RunHandle::resume`](crate::RunHandle::resume) to go on. The
+/// For the last three reasons it takes [`RunHandle::resume`](crate::RunHandle::resume) to go on. The
 /// others are tried again whenever the engine opens.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -37,6 +37,9 @@ pub enum ParkReason {
     /// The process died again and again while an activity was running alone.
     #[non_exhaustive]
     CrashLoop { activity: Name, crashes: u32 },
+    /// The run comes from a [salvage](crate::storage::salvage), and may have got further than its
+    /// history says.
+    Salvaged,
 }
 
 impl fmt::Display for ParkReason {
@@ -56,6 +59,9 @@ impl fmt::Display for ParkReason {
             }
             Self::Unregistered { kind, name } => write!(f, "no {kind} {name:?} is registered"),
             Self::Unreadable { message } => f.write_str(message),
+            Self::Salvaged => f.write_str(
+                "it was salvaged from a damaged log, and may repeat steps if it is resumed",
+            ),
             Self::RetriesExhausted { activity, failure } => {
                 write!(f, "the activity {activity:?} ran out of attempts: {failure}")
             }

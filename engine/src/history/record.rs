@@ -1,5 +1,7 @@
 //! The body of a log record: a version byte, a header, and for some headers a list of items.
 
+use std::path::Path;
+
 use serde::{Deserialize, Serialize};
 
 use super::codec::{self, Decoder};
@@ -30,6 +32,20 @@ pub(crate) enum Header {
     /// Pairs of [`RunKey`] and [`RunState`] follow.
     Checkpoint,
     Pace(PaceMark),
+    Deletion(Deletion),
+    /// In a checkpoint: where the last deletion before it lies.
+    LastDeletion(Seq),
+}
+
+/// What counts as gone from this record on. Compaction takes it out, and then this record.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Deletion {
+    /// The first and the last record of each.
+    Runs(Vec<(RunKey, Seq)>),
+    Events {
+        stream: Name,
+        positions: Vec<Seq>,
+    },
 }
 
 /// The two kinds of work that queues count apart.
@@ -52,6 +68,15 @@ pub(crate) fn begin_body(at: Timestamp, header: &Header, out: &mut Vec<u8>) {
     codec::encode(&(at, header), out);
 }
 
+impl Header {
+    /// The header alone, which is quick to decode.
+    pub fn peek(body: &[u8]) -> Option<Self> {
+        let decoded =
+            Decoder::new(body.strip_prefix(&[RECORD_VERSION])?).next::<(Timestamp, Self)>();
+        decoded.ok().map(|(_, header)| header)
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Record {
     pub at: Timestamp,
@@ -66,6 +91,8 @@ pub(crate) enum Body {
     Schedule(ScheduleChange),
     Checkpoint(Vec<(RunKey, RunState)>),
     Pace(PaceMark),
+    Deletion(Deletion),
+    LastDeletion(Seq),
 }
 
 #[derive(Debug)]
@@ -82,20 +109,21 @@ pub(crate) struct RunRecord {
 impl Record {
     pub fn read(reader: &mut Reader, seq: Seq) -> Result<Self> {
         let stored = reader.read(seq)?;
-        match stored.body.split_first() {
+        Self::parse(seq, stored.body, stored.file, stored.offset)
+    }
+
+    /// Decodes the body that lies at `offset` of `file`.
+    pub fn parse(seq: Seq, body: &[u8], file: &Path, offset: u64) -> Result<Self> {
+        match body.split_first() {
             Some((&RECORD_VERSION, body)) => Self::decode(seq, body).map_err(|reason| {
-                Error::damaged(
-                    stored.file,
-                    stored.offset,
-                    format!("a record does not decode: {reason}"),
-                )
+                Error::damaged(file, offset, format!("a record does not decode: {reason}"))
             }),
             Some((version, _)) => Err(Error::UnsupportedFormat {
-                file: stored.file.clone(),
+                file: file.to_owned(),
                 found: format!("record version {version}"),
                 supported: format!("version {RECORD_VERSION}"),
             }),
-            None => Err(Error::damaged(stored.file, stored.offset, "a record is empty")),
+            None => Err(Error::damaged(file, offset, "a record is empty")),
         }
     }
 
@@ -117,6 +145,8 @@ impl Record {
             Header::Stream { stream, event } => Body::Stream { stream, event },
             Header::Schedule(change) => Body::Schedule(change),
             Header::Pace(mark) => Body::Pace(mark),
+            Header::Deletion(deletion) => Body::Deletion(deletion),
+            Header::LastDeletion(seq) => Body::LastDeletion(seq),
             Header::Checkpoint => Body::Checkpoint(decoder.rest()?),
         };
         Ok(Self { at, body, size: bytes.len() })

@@ -1,6 +1,5 @@
 //! The index as its users see it: the store, with the overlay on top.
 
-use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -8,16 +7,15 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::watch;
 
 use super::facts::{self, Finished};
-use super::store::{Order, Pair, Store, StoreResult, first_in};
+use super::overlay::{Overlay, RECORDS_PER_ROUND};
+use super::store::{Change, Order, Store, StoreResult, first_in};
 use crate::client::Filter;
 use crate::error::{Error, Result};
 use crate::history::codec;
 use crate::history::record::RunKey;
 use crate::log::Seq;
 
-/// The indexer is woken once this many records wait for it.
-pub(super) const RECORDS_PER_ROUND: usize = 4096;
-/// New runs and stream events wait once this many do.
+/// New runs, stream events and deletions wait once this many records wait for the indexer.
 const MOST_WAITING_RECORDS: usize = 64 * RECORDS_PER_ROUND;
 
 /// Why the index cannot answer.
@@ -41,52 +39,10 @@ pub(crate) struct Catalog {
     pub(super) work_waiting: Condvar,
 }
 
-/// What the store does not hold yet, including what is not even durable yet.
-#[derive(Default)]
-pub(super) struct Overlay {
-    values: BTreeMap<Vec<u8>, (Seq, Vec<u8>)>,
-    /// What each record added, oldest first.
-    records: VecDeque<(Seq, Arc<[Pair]>)>,
-    /// Records before this one are the store's business.
-    pub floor: Seq,
-    pub stopping: bool,
-}
-
-impl Overlay {
-    /// What the oldest durable records added, and the position up to which that is all.
-    pub fn oldest(&self, durable_end: Seq) -> (Vec<Arc<[Pair]>>, Seq) {
-        let end = self
-            .records
-            .get(RECORDS_PER_ROUND)
-            .map_or(durable_end, |(seq, _)| durable_end.min(*seq));
-        let records = self.records.iter().take_while(|(seq, _)| *seq < end);
-        (records.map(|(_, pairs)| pairs.clone()).collect(), end)
-    }
-
-    pub fn forget_before(&mut self, end: Seq) {
-        let stored = self.records.partition_point(|(seq, _)| *seq < end);
-        for (_, pairs) in self.records.drain(..stored) {
-            for (key, _) in pairs.iter() {
-                // A later run with the same id may have replaced the value.
-                if let Some((key, later)) =
-                    self.values.remove_entry(key).filter(|(_, (seq, _))| *seq >= end)
-                {
-                    self.values.insert(key, later);
-                }
-            }
-        }
-        self.floor = end;
-    }
-
-    pub fn is_full_round(&self) -> bool {
-        self.records.len() >= RECORDS_PER_ROUND
-    }
-}
-
 impl Catalog {
     /// A catalog whose overlay will be told of every record from `floor` on.
     pub fn new(floor: Seq) -> Self {
-        let overlay = Mutex::new(Overlay { floor, ..Overlay::default() });
+        let overlay = Mutex::new(Overlay::new(floor));
         Self {
             condition: watch::Sender::new(Condition::Building),
             overlay,
@@ -95,18 +51,45 @@ impl Catalog {
     }
 
     pub fn add_finished(&self, run: &Finished) {
-        self.add(run.head, run.pairs());
+        self.add(run.head, run.additions());
     }
 
     pub fn add_stream_event(&self, stream: &str, seq: Seq) {
-        self.add(seq, facts::stream_pairs(stream, seq));
+        self.add(seq, vec![facts::event_addition(stream, seq)]);
     }
 
-    fn add(&self, seq: Seq, pairs: Vec<Pair>) {
+    /// `seq` is the record of the deletion.
+    pub fn remove_finished(&self, run: &Finished, seq: Seq) {
+        self.add(seq, run.removals());
+    }
+
+    pub fn remove_stream_event(&self, stream: &str, position: Seq, seq: Seq) {
+        self.add(seq, vec![facts::event_removal(stream, position)]);
+    }
+
+    /// Asks that the store take in all records before `floor` as soon as they are durable.
+    pub fn hurry(&self, floor: Seq) {
+        self.overlay.lock().wanted_floor = floor;
+        self.work_waiting.notify_one();
+    }
+
+    pub async fn stored_before(&self, floor: Seq) -> Result<()> {
+        self.hurry(floor);
+        self.ready_and(|| self.overlay.lock().floor >= floor).await
+    }
+
+    /// Waits until the store has followed a compaction that has ended.
+    pub async fn erased_before(&self, horizon: Seq) -> Result<()> {
+        // Taking the lock keeps the indexer from missing this between its look and its wait.
+        drop(self.overlay.lock());
+        self.work_waiting.notify_one();
+        self.ready_and(|| self.overlay.lock().erased_before >= horizon).await
+    }
+
+    fn add(&self, seq: Seq, changes: Vec<Change>) {
         let mut overlay = self.overlay.lock();
-        overlay.values.extend(pairs.iter().cloned().map(|(key, value)| (key, (seq, value))));
-        overlay.records.push_back((seq, pairs.into()));
-        if overlay.is_full_round() {
+        overlay.add(seq, changes);
+        if overlay.is_round_due() {
             self.work_waiting.notify_one();
         }
     }
@@ -122,7 +105,7 @@ impl Catalog {
 
     /// Waits until the index is close enough behind the log to be given more.
     pub async fn room(&self) -> Result<()> {
-        let has_room = || self.overlay.lock().records.len() < MOST_WAITING_RECORDS;
+        let has_room = || self.overlay.lock().waiting_records() < MOST_WAITING_RECORDS;
         if has_room() { Ok(()) } else { self.ready_and(has_room).await }
     }
 
@@ -163,8 +146,8 @@ impl Catalog {
 
     /// The overlay is read first: a pair enters the store before it leaves the overlay.
     fn get(&self, store: &dyn Store, key: &[u8]) -> StoreResult<Option<Vec<u8>>> {
-        let recent = self.overlay.lock().values.get(key).map(|(_, value)| value.clone());
-        if recent.is_some() { Ok(recent) } else { store.get(key) }
+        let recent = self.overlay.lock().get(key);
+        recent.map_or_else(|| store.get(key), Ok)
     }
 
     fn positions(
@@ -179,12 +162,9 @@ impl Catalog {
             return Ok(Vec::new());
         }
         let range = facts::at(prefix, span.start)..facts::at(prefix, span.end);
-        let mut keys = first_in(
-            self.overlay.lock().values.range(range.clone()).map(|(key, _)| key.clone()),
-            order,
-            limit,
-        );
-        keys.extend(store.keys(range, order, limit)?);
+        let (mut keys, removed) = self.overlay.lock().changes_in(range.clone(), order, limit);
+        let stored = store.keys(range, order, limit.saturating_add(removed.len()))?;
+        keys.extend(stored.into_iter().filter(|key| !removed.contains(key)));
         keys.sort_unstable();
         keys.dedup();
         Ok(first_in(keys.iter().filter_map(|key| facts::position_of(key)), order, limit))
@@ -196,9 +176,29 @@ impl Catalog {
             .transpose()
     }
 
-    fn listed(&self, store: &dyn Store, key: Option<RunKey>) -> StoreResult<Finished> {
-        let run = key.map(|key| self.finished(store, key)).transpose()?;
-        run.flatten().ok_or_else(|| "a run is listed but missing".to_owned())
+    /// The first `limit` runs that `list` gives for `span`. It is asked again for any that were
+    /// deleted just after it named them.
+    fn runs_of(
+        &self,
+        store: &dyn Store,
+        mut span: Range<RunKey>,
+        order: Order,
+        limit: usize,
+        list: impl Fn(Range<RunKey>, usize) -> StoreResult<Vec<RunKey>>,
+    ) -> StoreResult<Vec<Finished>> {
+        let mut runs = Vec::new();
+        loop {
+            let lacking = limit - runs.len();
+            let keys = list(span.clone(), lacking)?;
+            for &key in &keys {
+                runs.extend(self.finished(store, key)?);
+            }
+            match (keys.last().filter(|_| keys.len() == lacking && runs.len() < limit), order) {
+                (Some(&last), Order::Ascending) => span.start = last + 1,
+                (Some(&last), Order::Descending) => span.end = last,
+                (None, _) => return Ok(runs),
+            }
+        }
     }
 
     pub fn find_key(&self, key: RunKey) -> Result<Option<Finished>, Unavailable> {
@@ -208,8 +208,19 @@ impl Catalog {
     /// The latest finished run with this id.
     pub fn find_id(&self, id: &str) -> Result<Option<Finished>, Unavailable> {
         self.ask(|store| {
-            let key = self.get(store, &facts::id_key(id))?;
-            key.map(|key| self.listed(store, facts::position_of(&key))).transpose()
+            let list = |span, limit| {
+                self.positions(store, &facts::id_prefix(id), span, Order::Descending, limit)
+            };
+            Ok(self.runs_of(store, 0..RunKey::MAX, Order::Descending, 1, list)?.pop())
+        })
+    }
+
+    /// Up to `limit` finished runs from the key `from` on, oldest first.
+    pub fn oldest(&self, from: RunKey, limit: usize) -> Result<Vec<Finished>, Unavailable> {
+        self.ask(|store| {
+            let list =
+                |span, limit| self.positions(store, facts::RUNS, span, Order::Ascending, limit);
+            self.runs_of(store, from..RunKey::MAX, Order::Ascending, limit, list)
         })
     }
 
@@ -222,19 +233,20 @@ impl Catalog {
         limit: usize,
     ) -> Result<Vec<Finished>, Unavailable> {
         self.ask(|store| {
-            let newest = |prefix: Vec<u8>| {
-                self.positions(store, &prefix, span.clone(), Order::Descending, limit)
-            };
-            let lists = facts::candidate_lists(filter)
-                .into_iter()
-                .map(newest)
-                .collect::<StoreResult<Vec<_>>>()?;
-            // The sparsest list is the one that ends, or else reaches furthest back.
-            let keys = lists
-                .into_iter()
-                .min_by_key(|keys| (keys.len(), keys.last().copied()))
-                .unwrap_or_default();
-            keys.into_iter().map(|key| self.listed(store, Some(key))).collect()
+            self.runs_of(store, span, Order::Descending, limit, |span, limit| {
+                let newest = |prefix: Vec<u8>| {
+                    self.positions(store, &prefix, span.clone(), Order::Descending, limit)
+                };
+                let lists = facts::candidate_lists(filter)
+                    .into_iter()
+                    .map(newest)
+                    .collect::<StoreResult<Vec<_>>>()?;
+                // The sparsest list is the one that ends, or else reaches furthest back.
+                Ok(lists
+                    .into_iter()
+                    .min_by_key(|keys| (keys.len(), keys.last().copied()))
+                    .unwrap_or_default())
+            })
         })
     }
 

@@ -2,7 +2,7 @@
 //!
 //! | Key | Value |
 //! |---|---|
-//! | `i` run id | the key of the latest finished run with that id |
+//! | `i` run id, run key | nothing |
 //! | `r` run key | [`Finished`] |
 //! | `l` label, value, run key | nothing |
 //! | `s` status, run key | nothing; left out for completed runs, which are the many |
@@ -10,10 +10,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::store::Pair;
+use super::store::Change;
 use crate::client::{Filter, RunInfo};
-use crate::history::record::{Body, Record, RunKey};
-use crate::history::{Closing, Entry, Status, codec};
+use crate::history::record::RunKey;
+use crate::history::{Closing, Status, codec};
 use crate::log::Seq;
 use crate::{Labels, Name, Timestamp};
 
@@ -27,8 +27,8 @@ pub(crate) struct Finished {
     pub status: Status,
     labels: Labels,
     parent: Option<Name>,
-    started_at: Timestamp,
-    closed_at: Timestamp,
+    pub started_at: Timestamp,
+    pub closed_at: Timestamp,
 }
 
 impl Finished {
@@ -55,26 +55,28 @@ impl Finished {
         filter.admits(&self.workflow, &self.labels, self.started_at, || self.status)
     }
 
-    pub(super) fn pairs(&self) -> Vec<Pair> {
+    pub(super) fn additions(&self) -> Vec<Change> {
         let mut value = Vec::with_capacity(64);
         codec::encode(self, &mut value);
-        let mut pairs =
-            vec![(id_key(&self.id), self.key.to_be_bytes().to_vec()), (at(RUNS, self.key), value)];
+        let listed = self.list_keys().map(|key| (key, Some(Vec::new())));
+        listed.chain([(at(RUNS, self.key), Some(value))]).collect()
+    }
+
+    pub(super) fn removals(&self) -> Vec<Change> {
+        self.list_keys().chain([at(RUNS, self.key)]).map(|key| (key, None)).collect()
+    }
+
+    fn list_keys(&self) -> impl Iterator<Item = Vec<u8>> {
         let labels = self.labels.iter().map(|(name, value)| label_prefix(name, value));
-        pairs.extend(
-            labels
-                .chain(status_prefix(self.status))
-                .map(|prefix| (at(&prefix, self.key), Vec::new())),
-        );
-        pairs
+        let prefixes = labels.chain(status_prefix(self.status)).chain([id_prefix(&self.id)]);
+        prefixes.map(|prefix| at(&prefix, self.key))
     }
 }
 
 pub(super) const RUNS: &[u8] = b"r";
-pub(super) const IDS: &[u8] = b"i";
 
-pub(super) fn id_key(id: &str) -> Vec<u8> {
-    [IDS, id.as_bytes()].concat()
+pub(super) fn id_prefix(id: &str) -> Vec<u8> {
+    [b"i", id.as_bytes(), b"\xff"].concat()
 }
 
 pub(super) fn at(prefix: &[u8], position: Seq) -> Vec<u8> {
@@ -98,8 +100,12 @@ pub(super) fn stream_prefix(stream: &str) -> Vec<u8> {
     [b"t", stream.as_bytes(), b"\xff"].concat()
 }
 
-pub(super) fn stream_pairs(stream: &str, seq: Seq) -> Vec<Pair> {
-    vec![(at(&stream_prefix(stream), seq), Vec::new())]
+pub(super) fn event_addition(stream: &str, seq: Seq) -> Change {
+    (at(&stream_prefix(stream), seq), Some(Vec::new()))
+}
+
+pub(super) fn event_removal(stream: &str, seq: Seq) -> Change {
+    (at(&stream_prefix(stream), seq), None)
 }
 
 /// The lists of runs that each hold every finished run that the filter admits.
@@ -108,18 +114,4 @@ pub(super) fn candidate_lists(filter: &Filter) -> Vec<Vec<u8>> {
     let by_status = if let [status] = filter.statuses[..] { status_prefix(status) } else { None };
     let lists: Vec<_> = by_label.chain(by_status).collect();
     if lists.is_empty() { vec![RUNS.to_vec()] } else { lists }
-}
-
-/// What one record adds to the index.
-pub(super) fn pairs_of(seq: Seq, record: Record) -> Vec<Pair> {
-    match record.body {
-        Body::Stream { stream, .. } => stream_pairs(&stream, seq),
-        Body::Run(mut run) => match run.entries.pop() {
-            Some(Entry::Closed(closing)) => {
-                Finished::new(run.key, seq, record.at, *closing).pairs()
-            }
-            _ => Vec::new(),
-        },
-        Body::Schedule(_) | Body::Checkpoint(_) | Body::Pace(_) => Vec::new(),
-    }
 }

@@ -6,8 +6,10 @@
 mod catalog;
 mod facts;
 mod indexer;
+mod overlay;
 mod store;
+mod upkeep;
 
 pub(crate) use catalog::{Catalog, Unavailable};
 pub(crate) use facts::Finished;
-pub(crate) use indexer::Indexing;
+pub(crate) use upkeep::{Indexing, wipe_index};

@@ -10,8 +10,10 @@ use std::time::Duration;
 use parking_lot::RwLock;
 
 use crate::error::panic_message;
+use crate::fs::{FileSystem, OsFs};
 
-pub(super) type Pair = (Vec<u8>, Vec<u8>);
+/// A key, and its new value or `None` to remove it.
+pub(super) type Change = (Vec<u8>, Option<Vec<u8>>);
 pub(super) type StoreResult<T> = Result<T, String>;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -25,8 +27,8 @@ pub(super) trait Store: Send + Sync {
     fn get(&self, key: &[u8]) -> StoreResult<Option<Vec<u8>>>;
     /// The first `limit` keys of a range that is not empty.
     fn keys(&self, range: Range<Vec<u8>>, order: Order, limit: usize) -> StoreResult<Vec<Vec<u8>>>;
-    /// Stores all the pairs or, at a crash, none. Later pairs win.
-    fn put(&self, pairs: Vec<Pair>) -> StoreResult<()>;
+    /// Makes all the changes or, at a crash, none. Later ones win.
+    fn put(&self, changes: Vec<Change>) -> StoreResult<()>;
     /// Reads every pair, and counts them.
     fn count(&self) -> StoreResult<u64>;
 }
@@ -54,8 +56,14 @@ impl Store for MemoryStore {
         Ok(first_in(self.0.read().range(range).map(|(key, _)| key.clone()), order, limit))
     }
 
-    fn put(&self, pairs: Vec<Pair>) -> StoreResult<()> {
-        self.0.write().extend(pairs);
+    fn put(&self, changes: Vec<Change>) -> StoreResult<()> {
+        let mut map = self.0.write();
+        for (key, value) in changes {
+            match value {
+                Some(value) => map.insert(key, value),
+                None => map.remove(&key),
+            };
+        }
         Ok(())
     }
 
@@ -86,13 +94,41 @@ impl SledStore {
         outcome.map(Self)
     }
 
+    /// sled's files keep what has been removed. A copy holds only what is left.
+    pub fn copy_to(&self, dir: &Path) -> StoreResult<Self> {
+        Self::wipe(dir)?;
+        let copy = Self::open(dir)?;
+        guarded(|| {
+            for pair in &*self.0 {
+                let (key, value) = pair?;
+                copy.0.insert(&*key, &*value)?;
+            }
+            copy.0.flush()
+        })?;
+        Ok(copy)
+    }
+
     pub fn wipe(dir: &Path) -> StoreResult<()> {
         match std::fs::remove_dir_all(dir) {
-            Err(error) if error.kind() == ErrorKind::NotADirectory => std::fs::remove_file(dir),
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            Err(error) if error.kind() == ErrorKind::NotADirectory && dir.is_file() => {
+                std::fs::remove_file(dir)
+            }
+            Err(error)
+                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
+            {
+                Ok(())
+            }
             outcome => outcome,
         }
         .map_err(|error| error.to_string())
+    }
+
+    /// Durably removes all that lies beside `dir`.
+    pub fn wipe_others(dir: &Path) -> StoreResult<()> {
+        let Some(parent) = dir.parent().filter(|parent| parent.exists()) else { return Ok(()) };
+        let Ok(entries) = OsFs.list(parent) else { return Self::wipe(parent) };
+        entries.iter().filter(|entry| *entry != dir).try_for_each(|entry| Self::wipe(entry))?;
+        OsFs.sync_dir(parent).map_err(|error| error.to_string())
     }
 }
 
@@ -117,9 +153,12 @@ impl Store for SledStore {
         })
     }
 
-    fn put(&self, pairs: Vec<Pair>) -> StoreResult<()> {
+    fn put(&self, changes: Vec<Change>) -> StoreResult<()> {
         let mut batch = sled::Batch::default();
-        pairs.into_iter().for_each(|(key, value)| batch.insert(key, value));
+        changes.into_iter().for_each(|(key, value)| match value {
+            Some(value) => batch.insert(key, value),
+            None => batch.remove(key),
+        });
         guarded(|| self.0.apply_batch(batch))
     }
 

@@ -28,9 +28,19 @@ impl Directory {
         }
     }
 
-    pub fn find(&self, seq: Seq) -> Option<Range<u64>> {
-        let block = self.0[..self.0.partition_point(|block| block.first_seq <= seq)].last()?;
-        Some(block.start..block.start.checked_add(block.bytes.into())?)
+    /// The bytes that hold `seq` if any do, and the part of `span` that they answer for. Before
+    /// the first block there are no bytes.
+    pub fn find(&self, seq: Seq, span: Range<Seq>) -> (Range<u64>, Range<Seq>) {
+        let after = self.0.partition_point(|block| block.first_seq <= seq);
+        let end =
+            self.0.get(after).map_or(span.end, |next| next.first_seq.clamp(seq + 1, span.end));
+        match self.0[..after].last() {
+            Some(block) => (
+                block.start..block.start.saturating_add(block.bytes.into()),
+                block.first_seq.clamp(span.start, seq)..end,
+            ),
+            None => (0..0, span.start..end),
+        }
     }
 
     pub fn encode(&self) -> Vec<u8> {

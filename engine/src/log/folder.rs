@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::format::{HeaderFault, SegmentHeader, VERSION};
+use super::format::{HeaderFault, SegmentHeader, SegmentId, VERSION};
 use super::manifest::Manifest;
 use crate::error::{Error, IoContext, Result};
 use crate::fs::{File, FileSystem, Lock, read_range};
@@ -37,8 +37,15 @@ impl Folder {
         self.path.join("segments")
     }
 
-    pub(super) fn segment_path(&self, id: u64) -> PathBuf {
-        self.segments_dir().join(format!("{id:016}.seg"))
+    pub(super) fn torn_dir(&self) -> PathBuf {
+        self.path.join("torn")
+    }
+
+    pub(super) fn segment_path(&self, SegmentId { number, generation }: SegmentId) -> PathBuf {
+        self.segments_dir().join(match generation {
+            0 => format!("{number:016}.seg"),
+            _ => format!("{number:016}-{generation}.seg"),
+        })
     }
 
     pub(super) fn manifest_path(&self) -> PathBuf {
@@ -92,9 +99,12 @@ impl Folder {
     }
 
     /// The ids of the segment files that exist, in order.
-    pub(super) fn segment_ids(&self) -> Result<Vec<u64>> {
+    pub(super) fn segment_ids(&self) -> Result<Vec<SegmentId>> {
         let id_of = |path: PathBuf| {
-            let id = path.file_stem()?.to_str()?.parse().ok()?;
+            let stem = path.file_stem()?.to_str()?;
+            let (number, generation) = stem.split_once('-').unwrap_or((stem, "0"));
+            let id =
+                SegmentId { number: number.parse().ok()?, generation: generation.parse().ok()? };
             (path == self.segment_path(id)).then_some(id)
         };
         let mut ids: Vec<_> =
@@ -134,7 +144,7 @@ impl Folder {
     }
 
     /// Opens a segment that the manifest lists, so its absence is damage.
-    pub(super) fn open_segment(&self, id: u64) -> Result<Box<dyn File>> {
+    pub(super) fn open_segment(&self, id: SegmentId) -> Result<Box<dyn File>> {
         let path = self.segment_path(id);
         match self.fs.open(&path) {
             Err(error) if is_absent(error.kind()) => {
@@ -144,8 +154,36 @@ impl Folder {
         }
     }
 
-    pub(super) fn read_segment(&self, id: u64) -> Result<Vec<u8>> {
+    pub(super) fn read_segment(&self, id: SegmentId) -> Result<Vec<u8>> {
         read_range(&*self.open_segment(id)?, 0, u64::MAX).doing("read", &self.segment_path(id))
+    }
+
+    /// Durably removes the segment files that a manifest, which must be durable, does not list.
+    pub(super) fn remove_unlisted(&self, manifest: &Manifest) -> Result<()> {
+        let unlisted = self.segment_ids()?.into_iter().filter(|id| !manifest.lists(*id));
+        self.remove_all(&self.segments_dir(), unlisted.map(|id| self.segment_path(id)).collect())
+    }
+
+    pub(super) fn remove_all(&self, dir: &Path, files: Vec<PathBuf>) -> Result<()> {
+        files.iter().try_for_each(|path| self.fs.remove(path).doing("remove", path))?;
+        if files.is_empty() { Ok(()) } else { self.sync_dir(dir) }
+    }
+
+    /// Makes the folder ready to take a copy of the log in `original`, and locks it.
+    pub(super) fn begin_copy(&self, original: &Folder) -> Result<Lock> {
+        let refuse = |reason| Err(Error::invalid(format!("destination {:?}", self.path), reason));
+        if self.path.starts_with(&original.path) {
+            return refuse("it lies within the log");
+        }
+        if !self.list(&self.path)?.is_empty() {
+            return refuse("it is not empty");
+        }
+        self.create_dir(&self.path)?;
+        let lock = self.lock()?;
+        if self.read_manifest()?.is_some() {
+            return refuse("it is not empty");
+        }
+        self.create_dir(&self.segments_dir()).map(|()| lock)
     }
 
     pub(super) fn write_file(&self, path: &Path, bytes: &[u8]) -> Result<Box<dyn File>> {

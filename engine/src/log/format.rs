@@ -4,10 +4,13 @@
 use super::Seq;
 
 pub(super) const VERSION: u32 = 1;
-pub(super) const SEGMENT_HEADER_BYTES: usize = 52;
+pub(super) const SEGMENT_HEADER_BYTES: usize = 60;
 pub(super) const BATCH_HEADER_BYTES: usize = 36;
-pub(super) const FRAME_HEADER_BYTES: usize = 16;
+pub(crate) const FRAME_HEADER_BYTES: usize = 16;
 pub(crate) const MAX_RECORD_BYTES: usize = 1 << 30;
+
+/// Leaves room for all arithmetic on sequence numbers and ids.
+pub(super) const LARGEST_NUMBER: u64 = 1 << 62;
 
 pub(super) const SEGMENT_MAGIC: [u8; 8] = *b"CAIRNSEG";
 /// Read as a frame's length this exceeds `MAX_RECORD_BYTES`, so the two cannot be confused.
@@ -72,11 +75,30 @@ pub(super) fn begin_envelope(magic: [u8; 8]) -> Vec<u8> {
     [&magic[..], &VERSION.to_le_bytes(), &0u32.to_le_bytes()].concat()
 }
 
+/// Names a segment file. No name is used for two contents that a manifest has listed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct SegmentId {
+    pub number: u64,
+    /// How often it has been rewritten.
+    pub generation: u64,
+}
+
+impl SegmentId {
+    pub fn new(number: u64) -> Self {
+        Self { number, generation: 0 }
+    }
+
+    /// Only a rewritten segment can lack records.
+    pub fn may_have_gaps(self) -> bool {
+        self.generation > 0
+    }
+}
+
 /// What makes a segment this one and no other.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) struct SegmentHeader {
     pub log_id: u128,
-    pub segment_id: u64,
+    pub segment_id: SegmentId,
     pub first_seq: Seq,
 }
 
@@ -84,17 +106,28 @@ impl SegmentHeader {
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = begin_envelope(SEGMENT_MAGIC);
         bytes.extend(self.log_id.to_le_bytes());
-        bytes.extend(self.segment_id.to_le_bytes());
+        bytes.extend(self.segment_id.number.to_le_bytes());
+        bytes.extend(self.segment_id.generation.to_le_bytes());
         bytes.extend(self.first_seq.to_le_bytes());
         push_checksum(&mut bytes);
         bytes
     }
 
+    pub fn decode(file: &[u8]) -> Result<Self, HeaderFault> {
+        let mut fields =
+            open_envelope(file.get(..SEGMENT_HEADER_BYTES).unwrap_or_default(), SEGMENT_MAGIC)?;
+        let mut read = || {
+            let log_id = fields.u128()?;
+            let segment_id = SegmentId { number: fields.u64()?, generation: fields.u64()? };
+            Some(Self { log_id, segment_id, first_seq: fields.u64()? })
+        };
+        let is_possible = |header: &Self| (1..LARGEST_NUMBER).contains(&header.first_seq);
+        read().filter(is_possible).ok_or(HeaderFault::Damaged("the header is malformed"))
+    }
+
     /// Checks that `file` begins with this very header.
     pub fn check(&self, file: &[u8]) -> Result<(), HeaderFault> {
-        let header = file.get(..SEGMENT_HEADER_BYTES).unwrap_or_default();
-        open_envelope(header, SEGMENT_MAGIC)?;
-        if header == self.encode() {
+        if Self::decode(file)? == *self {
             Ok(())
         } else {
             Err(HeaderFault::Damaged("the segment is not the one that the manifest lists"))
@@ -167,7 +200,8 @@ impl BatchHeader {
 fn placed_checksum(segment: &SegmentHeader, offset: u64, header: &[u8]) -> u32 {
     let mut hasher = crc32fast::Hasher::new();
     hasher.update(&segment.log_id.to_le_bytes());
-    hasher.update(&segment.segment_id.to_le_bytes());
+    hasher.update(&segment.segment_id.number.to_le_bytes());
+    hasher.update(&segment.segment_id.generation.to_le_bytes());
     hasher.update(&offset.to_le_bytes());
     hasher.update(header);
     hasher.finalize()
@@ -178,8 +212,8 @@ fn placed_checksum(segment: &SegmentHeader, offset: u64, header: &[u8]) -> u32 {
 pub(super) struct Frame<'a> {
     pub seq: Seq,
     pub checksum: u32,
-    /// The sequence number and the body.
-    covered: &'a [u8],
+    /// All of it, as stored.
+    pub bytes: &'a [u8],
 }
 
 impl<'a> Frame<'a> {
@@ -190,21 +224,24 @@ impl<'a> Frame<'a> {
         if body_bytes > MAX_RECORD_BYTES {
             return None;
         }
-        let covered = fields.0.get(..8 + body_bytes)?;
-        Some(Self { seq: fields.u64()?, checksum, covered })
+        let bytes = bytes.get(..FRAME_HEADER_BYTES + body_bytes)?;
+        Some(Self { seq: fields.u64()?, checksum, bytes })
     }
 
-    pub fn total_bytes(&self) -> usize {
-        8 + self.covered.len()
+    /// The frames of a batch's body, as far as they can be delimited.
+    pub fn all_in(mut body: &'a [u8]) -> impl Iterator<Item = Self> {
+        std::iter::from_fn(move || {
+            Self::parse(body).inspect(|frame| body = &body[frame.bytes.len()..])
+        })
     }
 
     pub fn body(&self) -> &'a [u8] {
-        &self.covered[8..]
+        &self.bytes[FRAME_HEADER_BYTES..]
     }
 
     pub fn expected_checksum(&self, log_id: u128) -> u32 {
         let mut hasher = crc32fast::Hasher::new_with_initial(log_id as u32);
-        hasher.update(self.covered);
+        hasher.update(&self.bytes[8..]);
         hasher.finalize()
     }
 

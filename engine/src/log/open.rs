@@ -6,10 +6,10 @@ use serde::Serialize;
 
 use super::Seq;
 use super::folder::{Folder, header_error};
-use super::format::{BatchKind, SEGMENT_HEADER_BYTES};
-use super::manifest::{Manifest, Segment};
-use super::reader::View;
+use super::format::{BatchKind, SEGMENT_HEADER_BYTES, SegmentHeader};
+use super::manifest::Manifest;
 use super::scan::{Scan, scan, written_end};
+use super::view::View;
 use super::writer::Writer;
 use crate::error::{Error, IoContext, Result};
 use crate::fs::Lock;
@@ -45,19 +45,8 @@ pub(crate) struct Snapshot {
 impl Snapshot {
     /// Reads a log without locking it.
     pub fn take(folder: &Folder) -> Result<Self> {
-        // A writer at work can make one look seem damaged: a half-written batch, then a later
-        // one; or an old manifest, then a new segment. Real damage stays where it is.
-        const LOOKS: usize = 8;
-        let mut outcome = Self::read(folder);
-        for _ in 1..LOOKS {
-            let Err(previous @ Error::Damaged { .. }) = &outcome else { break };
-            let again = Self::read(folder);
-            if again.as_ref().is_err_and(|error| error.to_string() == previous.to_string()) {
-                break;
-            }
-            outcome = again;
-        }
-        outcome?.ok_or_else(|| Error::NotALog { folder: folder.path.clone() })
+        look_again(|| Self::read(folder))?
+            .ok_or_else(|| Error::NotALog { folder: folder.path.clone() })
     }
 
     fn read(folder: &Folder) -> Result<Option<Self>> {
@@ -65,7 +54,7 @@ impl Snapshot {
         check_segment_files(folder, manifest.as_ref())?;
         let Some(manifest) = manifest else { return Ok(None) };
 
-        let (bytes, scan) = scan_segment(folder, &manifest, &manifest.active)?;
+        let (bytes, scan) = read_active(folder, &manifest)?;
         if manifest.checkpoint >= scan.next_seq {
             let reason = "the checkpoint lies past the end of the log";
             return Err(Error::damaged(&folder.manifest_path(), 0, reason));
@@ -94,31 +83,59 @@ impl Snapshot {
     }
 }
 
-pub(super) fn scan_segment(
-    folder: &Folder,
-    manifest: &Manifest,
-    segment: &Segment,
-) -> Result<(Vec<u8>, Scan)> {
-    let (path, header) = (folder.segment_path(segment.id), manifest.header_of(segment));
-    let bytes = folder.read_segment(segment.id)?;
-    header.check(&bytes).map_err(|fault| header_error(&path, fault))?;
-    let scan = scan(&bytes, &header, segment.synced_bytes)
-        .map_err(|damage| Error::damaged(&path, damage.offset as u64, damage.reason))?;
+/// A writer at work can make one look seem damaged: a half-written batch, then a later one; or an
+/// old manifest, then other segments. Real damage stays where it is.
+pub(super) fn look_again<T>(look: impl Fn() -> Result<T>) -> Result<T> {
+    const LOOKS: usize = 64;
+    let mut outcome = look();
+    for _ in 1..LOOKS {
+        let Err(previous @ Error::Damaged { .. }) = &outcome else { break };
+        let again = look();
+        if again.as_ref().is_err_and(|error| error.to_string() == previous.to_string()) {
+            break;
+        }
+        outcome = again;
+    }
+    outcome
+}
+
+pub(super) fn read_active(folder: &Folder, manifest: &Manifest) -> Result<(Vec<u8>, Scan)> {
+    let bytes = folder.read_segment(manifest.active.id)?;
+    let scan = scan_file(
+        folder,
+        &bytes,
+        &manifest.header_of(&manifest.active),
+        manifest.active.synced_bytes,
+    )?;
     Ok((bytes, scan))
 }
 
-/// Every listed segment must exist, and an unlisted one may only be a rotation's empty beginning.
+pub(super) fn scan_file(
+    folder: &Folder,
+    bytes: &[u8],
+    header: &SegmentHeader,
+    synced_bytes: u64,
+) -> Result<Scan> {
+    let path = folder.segment_path(header.segment_id);
+    header.check(bytes).map_err(|fault| header_error(&path, fault))?;
+    scan(bytes, header, synced_bytes)
+        .map_err(|damage| Error::damaged(&path, damage.offset as u64, damage.reason))
+}
+
+/// Every listed segment must exist. An unlisted one may only be what a compaction left behind, or
+/// a rotation's empty beginning.
 fn check_segment_files(folder: &Folder, manifest: Option<&Manifest>) -> Result<()> {
     let present = folder.segment_ids()?;
     let mut listed = manifest.into_iter().flat_map(Manifest::segments);
     if let Some(lost) = listed.find(|segment| present.binary_search(&segment.id).is_err()) {
         return Err(Error::damaged(&folder.segment_path(lost.id), 0, "the segment is missing"));
     }
-    let newest = manifest.map_or(0, |manifest| manifest.active.id);
-    for &id in present.iter().filter(|&&id| id > newest) {
+    let newest = manifest.map_or(0, |manifest| manifest.active.id.number);
+    for &id in present.iter().filter(|id| id.number > newest) {
         let size = folder.open_segment(id)?.size().doing("read", &folder.segment_path(id))?;
         if size > SEGMENT_HEADER_BYTES as u64 {
-            let reason = format!("the manifest is missing or stale: it does not list segment {id}");
+            let reason =
+                format!("the manifest is missing or stale: it does not list segment {}", id.number);
             return Err(Error::damaged(&folder.manifest_path(), 0, reason));
         }
     }
@@ -163,9 +180,10 @@ impl Locked {
         let (mut manifest, end) = (snapshot.manifest, snapshot.sound_end);
         let path = folder.segment_path(manifest.active.id);
         if !snapshot.torn_bytes.is_empty() {
-            let dir = folder.path.join("torn");
+            let dir = folder.torn_dir();
             let checksum = crc32fast::hash(&snapshot.torn_bytes);
-            let copy = dir.join(format!("{:016}-{end}-{checksum:08x}.bin", manifest.active.id));
+            let copy =
+                dir.join(format!("{:016}-{end}-{checksum:08x}.bin", manifest.active.id.number));
             folder.create_dir(&dir)?;
             folder.write_file(&copy, &snapshot.torn_bytes)?;
             folder.sync_dir(&dir)?;
@@ -180,6 +198,7 @@ impl Locked {
         folder.sync_file(&*file, &path)?;
         manifest.active.synced_bytes = end;
         folder.write_manifest(&manifest)?;
+        folder.remove_unlisted(&manifest)?;
         Ok(Writer::new(folder, lock, manifest, file, snapshot.view, segment_bytes))
     }
 }

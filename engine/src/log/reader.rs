@@ -1,160 +1,13 @@
 //! Reading records by sequence number.
 
-use std::collections::VecDeque;
 use std::ops::Range;
 use std::path::PathBuf;
-use std::sync::{Arc, OnceLock};
-
-use parking_lot::{Mutex, RwLock};
 
 use super::Seq;
-use super::batch::Batch;
-use super::directory::Directory;
-use super::folder::{Folder, header_error};
-use super::format::{
-    BATCH_HEADER_BYTES, BatchHeader, BatchKind, Frame, SEGMENT_HEADER_BYTES, SegmentHeader,
-};
-use super::manifest::{Manifest, Segment};
+use super::format::{BATCH_HEADER_BYTES, BatchHeader, BatchKind, Frame};
+use super::view::{Place, View};
 use crate::error::{Error, IoContext, Result};
-use crate::fs::{File, read_range};
-
-const OPEN_SEGMENTS: usize = 64;
-
-/// The readable part of a log. In the writer's process it grows after each sync, never before.
-#[derive(Clone)]
-pub(crate) struct View(Arc<Shared>);
-
-struct Shared {
-    folder: Folder,
-    log_id: u128,
-    extent: RwLock<Extent>,
-    /// Most recently used first.
-    open: Mutex<VecDeque<Arc<OpenSegment>>>,
-}
-
-struct Extent {
-    manifest: Manifest,
-    active_directory: Directory,
-    next_seq: Seq,
-}
-
-struct OpenSegment {
-    header: SegmentHeader,
-    path: PathBuf,
-    file: Box<dyn File>,
-    sealed_directory: OnceLock<Directory>,
-}
-
-impl View {
-    pub(super) fn new(
-        folder: Folder,
-        manifest: Manifest,
-        active: Directory,
-        next_seq: Seq,
-    ) -> Self {
-        let log_id = manifest.log_id;
-        let extent = RwLock::new(Extent { manifest, active_directory: active, next_seq });
-        Self(Arc::new(Shared { folder, log_id, extent, open: Mutex::default() }))
-    }
-
-    pub fn folder(&self) -> &Folder {
-        &self.0.folder
-    }
-
-    pub fn log_id(&self) -> u128 {
-        self.0.log_id
-    }
-
-    /// One past the last readable record.
-    pub fn next_seq(&self) -> Seq {
-        self.0.extent.read().next_seq
-    }
-
-    pub fn reader(&self) -> Reader {
-        Reader { view: self.clone(), block: None }
-    }
-
-    pub(super) fn extend(&self, batch: &Batch, offset: u64) {
-        let mut extent = self.0.extent.write();
-        for (seq, start, end) in batch.frames() {
-            extent.active_directory.add(seq, offset + start as u64, offset + end as u64);
-        }
-        extent.next_seq = batch.next_seq();
-    }
-
-    pub(super) fn active_directory(&self) -> Vec<u8> {
-        self.0.extent.read().active_directory.encode()
-    }
-
-    pub(super) fn rotate(&self, manifest: Manifest) {
-        let mut extent = self.0.extent.write();
-        extent.manifest = manifest;
-        extent.active_directory = Directory::default();
-    }
-
-    fn locate(&self, seq: Seq) -> Result<(Arc<OpenSegment>, Range<u64>)> {
-        let extent = self.0.extent.read();
-        let manifest = &extent.manifest;
-        if seq == 0 || seq >= extent.next_seq {
-            let reason = format!("record {seq} is referred to, but is not in the log");
-            return Err(Error::damaged(&self.0.folder.segment_path(manifest.active.id), 0, reason));
-        }
-        let is_active = seq >= manifest.active.first_seq;
-        let segment = if is_active {
-            manifest.active
-        } else {
-            // The manifest's first segment begins at 1, so some sealed segment holds `seq`.
-            manifest.sealed[manifest.sealed.partition_point(|sealed| sealed.first_seq <= seq) - 1]
-        };
-        let active_block = extent.active_directory.find(seq);
-        let header = manifest.header_of(&segment);
-        drop(extent);
-
-        let open = self.open_segment(header)?;
-        let block = if is_active { active_block } else { open.directory(&segment)?.find(seq) };
-        let unlisted =
-            || Error::damaged(&open.path, segment.directory_offset, "the directory lacks a record");
-        let block = block.ok_or_else(unlisted)?;
-        Ok((open, block))
-    }
-
-    fn open_segment(&self, header: SegmentHeader) -> Result<Arc<OpenSegment>> {
-        let mut open = self.0.open.lock();
-        let cached = open.iter().position(|segment| segment.header == header);
-        let segment = match cached.and_then(|index| open.remove(index)) {
-            Some(segment) => segment,
-            None => {
-                let path = self.0.folder.segment_path(header.segment_id);
-                let file = self.0.folder.open_segment(header.segment_id)?;
-                let start =
-                    read_range(&*file, 0, SEGMENT_HEADER_BYTES as u64).doing("read", &path)?;
-                header.check(&start).map_err(|fault| header_error(&path, fault))?;
-                Arc::new(OpenSegment { header, path, file, sealed_directory: OnceLock::new() })
-            }
-        };
-        open.push_front(segment.clone());
-        open.truncate(OPEN_SEGMENTS);
-        Ok(segment)
-    }
-}
-
-impl OpenSegment {
-    fn directory(&self, segment: &Segment) -> Result<&Directory> {
-        if let Some(directory) = self.sealed_directory.get() {
-            return Ok(directory);
-        }
-        let offset = segment.directory_offset;
-        let bytes =
-            read_range(&*self.file, offset, segment.synced_bytes).doing("read", &self.path)?;
-        let directory = BatchHeader::decode(&bytes, &self.header, offset)
-            .filter(|header| header.kind == BatchKind::Directory)
-            .and_then(|header| Directory::decode(header.body(&bytes[BATCH_HEADER_BYTES..])?))
-            .ok_or_else(|| {
-                Error::damaged(&self.path, offset, "the segment's directory is unreadable")
-            })?;
-        Ok(self.sealed_directory.get_or_init(|| directory))
-    }
-}
+use crate::fs::read_range;
 
 /// Reads records, keeping the last block so that neighbours cost no further I/O.
 pub(crate) struct Reader {
@@ -171,12 +24,28 @@ pub(crate) struct Stored<'a> {
 }
 
 impl Reader {
+    pub(super) fn new(view: View) -> Self {
+        Self { view, block: None }
+    }
+
+    /// A record that compaction has taken out is [`Error::Deleted`].
     pub fn read(&mut self, seq: Seq) -> Result<Stored<'_>> {
-        let block = match self.block.take().filter(|block| block.position(seq).is_some()) {
-            Some(block) => block,
-            None => Block::read(self.view.locate(seq)?)?,
-        };
-        self.block.insert(block).record(seq)
+        self.block_of(seq)?.record(seq)
+    }
+
+    /// Takes the first position that holds a record off the front of `span`.
+    pub fn next_in(&mut self, span: &mut Range<Seq>) -> Result<Option<Seq>> {
+        while let Some(seq) = span.next() {
+            match self.block_of(seq)?.first_from(seq)? {
+                next if next == seq => return Ok(Some(seq)),
+                next => span.start = next,
+            }
+        }
+        Ok(None)
+    }
+
+    pub fn holds(&mut self, seq: Seq) -> Result<bool> {
+        Ok(self.next_in(&mut (seq..seq + 1))?.is_some())
     }
 
     /// An error that places `reason` at record `seq`.
@@ -186,26 +55,36 @@ impl Reader {
             Err(error) => error,
         }
     }
+
+    fn block_of(&mut self, seq: Seq) -> Result<&Block> {
+        let block = match self.block.take().filter(|block| block.place.span.contains(&seq)) {
+            Some(block) => block,
+            None => Block::read(self.view.locate(seq)?)?,
+        };
+        Ok(self.block.insert(block))
+    }
 }
 
 struct Block {
-    segment: Arc<OpenSegment>,
-    offset: u64,
+    place: Place,
     bytes: Vec<u8>,
     /// Each frame's claimed sequence number and position, as far as the block could be walked.
     frames: Vec<(Seq, usize)>,
     walked: usize,
+    /// Where the first fault lies. It is looked for only if a record is not found.
+    fault: std::sync::OnceLock<Option<usize>>,
 }
 
 impl Block {
-    fn read((segment, range): (Arc<OpenSegment>, Range<u64>)) -> Result<Self> {
+    fn read(place: Place) -> Result<Self> {
+        let (segment, range) = (&place.segment, &place.bytes);
         let bytes =
             read_range(&*segment.file, range.start, range.end).doing("read", &segment.path)?;
         let (mut frames, mut at) = (Vec::with_capacity(32), 0);
         while let Some(rest) = bytes.get(at..) {
             if let Some(frame) = Frame::parse(rest) {
                 frames.push((frame.seq, at));
-                at += frame.total_bytes();
+                at += frame.bytes.len();
             } else if let Some(batch) =
                 BatchHeader::decode(rest, &segment.header, range.start + at as u64)
             {
@@ -215,30 +94,48 @@ impl Block {
                 break;
             }
         }
-        Ok(Self { segment, offset: range.start, bytes, frames, walked: at })
-    }
-
-    fn position(&self, seq: Seq) -> Option<usize> {
-        let index = self.frames.binary_search_by_key(&seq, |&(seq, _)| seq).ok()?;
-        Some(self.frames[index].1)
+        Ok(Self { place, bytes, frames, walked: at, fault: Default::default() })
     }
 
     fn intact_frame(&self, at: usize) -> Option<Frame<'_>> {
-        Frame::parse(&self.bytes[at..]).filter(|frame| frame.is_intact(self.segment.header.log_id))
+        Frame::parse(&self.bytes[at..])
+            .filter(|frame| frame.is_intact(self.place.segment.header.log_id))
+    }
+
+    /// The first position from `seq` on that may hold a record.
+    fn first_from(&self, seq: Seq) -> Result<Seq> {
+        let next = self.frames.get(self.frames.partition_point(|&(claimed, _)| claimed < seq));
+        match next.map_or(self.place.span.end, |&(claimed, _)| claimed.min(self.place.span.end)) {
+            next if next == seq => Ok(seq),
+            next => self.check_gap().map(|()| next.max(seq + 1)),
+        }
     }
 
     fn record(&self, seq: Seq) -> Result<Stored<'_>> {
-        let file = &self.segment.path;
-        if let Some(at) = self.position(seq)
+        if let Ok(index) = self.frames.binary_search_by_key(&seq, |&(seq, _)| seq)
+            && let at = self.frames[index].1
             && let Some(frame) = self.intact_frame(at)
         {
-            let (body, checksum) = (frame.body(), frame.checksum);
-            return Ok(Stored { body, checksum, file, offset: self.offset + at as u64 });
+            let (body, checksum, file) = (frame.body(), frame.checksum, &self.place.segment.path);
+            return Ok(Stored { body, checksum, file, offset: self.place.bytes.start + at as u64 });
         }
-        let mut positions = self.frames.iter().map(|&(_, at)| at);
-        let first_bad =
-            positions.find(|&at| self.intact_frame(at).is_none()).unwrap_or(self.walked);
+        self.check_gap().and(Err(Error::Deleted))
+    }
+
+    /// A record is absent on purpose only from a sound block of a rewritten segment.
+    fn check_gap(&self) -> Result<()> {
+        let Place { segment, bytes, .. } = &self.place;
+        let fault = self.fault.get_or_init(|| {
+            let mut positions = self.frames.iter().map(|&(_, at)| at);
+            let is_whole = self.walked as u64 == bytes.end - bytes.start;
+            let may_lack = is_whole && segment.header.segment_id.may_have_gaps();
+            positions
+                .find(|&at| self.intact_frame(at).is_none())
+                .or((!may_lack).then_some(self.walked))
+        });
         let reason = "a record is cut short or fails its checksum";
-        Err(Error::damaged(file, self.offset + first_bad as u64, reason))
+        fault.map_or(Ok(()), |at| {
+            Err(Error::damaged(&segment.path, bytes.start.saturating_add(at as u64), reason))
+        })
     }
 }

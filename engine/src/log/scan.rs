@@ -5,8 +5,8 @@ use std::ops::Range;
 use super::Seq;
 use super::directory::Directory;
 use super::format::{
-    BATCH_HEADER_BYTES, BATCH_MAGIC, BatchHeader, BatchKind, Frame, SEGMENT_HEADER_BYTES,
-    SegmentHeader,
+    BATCH_HEADER_BYTES, BATCH_MAGIC, BatchHeader, BatchKind, Frame, LARGEST_NUMBER,
+    SEGMENT_HEADER_BYTES, SegmentHeader,
 };
 
 /// The sound part of a segment.
@@ -52,39 +52,51 @@ pub(super) fn scan(
             break locate_in_body(bytes, start, &header, segment.log_id);
         };
         // The batch is whole, so no power cut explains a fault from here on.
-        if header.first_seq != scan.next_seq {
+        if !follows(header.first_seq, scan.next_seq, segment) {
             return Err(Damage { offset: start, reason: "a batch is out of sequence" });
         }
-        if header.kind == BatchKind::Records {
-            add_frames(&mut scan, body, body_start, segment.log_id)?;
-        }
-        if scan.next_seq - header.first_seq != u64::from(header.count) {
+        scan.next_seq = header.first_seq;
+        let frames = if header.kind == BatchKind::Records { body } else { &[] };
+        if add_frames(&mut scan, frames, body_start, segment)? != u64::from(header.count) {
             return Err(Damage { offset: start, reason: "a batch miscounts its records" });
         }
         scan.end = body_start + body.len();
         scan.last_batch = Some((header, start..scan.end));
     };
-    if (scan.end as u64) < synced_bytes || has_batch_after(bytes, scan.end, segment) {
+    if (scan.end as u64) < synced_bytes || last_batch_after(bytes, scan.end, segment).is_some() {
         return Err(fault);
     }
     Ok(scan)
 }
 
-fn add_frames(scan: &mut Scan, body: &[u8], base: usize, log_id: u128) -> Result<(), Damage> {
-    let mut at = 0;
+fn follows(seq: Seq, expected: Seq, segment: &SegmentHeader) -> bool {
+    seq == expected
+        || (segment.segment_id.may_have_gaps() && (expected..LARGEST_NUMBER).contains(&seq))
+}
+
+/// Returns how many there are.
+fn add_frames(
+    scan: &mut Scan,
+    body: &[u8],
+    base: usize,
+    segment: &SegmentHeader,
+) -> Result<u64, Damage> {
+    let (mut at, mut count) = (0, 0);
     while at < body.len() {
         let frame = Frame::parse(&body[at..])
-            .filter(|frame| frame.seq == scan.next_seq && frame.is_intact(log_id))
+            .filter(|frame| {
+                follows(frame.seq, scan.next_seq, segment) && frame.is_intact(segment.log_id)
+            })
             .ok_or(Damage {
                 offset: base + at,
                 reason: "a record is malformed or out of sequence",
             })?;
         let start = (base + at) as u64;
-        scan.directory.add(frame.seq, start, start + frame.total_bytes() as u64);
-        scan.next_seq += 1;
-        at += frame.total_bytes();
+        scan.directory.add(frame.seq, start, start + frame.bytes.len() as u64);
+        scan.next_seq = frame.seq + 1;
+        (at, count) = (at + frame.bytes.len(), count + 1);
     }
-    Ok(())
+    Ok(count)
 }
 
 /// Narrows a failed batch checksum down to the first bad record.
@@ -92,7 +104,7 @@ fn locate_in_body(bytes: &[u8], start: usize, header: &BatchHeader, log_id: u128
     let mut offset = start + BATCH_HEADER_BYTES;
     for _ in 0..header.count {
         match Frame::parse(&bytes[offset..]).filter(|frame| frame.is_intact(log_id)) {
-            Some(frame) => offset += frame.total_bytes(),
+            Some(frame) => offset += frame.bytes.len(),
             None => {
                 return Damage { offset, reason: "a record is cut short or fails its checksum" };
             }
@@ -101,8 +113,13 @@ fn locate_in_body(bytes: &[u8], start: usize, header: &BatchHeader, log_id: u128
     Damage { offset: start, reason: "a batch is cut short or fails its checksum" }
 }
 
-fn has_batch_after(bytes: &[u8], offset: usize, segment: &SegmentHeader) -> bool {
-    (offset + 1..written_end(bytes)).any(|at| {
+/// Where the last batch header beyond `offset` starts.
+pub(super) fn last_batch_after(
+    bytes: &[u8],
+    offset: usize,
+    segment: &SegmentHeader,
+) -> Option<usize> {
+    (offset + 1..written_end(bytes)).rfind(|&at| {
         bytes[at] == BATCH_MAGIC[0]
             && BatchHeader::decode(&bytes[at..], segment, at as u64).is_some()
     })

@@ -2,6 +2,7 @@ use std::io::ErrorKind;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::format::SegmentId;
 use super::*;
 use crate::error::{Error, Result};
 use crate::fs::{FileSystem, read_range};
@@ -53,7 +54,7 @@ fn check(disk: &SimDisk) -> Result<u64> {
     for seq in (1..end).chain((1..end).rev()) {
         assert_eq!(reader.read(seq)?.body, body(seq), "record {seq} was misread");
     }
-    verify_segments(&snapshot).map(|_| end - 1)
+    verify_segments(&snapshot.view).map(|_| end - 1)
 }
 
 fn contents(disk: &SimDisk, path: &Path) -> Vec<u8> {
@@ -172,7 +173,8 @@ fn a_last_batch_that_is_cut_zeroed_or_out_of_order_is_a_torn_tail_and_is_kept_as
     ];
     for tear in tears {
         let disk = SimDisk::new(0);
-        let (mut log, path) = (Log::filled(&disk, 1), folder(&disk).segment_path(1));
+        let (mut log, path) =
+            (Log::filled(&disk, 1), folder(&disk).segment_path(SegmentId::new(1)));
         let start = contents(&disk, &path).len();
         log.append(3).unwrap();
         drop(log);
@@ -202,8 +204,8 @@ fn a_flip_in_any_byte_before_the_last_batch_is_damage_at_or_just_before_that_byt
     assert_eq!(ids.len(), 2);
     for (path, spared) in [
         (folder.manifest_path(), 0),
-        (folder.segment_path(1), 0),
-        (folder.segment_path(2), format::BATCH_HEADER_BYTES),
+        (folder.segment_path(SegmentId::new(1)), 0),
+        (folder.segment_path(SegmentId::new(2)), format::BATCH_HEADER_BYTES),
     ] {
         let original = contents(&disk, &path);
         for (at, byte) in original[..original.len() - spared].iter().enumerate() {
@@ -226,25 +228,25 @@ fn a_flip_in_any_byte_before_the_last_batch_is_damage_at_or_just_before_that_byt
 fn opening_a_damaged_log_changes_nothing() {
     let disk = SimDisk::new(0);
     drop(Log::filled(&disk, 2));
-    overwrite(&disk, &folder(&disk).segment_path(1), 110, &[0xEE]);
+    overwrite(&disk, &folder(&disk).segment_path(SegmentId::new(1)), 110, &[0xEE]);
     disk.plan(|kind, path| panic!("{kind:?} of {path:?}"));
-    assert!(matches!(Log::open(&disk), Err(Error::Damaged { offset: 88, .. })));
+    assert!(matches!(Log::open(&disk), Err(Error::Damaged { offset: 96, .. })));
 }
 
 #[test]
 fn a_missing_segment_or_manifest_is_damage() {
     let paths = |folder: Folder| {
         [
-            folder.segment_path(1),
-            folder.segment_path(2),
-            folder.segment_path(3),
+            folder.segment_path(SegmentId::new(1)),
+            folder.segment_path(SegmentId::new(2)),
+            folder.segment_path(SegmentId::new(3)),
             folder.manifest_path(),
         ]
     };
     for index in 0..4 {
         let disk = SimDisk::new(0);
         drop(Log::filled(&disk, 7));
-        assert_eq!(folder(&disk).segment_ids().unwrap(), [1, 2, 3]);
+        assert_eq!(folder(&disk).segment_ids().unwrap(), [1, 2, 3].map(SegmentId::new));
         let lost = &paths(folder(&disk))[index];
         disk.remove(lost).unwrap();
         assert!(matches!(Log::open(&disk), Err(Error::Damaged { file, .. }) if file == *lost));
@@ -255,7 +257,7 @@ fn a_missing_segment_or_manifest_is_damage() {
 fn a_cleanly_closed_log_that_was_cut_short_is_damaged_and_not_torn() {
     let disk = SimDisk::new(0);
     Log::filled(&disk, 2).writer.close().unwrap();
-    let path = folder(&disk).segment_path(1);
+    let path = folder(&disk).segment_path(SegmentId::new(1));
     disk.open_writable(&path).unwrap().truncate(contents(&disk, &path).len() as u64 - 100).unwrap();
     assert!(matches!(check(&disk), Err(Error::Damaged { .. })));
 }
@@ -263,7 +265,7 @@ fn a_cleanly_closed_log_that_was_cut_short_is_damaged_and_not_torn() {
 #[test]
 fn a_batch_copied_into_a_payload_does_not_turn_a_torn_tail_into_damage() {
     let disk = SimDisk::new(0);
-    let (mut log, path) = (Log::filled(&disk, 1), folder(&disk).segment_path(1));
+    let (mut log, path) = (Log::filled(&disk, 1), folder(&disk).segment_path(SegmentId::new(1)));
     let (start, mut batch) = (contents(&disk, &path).len(), Batch::new(4));
     batch.begin_record();
     batch.body().extend(contents(&disk, &path));

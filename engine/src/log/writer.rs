@@ -1,11 +1,13 @@
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 
+use super::Seq;
 use super::batch::Batch;
 use super::folder::Folder;
 use super::format::{BatchHeader, BatchKind};
 use super::manifest::{Manifest, Segment};
-use super::reader::View;
+use super::view::View;
 use crate::error::{Error, IoContext, Result};
 use crate::fs::{File, Lock};
 
@@ -69,6 +71,35 @@ impl Writer {
         })
     }
 
+    /// Seals all that has been written, and returns the position of the next record.
+    pub fn seal(&mut self) -> Result<Seq> {
+        self.unless_failed(|writer| if writer.holds_records() { writer.rotate() } else { Ok(()) })?;
+        Ok(self.manifest.active.first_seq)
+    }
+
+    /// Lists `segment`, whose file is durable, in place of those that answer for `span`.
+    pub(super) fn replace(&mut self, span: Range<Seq>, segment: Segment) -> Result<()> {
+        self.unless_failed(|writer| {
+            let sealed = &mut writer.manifest.sealed;
+            let place = |seq| sealed.partition_point(|sealed| sealed.first_seq < seq);
+            sealed.splice(place(span.start)..place(span.end), [segment]);
+            writer.publish_manifest()?;
+            writer.folder.remove_unlisted(&writer.manifest)
+        })
+    }
+
+    /// Notes that a compaction has been through all before `horizon`. Copies of torn tails go too,
+    /// since they can hold bytes of what was deleted.
+    pub(super) fn end_compaction(&mut self, horizon: Seq) -> Result<()> {
+        self.unless_failed(|writer| {
+            let (folder, torn) = (&writer.folder, writer.folder.torn_dir());
+            folder.remove_unlisted(&writer.manifest)?;
+            folder.remove_all(&torn, folder.list(&torn)?)?;
+            writer.manifest.compacted_before = horizon;
+            writer.publish_manifest()
+        })
+    }
+
     /// A failed sync is never retried: a second one can succeed although the data is gone.
     fn unless_failed(&mut self, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
         if self.failure.is_none() {
@@ -79,8 +110,7 @@ impl Writer {
 
     fn append(&mut self, batch: &mut Batch) -> Result<()> {
         let size = batch.size() as u64;
-        let holds_records = batch.first_seq() > self.manifest.active.first_seq;
-        if holds_records && self.end + size > self.segment_bytes {
+        if self.holds_records() && self.end + size > self.segment_bytes {
             self.rotate()?;
         }
         let start = self.end;
@@ -99,7 +129,7 @@ impl Writer {
         if let Some(checkpoint) = batch.checkpoint {
             self.manifest.checkpoint = checkpoint;
             self.manifest.active.synced_bytes = self.end;
-            self.folder.write_manifest(&self.manifest)?;
+            self.publish_manifest()?;
         }
         Ok(())
     }
@@ -124,14 +154,22 @@ impl Writer {
         let directory_offset = self.end;
         self.append_last(BatchKind::Directory, &self.view.active_directory())?;
         let sealed = Segment { synced_bytes: self.end, directory_offset, ..self.manifest.active };
-        let active = Segment::new(sealed.id + 1, self.view.next_seq());
+        let active = Segment::new(sealed.id.number + 1, self.view.next_seq());
         self.file = self.folder.create_segment(&self.manifest.header_of(&active))?;
         self.path = self.folder.segment_path(active.id);
         (self.end, self.file_end) = (active.synced_bytes, active.synced_bytes);
         self.manifest.sealed.push(sealed);
         self.manifest.active = active;
+        self.publish_manifest()
+    }
+
+    fn holds_records(&self) -> bool {
+        self.view.next_seq() > self.manifest.active.first_seq
+    }
+
+    fn publish_manifest(&mut self) -> Result<()> {
         self.folder.write_manifest(&self.manifest)?;
-        self.view.rotate(self.manifest.clone());
+        self.view.adopt(self.manifest.clone());
         Ok(())
     }
 

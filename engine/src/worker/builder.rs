@@ -130,6 +130,21 @@ impl Builder {
         self
     }
 
+    /// Deletes each run once it has been finished for `age`. By default nothing is ever deleted.
+    ///
+    /// Its id is then free again, so a start that is repeated later than this starts a new run.
+    pub fn retention(mut self, age: Duration) -> Self {
+        self.setup.retention = Some(age);
+        self
+    }
+
+    /// How long after one compaction the next begins, if anything has been deleted and growth has
+    /// not called for it sooner: an hour by default.
+    pub fn compaction_interval(mut self, interval: Duration) -> Self {
+        self.setup.compaction_interval = interval;
+        self
+    }
+
     /// After how many crashes in a row during one activity its run is parked: 5 by default. From
     /// two fewer on the activity runs alone, and only a crash while it is alone parks the run.
     pub fn crash_limit(mut self, crashes: u32) -> Self {

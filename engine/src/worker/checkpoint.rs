@@ -3,8 +3,10 @@
 //! It is written a record at a time between other work, so no turn is long and no copy is held.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering;
 
 use super::core::Core;
+use super::link::Reply;
 use crate::history::record::{Header, RunKey, Work};
 use crate::log::Seq;
 
@@ -20,6 +22,8 @@ pub(super) struct Checkpointer {
     /// What recovery read, if no checkpoint has begun since.
     recovered_bytes: u64,
     began_at_bytes: u64,
+    /// Each waits for a checkpoint that begins at or after a position.
+    pub waiters: Vec<(Seq, Reply<()>)>,
 }
 
 impl Checkpointer {
@@ -29,6 +33,10 @@ impl Checkpointer {
 
     pub fn is_writing(&self) -> bool {
         self.writing.is_some()
+    }
+
+    pub fn has_work(&self) -> bool {
+        self.is_writing() || !self.waiters.is_empty()
     }
 }
 
@@ -42,8 +50,9 @@ impl Core {
     }
 
     pub fn advance_checkpoint(&mut self) {
-        if self.growth()
-            > self.setup().checkpoint_bytes.max(self.checkpointer.last_size * GROWTH_FACTOR)
+        if !self.checkpointer.waiters.is_empty()
+            || self.growth()
+                > self.setup().checkpoint_bytes.max(self.checkpointer.last_size * GROWTH_FACTOR)
         {
             self.begin_checkpoint();
         }
@@ -59,7 +68,12 @@ impl Core {
             .find(|(key, run)| !self.journal.add_item(&(key, &run.state)));
         match last_added {
             Some((key, _)) => self.checkpointer.writing = Some((first, key + 1..keys.end)),
-            None => self.journal.publish_checkpoint(first),
+            None => {
+                self.journal.publish_checkpoint(first);
+                let served: Vec<_> =
+                    self.checkpointer.waiters.extract_if(.., |(from, _)| *from <= first).collect();
+                served.into_iter().for_each(|(_, reply)| self.answer(reply, Ok(())));
+            }
         }
         self.checkpointer.last_size += self.journal.written_bytes() - before;
     }
@@ -79,12 +93,16 @@ impl Core {
         self.record_all_schedules();
         self.record_pace(Work::Activities, None);
         self.record_pace(Work::Runs, None);
+        if let last @ 1.. = self.link.last_deletion.load(Ordering::SeqCst) {
+            self.journal.begin(self.now, &Header::LastDeletion(last));
+        }
         let last_size = self.journal.written_bytes() - began_at_bytes;
         self.checkpointer = Checkpointer {
             writing: Some((first, 0..first)),
             last_size,
             recovered_bytes: 0,
             began_at_bytes,
+            waiters: std::mem::take(&mut self.checkpointer.waiters),
         };
     }
 }

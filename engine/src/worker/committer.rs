@@ -18,8 +18,12 @@ impl SharedWriter {
         Self(Arc::new(Mutex::new(Some(writer))))
     }
 
+    pub fn with<T>(&self, work: impl FnOnce(&mut Writer) -> Result<T>) -> Result<T> {
+        work(self.0.lock().as_mut().ok_or(Error::ShutDown)?)
+    }
+
     fn commit(&self, mut batch: Batch) -> Result<Batch> {
-        self.0.lock().as_mut().ok_or(Error::ShutDown)?.commit(&mut batch).map(|()| batch)
+        self.with(|writer| writer.commit(&mut batch)).map(|()| batch)
     }
 
     /// Waits for a commit under way, marks the log as closed, and hands over the writer, which

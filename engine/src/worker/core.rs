@@ -205,7 +205,7 @@ impl Core {
     pub fn has_work(&self) -> bool {
         self.journal.has_room()
             && (!self.ready.is_empty()
-                || self.checkpointer.is_writing()
+                || self.checkpointer.has_work()
                 || self.next_due().is_some_and(|at| at <= self.now))
     }
 

@@ -35,6 +35,7 @@ pub(super) struct Driver {
     /// The effects of the batch being committed.
     committing: Option<Vec<Effect>>,
     indexing: Arc<Mutex<Option<Indexing>>>,
+    segments_written: u64,
     loaders: JoinSet<Vec<Loaded>>,
     alarm: Pin<Box<Sleep>>,
     alarm_set_for: Option<Timestamp>,
@@ -58,6 +59,7 @@ impl Driver {
             committer,
             committing: None,
             indexing,
+            segments_written: 0,
             loaders: JoinSet::new(),
             alarm: Box::pin(tokio::time::sleep_until(Instant::now())),
             alarm_set_for: None,
@@ -175,6 +177,10 @@ impl Driver {
         self.committing = None;
         self.core.release(effects);
         self.indexing.lock().iter_mut().for_each(Indexing::keep_up);
+        let segments_written = self.core.journal.written_bytes() / self.link.setup.segment_bytes;
+        if std::mem::replace(&mut self.segments_written, segments_written) != segments_written {
+            self.link.chores.notify_one();
+        }
         if self.core.crash_due {
             self.core.crash_and_recover()?;
         }

@@ -1,16 +1,18 @@
 use std::ops::Deref;
+use std::path::Path;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::task::JoinHandle;
 
 use super::Builder;
 use super::committer::{Committer, SharedWriter};
 use super::core::Core;
 use super::driver::Driver;
-use super::link::{Access, INBOX_SIZE, Input, Link, UNRECORDED_EVENT_BYTES};
+use super::housekeeper::Housekeeper;
+use super::link::{Access, INBOX_SIZE, Input, Link, Reply, UNRECORDED_EVENT_BYTES};
 use super::local::Local;
 use super::setup::Setup;
 use crate::Client;
@@ -20,6 +22,7 @@ use crate::history::fold::Fold;
 use crate::index::{Catalog, Indexing};
 use crate::log::{Folder, Locked, TornTail};
 use crate::random::Random;
+use crate::storage::{self, BackedUp, Compacted};
 
 #[derive(Clone, Copy)]
 pub(super) enum IndexPlace {
@@ -36,19 +39,24 @@ pub struct Engine {
     client: Client,
     link: Arc<Link>,
     task: JoinHandle<Result<()>>,
+    housekeeper: JoinHandle<()>,
+    compactions: mpsc::Sender<Reply<Compacted>>,
     files: Arc<Files>,
     torn_tail: Option<TornTail>,
 }
 
 /// What holds the folder.
-struct Files {
-    writer: SharedWriter,
+pub(super) struct Files {
+    pub writer: SharedWriter,
+    /// Held while a compaction changes files, which it may do only while the writer is open.
+    pub compacting: Mutex<()>,
     indexing: Arc<Mutex<Option<Indexing>>>,
 }
 
 impl Files {
     /// The lock goes last, so that the next writer finds the index closed too.
     fn close(&self) -> Result<()> {
+        let _compacting = self.compacting.lock();
         let closed = self.writer.close();
         let indexing = self.indexing.lock().take();
         drop(indexing);
@@ -107,11 +115,16 @@ impl Engine {
         let Opened { core, inbox, committer, files, torn_tail } = opened?;
         let link = core.link.clone();
         let task = runtime.spawn(Driver::new(core, inbox, committer, files.indexing.clone()).run());
+        let (files, (compactions, requests)) = (Arc::new(files), mpsc::channel(1));
+        let housekeeper =
+            runtime.spawn(Housekeeper::new(link.clone(), files.clone()).run(requests));
         Ok(Self {
+            housekeeper,
+            compactions,
             client: Client::new(Arc::new(Local(link.clone()))),
             link,
             task,
-            files: Arc::new(files),
+            files,
             torn_tail,
         })
     }
@@ -147,6 +160,21 @@ impl Engine {
         })
     }
 
+    /// Compacts the log now, while runs go on. When it returns, no segment and no file of the index
+    /// holds a byte of what was deleted before the call.
+    pub async fn compact(&self) -> Result<Compacted> {
+        let (reply, answer) = oneshot::channel();
+        self.compactions.send(reply).await.map_err(|_| self.link.stop_reason())?;
+        answer.await.unwrap_or_else(|_| Err(self.link.stop_reason()))
+    }
+
+    /// Copies the log into a new or empty folder on its file system, while runs go on. See
+    /// [`storage::backup`].
+    pub async fn backup(&self, to: impl AsRef<Path>) -> Result<BackedUp> {
+        let to = to.as_ref().to_owned();
+        self.link.read(move |link| storage::back_up_folder(link.view.folder(), &to)).await?
+    }
+
     /// Waits until the engine has stopped by itself, which it does when its log fails, and says why.
     pub async fn stopped(&self) -> Error {
         self.link.inbox.closed().await;
@@ -156,6 +184,7 @@ impl Engine {
     /// Starts no more attempts, waits up to the [grace](Builder::shutdown_grace) for the running
     /// ones, and closes the log. Open runs go on after the next open; none is canceled.
     pub async fn shutdown(mut self) -> Result<()> {
+        self.housekeeper.abort();
         self.link.bell.request_shutdown();
         let served =
             (&mut self.task).await.unwrap_or_else(|error| Err(Error::Internal(error.to_string())));
@@ -172,10 +201,8 @@ fn open(setup: Setup, folder: Folder, index: IndexPlace, seed: Option<Uid>) -> R
     let seed = seed.map_or(u128::from_le_bytes(entropy), |seed| seed.0);
     let log = Locked::open(folder.clone(), Random::mixing(seed, 0).uid().0)?;
     let (view, torn_tail) = (log.snapshot.view.clone(), log.snapshot.torn_tail.clone());
-    let (fold, crashed) = (
-        Fold::read(&view, log.snapshot.checkpoint, |_, _, _, _| {})?,
-        !log.snapshot.closed_cleanly,
-    );
+    let (fold, crashed) =
+        (Fold::read(&view, log.snapshot.checkpoint, |_, _| {})?, !log.snapshot.closed_cleanly);
     let writer = SharedWriter::new(log.into_writer(setup.segment_bytes)?);
 
     let committer = Committer::start(writer.clone(), &folder)?;
@@ -194,9 +221,16 @@ fn open(setup: Setup, folder: Folder, index: IndexPlace, seed: Option<Uid>) -> R
         inbox: sender,
         bell: Arc::default(),
         event_room: Arc::new(Semaphore::new(UNRECORDED_EVENT_BYTES)),
+        waymarks: Default::default(),
+        last_deletion: fold.last_deletion.into(),
+        chores: Default::default(),
         stop_reason: OnceLock::new(),
     };
-    let files = Files { writer, indexing: Arc::new(Mutex::new(Some(indexing))) };
+    let files = Files {
+        writer,
+        compacting: Mutex::default(),
+        indexing: Arc::new(Mutex::new(Some(indexing))),
+    };
     Ok(Opened {
         core: Core::recover(Arc::new(link), fold, random, crashed),
         inbox,
@@ -209,6 +243,7 @@ fn open(setup: Setup, folder: Folder, index: IndexPlace, seed: Option<Uid>) -> R
 impl Drop for Engine {
     fn drop(&mut self) {
         self.link.stop_reason.get_or_init(|| Error::ShutDown);
+        self.housekeeper.abort();
         self.task.abort();
         if let Err(error) = self.files.close() {
             tracing::warn!(%error, "the log was not closed cleanly");

@@ -1,20 +1,21 @@
 //! What callers share with the worker's task, and how they reach its core.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::task::{Wake, Waker};
 
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::sync::{Notify, Semaphore, mpsc, oneshot};
 
 use super::attempt::{AttemptId, Ending};
 use super::core::Core;
 use super::setup::Setup;
 use crate::error::{Error, Result};
+use crate::history::Waymarks;
 use crate::history::record::RunKey;
 use crate::index::{Catalog, Unavailable};
-use crate::log::View;
+use crate::log::{Seq, View};
 
 /// Once this many inputs wait for the core, senders wait too.
 pub(super) const INBOX_SIZE: usize = 4096;
@@ -44,6 +45,11 @@ pub(super) struct Link {
     pub inbox: mpsc::Sender<Input>,
     pub bell: Arc<Bell>,
     pub event_room: Arc<Semaphore>,
+    pub waymarks: Waymarks,
+    /// Where the last deletion lies, even if it is not durable yet.
+    pub last_deletion: AtomicU64,
+    /// Tells the housekeeper that the log has grown, or that something has been deleted.
+    pub chores: Notify,
     /// Set before the core is dropped.
     pub stop_reason: OnceLock<Error>,
 }
@@ -104,6 +110,15 @@ impl Link {
             .map_err(|error| Error::Internal(error.to_string()))
     }
 
+    /// Where the last deletion lies. It waits until that is durable, since the index shows it at once.
+    pub async fn durable_deletion(&self) -> Result<Seq> {
+        let seq = self.last_deletion.load(Ordering::SeqCst);
+        if seq >= self.view.next_seq() {
+            self.ask(Access::Read, |_| Ok(())).await?;
+        }
+        Ok(seq)
+    }
+
     /// Asks the index, waiting for it if it is being built.
     pub async fn search<T: Send + 'static>(
         self: &Arc<Self>,
@@ -113,7 +128,7 @@ impl Link {
             self.catalog.ready().await?;
             let question = question.clone();
             match self.read(move |link| question(&link.catalog)).await? {
-                Ok(answer) => return Ok(answer),
+                Ok(answer) => return self.durable_deletion().await.map(|_| answer),
                 Err(Unavailable::Failed(error)) => return Err(error),
                 Err(Unavailable::NotYet) => {}
             }

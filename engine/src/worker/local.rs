@@ -12,7 +12,7 @@ use super::lifecycle::StartOutcome;
 use super::link::{Access, Link};
 use super::loader::{self, Order};
 use super::messages::unanswered_update;
-use super::{listing, subscription};
+use super::{deletion, listing, subscription};
 use crate::client::{
     Backend, EventStream, Filter, ForkRequest, LogEvent, Page, RunDescription, RunInfo, RunRef,
     ScheduleAction, ScheduleInfo, StartRequest, Started, SubscribeRequest,
@@ -101,7 +101,7 @@ impl Local {
         let is_wanted = move |entry: &Entry| matches!(entry, Entry::Event(Event::Signal(seen)) if seen.key.as_ref() == Some(&wanted));
         let search = move |link: &Link| {
             let mut reader = link.view.reader();
-            let mut chain = Chain::since(&mut reader, key, head, key, 1)?;
+            let mut chain = Chain::whole(&mut reader, key, head)?;
             while let Some(record) = chain.next(&mut reader)? {
                 if record.entries.iter().any(&is_wanted) {
                     return Ok(true);
@@ -260,6 +260,25 @@ impl Backend for Local {
                 return Ok(fork);
             }
         }
+    }
+
+    async fn delete(&self, run: &RunRef) -> Result<()> {
+        let wanted = run.clone();
+        if self.0.ask(Access::Read, move |core| Ok(core.resolve(&wanted))).await?.is_some() {
+            return Err(Error::unfinished(&run.id));
+        }
+        deletion::delete_runs(&self.0, vec![self.finished(run).await?]).await
+    }
+
+    async fn delete_events(&self, stream: &str, first: Cursor, last: Cursor) -> Result<u64> {
+        self.0.setup.limits.check_id("stream name", stream)?;
+        // An event of a stream is the first in its record.
+        let span = first.seq.saturating_add((first.index > 0).into())..last.seq.saturating_add(1);
+        deletion::delete_events(&self.0, stream.into(), span).await
+    }
+
+    async fn last_deletion(&self) -> Result<Cursor> {
+        Ok(Cursor { seq: self.0.durable_deletion().await?, index: 0 })
     }
 
     async fn describe(&self, run: &RunRef) -> Result<RunDescription> {

@@ -14,6 +14,7 @@ use super::link::Link;
 use super::residence::{Cache, Residence};
 use super::schedules::Schedules;
 use crate::error::Result;
+use crate::history::ParkReason;
 use crate::history::fold::Fold;
 use crate::random::Random;
 
@@ -32,7 +33,13 @@ impl Core {
             agenda.add_run(key, &state);
             ids.insert(state.id.clone(), key);
             labelled.add(key, &state.extra().labels);
-            if state.extra().parked.is_some() || (state.admitted && state.undecided > 0) {
+            let has_work = state.admitted && state.undecided > 0;
+            if state
+                .extra()
+                .parked
+                .as_ref()
+                .map_or(has_work, |reason| *reason != ParkReason::Salvaged)
+            {
                 urgent.push(key);
             }
             (key, Box::new(Run { state: *state, residence: Residence::Evicted }))
@@ -68,10 +75,11 @@ impl Core {
     /// For the test harness: forgets all but the log and the callers, and recovers. It is not held
     /// against the attempts that it cuts off.
     pub fn crash_and_recover(&mut self) -> Result<()> {
-        let fold = Fold::read(&self.link.view, 1, |_, _, _, _| {})?;
+        let fold = Fold::read(&self.link.view, 1, |_, _| {})?;
         let recovered = Self::recover(self.link.clone(), fold, self.random.clone(), false);
         let old = std::mem::replace(self, recovered);
         (self.callers, self.draining, self.stopping) = (old.callers, old.draining, old.stopping);
+        self.checkpointer.waiters = old.checkpointer.waiters;
         for (key, run) in &self.runs {
             self.callers.watchers.touch_run(*key, &run.state);
         }

@@ -8,6 +8,7 @@ use super::queue::Queue;
 use crate::error::{Error, Result};
 use crate::history::state::RunState;
 use crate::history::{Message, ParkReason, RunOptions};
+use crate::log::SEGMENT_BYTES;
 use crate::options::Placement;
 use crate::registry::Check;
 use crate::time::{Clock, SystemClock};
@@ -31,6 +32,8 @@ pub(super) struct Setup {
     pub clock: Arc<dyn Clock>,
     pub segment_bytes: u64,
     pub checkpoint_bytes: u64,
+    pub retention: Option<Duration>,
+    pub compaction_interval: Duration,
     pub cache_bytes: usize,
     pub crash_limit: u32,
     pub shutdown_grace: Duration,
@@ -46,8 +49,10 @@ impl Default for Setup {
             queues: Vec::new(),
             limits: Limits::default(),
             clock: Arc::new(SystemClock),
-            segment_bytes: 32 << 20,
+            segment_bytes: SEGMENT_BYTES,
             checkpoint_bytes: 16 << 20,
+            retention: None,
+            compaction_interval: Duration::from_secs(3600),
             cache_bytes: 64 << 20,
             crash_limit: 5,
             shutdown_grace: Duration::from_secs(10),

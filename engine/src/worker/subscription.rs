@@ -1,52 +1,62 @@
 //! A subscription's side: it learns from its watch how far to read, and reads the log.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
-use std::ops::Range;
+use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
+use super::backlog::{Backlog, Output, PORTION_RECORDS, unless_deleted};
 use super::core::Core;
+use super::deletion::retain_existing;
 use super::link::{Access, Link};
 use super::local::Local;
 use super::watchers::{Heads, News, Topic, Watch};
 use crate::Name;
-use crate::client::{
-    Content, EventStream, Filter, LogEvent, RunRef, Scope, Source, SubscribeRequest,
-};
+use crate::client::{EventStream, Filter, LogEvent, Scope, SubscribeRequest};
 use crate::error::{Error, Result};
-use crate::history::record::{Body, Record, RunKey, RunRecord};
-use crate::history::{Chain, Cursor, Entry, Note};
-use crate::log::{Reader, Seq};
-
-/// So much is read at a time.
-const PORTION_RECORDS: usize = 256;
-const PORTION_BYTES: usize = 1 << 20;
-const REMEMBERED_IDS: usize = 16 * 1024;
+use crate::history::record::RunKey;
+use crate::log::Seq;
 
 pub(super) async fn subscribe(link: Arc<Link>, request: SubscribeRequest) -> Result<EventStream> {
     let position = request.after.seq.max(1);
-    let output = Output {
-        after: request.after,
-        published_only: request.published_only,
-        ..Output::default()
-    };
+    let output = Output::new(request.after, request.published_only);
     let mut feed = Feed { link, request, watch: None, position, backlog: Backlog::None, output };
     feed.register().await?;
+    if !feed.request.skip_deleted {
+        check_not_deleted(&feed.link, feed.request.after.seq).await?;
+    }
     Ok(Box::pin(futures_util::stream::try_unfold(feed, |mut feed| async move {
         Ok(feed.next().await?.map(|event| (event, feed)))
     })))
 }
 
+async fn check_not_deleted(link: &Arc<Link>, seq: Seq) -> Result<()> {
+    if !(1..link.last_deletion.load(Ordering::SeqCst)).contains(&seq) {
+        return Ok(());
+    }
+    let mut events = events_at(link, seq).await?;
+    let had_any = !events.is_empty();
+    retain_existing(link, &mut events).await?;
+    if had_any && events.is_empty() { Err(Error::Deleted) } else { Ok(()) }
+}
+
+async fn events_at(link: &Arc<Link>, seq: Seq) -> Result<VecDeque<LogEvent>> {
+    let mut output = Output::default();
+    link.read(move |link| output.add_record(&mut link.view.reader(), seq).map(|()| output.events))
+        .await?
+}
+
 pub(super) async fn latest(link: &Arc<Link>, stream: Name) -> Result<Option<LogEvent>> {
     let end = link.ask(Access::Read, |core| Ok(core.journal.cut())).await?;
-    let Some(seq) = link.search(move |catalog| catalog.last_stream_event(&stream, end)).await?
-    else {
-        return Ok(None);
-    };
-    let mut output = Output::default();
-    link.read(move |link| {
-        output.add_record(&mut link.view.reader(), seq).map(|()| output.events.pop_front())
-    })
-    .await?
+    loop {
+        let stream = stream.clone();
+        let Some(seq) = link.search(move |catalog| catalog.last_stream_event(&stream, end)).await?
+        else {
+            return Ok(None);
+        };
+        if let Some(mut events) = unless_deleted(events_at(link, seq).await)? {
+            return Ok(events.pop_front());
+        }
+    }
 }
 
 struct Feed {
@@ -58,17 +68,6 @@ struct Feed {
     position: Seq,
     backlog: Backlog,
     output: Output,
-}
-
-/// Durable records that are still to be read.
-enum Backlog {
-    None,
-    /// Runs whose records from this position on have not been traced yet.
-    Runs(Heads, Seq),
-    /// Traced runs, by their next record.
-    Chains(BTreeMap<Seq, (Name, Chain)>),
-    Stream(Name, Range<Seq>),
-    Everything(Range<Seq>),
 }
 
 impl Feed {
@@ -150,142 +149,17 @@ impl Feed {
         let (backlog, mut output) =
             (std::mem::replace(&mut self.backlog, Backlog::None), std::mem::take(&mut self.output));
         let read = move |link: &Link| {
-            Ok::<_, Error>((backlog.read(&mut link.view.reader(), positions, &mut output)?, output))
+            Ok::<_, Error>((
+                backlog.read(&mut link.view.reader(), &link.waymarks, positions, &mut output)?,
+                output,
+            ))
         };
         (self.backlog, self.output) = self.link.read(read).await??;
-        Ok(())
-    }
-}
-
-impl Backlog {
-    /// Reads a portion, and returns what is left. `positions` are a stream's next records.
-    fn read(self, reader: &mut Reader, positions: Vec<Seq>, output: &mut Output) -> Result<Self> {
-        (output.records, output.bytes) = (0, 0);
-        Ok(match self {
-            Self::None => Self::None,
-            Self::Runs(heads, from) => {
-                let (peers, mut chains) = (heads.len(), BTreeMap::new());
-                for (key, (id, head)) in heads {
-                    let chain = Chain::since(reader, key, head, from, peers)?;
-                    chains.extend(chain.peek().map(|next| (next, (id, chain))));
-                }
-                return Self::Chains(chains).read(reader, positions, output);
-            }
-            Self::Chains(mut chains) => {
-                while output.has_room()
-                    && let Some((_, (id, mut chain))) = chains.pop_first()
-                {
-                    chain
-                        .next(reader)?
-                        .into_iter()
-                        .for_each(|record| output.add_run_record(&id, record));
-                    chains.extend(chain.peek().map(|next| (next, (id, chain))));
-                }
-                if chains.is_empty() { Self::None } else { Self::Chains(chains) }
-            }
-            Self::Stream(..) if positions.is_empty() => Self::None,
-            Self::Stream(stream, mut span) => {
-                for seq in positions {
-                    if output.has_room() {
-                        output.add_record(reader, seq)?;
-                        span.start = seq + 1;
-                    }
-                }
-                Self::Stream(stream, span)
-            }
-            Self::Everything(mut span) => {
-                while output.has_room()
-                    && let Some(seq) = span.next()
-                {
-                    output.add_record(reader, seq)?;
-                }
-                if span.is_empty() { Self::None } else { Self::Everything(span) }
-            }
-        })
-    }
-}
-
-#[derive(Default)]
-struct Output {
-    after: Cursor,
-    published_only: bool,
-    events: VecDeque<LogEvent>,
-    saw_close: bool,
-    /// What the current portion has read.
-    records: usize,
-    bytes: usize,
-    run_ids: HashMap<RunKey, Name>,
-}
-
-impl Output {
-    fn has_room(&self) -> bool {
-        self.records < PORTION_RECORDS && self.bytes < PORTION_BYTES
-    }
-
-    fn add_record(&mut self, reader: &mut Reader, seq: Seq) -> Result<()> {
-        let Record { at, body, size } = Record::read(reader, seq)?;
-        match body {
-            Body::Run(record) => {
-                let id = self.run_id(reader, record.key)?;
-                self.add_run_record(&id, record);
-                return Ok(());
-            }
-            Body::Stream { stream, event } => {
-                let (cursor, content) =
-                    (Cursor { seq, index: 0 }, Content::Published { event, attempt: None });
-                self.events.extend((cursor > self.after).then_some(LogEvent {
-                    cursor,
-                    at,
-                    source: Source::Stream(stream),
-                    content,
-                }));
-            }
-            Body::Schedule(_) | Body::Checkpoint(_) | Body::Pace(_) => {}
-        }
-        (self.records, self.bytes) = (self.records + 1, self.bytes + size);
-        Ok(())
-    }
-
-    fn run_id(&mut self, reader: &mut Reader, key: RunKey) -> Result<Name> {
-        if let Some(id) = self.run_ids.get(&key) {
-            return Ok(id.clone());
-        }
-        let Some(Entry::Opened(opening)) =
-            RunRecord::read(reader, key, key)?.entries.into_iter().next()
-        else {
-            return Err(reader.damage_at(key, "a run's first record does not open it"));
-        };
-        if self.run_ids.len() == REMEMBERED_IDS {
-            self.run_ids.clear();
-        }
-        Ok(self.run_ids.entry(key).or_insert(opening.run_id).clone())
-    }
-
-    fn add_run_record(&mut self, id: &Name, record: RunRecord) {
-        (self.records, self.bytes) = (self.records + 1, self.bytes + record.size);
-        let source = Source::Run(RunRef::exactly(id.clone(), record.key));
-        for item in record.into_entries() {
-            self.saw_close |= matches!(item.entry, Entry::Closed(_));
-            let attempt = match item.entry {
-                Entry::Note(Note::Published { op, attempt, .. }) => Some((op, attempt)),
-                _ => None,
-            };
-            let published = item.published().map(|(cursor, event)| {
-                (cursor, Content::Published { event: event.clone(), attempt })
-            });
-            let published: Vec<_> = published.collect();
-            let (at, is_wanted) = (item.at, !self.published_only && attempt.is_none());
-            let contents = is_wanted
-                .then_some((item.cursor, Content::Entry(item.entry)))
-                .into_iter()
-                .chain(published);
-            let unseen = contents.filter(|(cursor, _)| *cursor > self.after);
-            self.events.extend(unseen.map(|(cursor, content)| LogEvent {
-                cursor,
-                at,
-                source: source.clone(),
-                content,
-            }));
+        match self.request.scope {
+            // The others found their records through the index, which forgets at once.
+            Scope::All => retain_existing(&self.link, &mut self.output.events).await,
+            Scope::Run(_) if self.output.met_deleted_run => Err(Error::Deleted),
+            _ => Ok(()),
         }
     }
 }

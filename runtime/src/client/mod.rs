@@ -1,13 +1,15 @@
 //! Starting, steering and following agent runs.
 
+mod deletion;
 mod run;
 mod start;
 mod streams;
 
 use std::sync::Arc;
 
+use cairnflow_engine::Error::{Deleted, NotFound, Parked};
 use cairnflow_engine::client::{RunInfo, Scope};
-use cairnflow_engine::{Client, Cursor, Filter};
+use cairnflow_engine::{Client, Cursor, Filter, Subject};
 use futures_util::{StreamExt, TryStreamExt};
 
 pub use run::{AgentRun, RunDetails, Stop};
@@ -25,7 +27,7 @@ use crate::prompt::{Prompt, PromptOverride, PromptScope};
 use crate::store::{
     CustomStores, Page, RunQuery, RunStatus, Session, StoreSetup, Stores, parse_cursor,
 };
-use crate::worker::{Conversations, Services};
+use crate::worker::{Conversations, Progress, Services};
 
 const PAGE_SIZE: usize = 1000;
 const CALLS_AT_ONCE: usize = 64;
@@ -37,16 +39,29 @@ pub struct RuntimeClient {
     stores: Stores,
     /// The registrations, if this process is the worker.
     services: Option<Arc<Services>>,
+    /// What feeds the user's own stores, if this process does.
+    store_feeds: Progress,
 }
 
 impl RuntimeClient {
     /// A client for a process that runs no agents. Give it the same stores as the worker.
     pub fn new(engine: Client, stores: CustomStores) -> Self {
-        Self { stores: StoreSetup::new(stores).on(engine.clone()), engine, services: None }
+        let (stores, store_feeds) =
+            (StoreSetup::new(stores).on(engine.clone()), Progress::none(engine.clone()));
+        Self { stores, engine, services: None, store_feeds }
     }
 
-    pub(crate) fn of_worker(engine: Client, services: Arc<Services>) -> Self {
-        Self { stores: services.stores.on(engine.clone()), engine, services: Some(services) }
+    pub(crate) fn of_worker(
+        engine: Client,
+        services: Arc<Services>,
+        store_feeds: Progress,
+    ) -> Self {
+        Self {
+            stores: services.stores.on(engine.clone()),
+            engine,
+            services: Some(services),
+            store_feeds,
+        }
     }
 
     /// The engine beneath, for workflows of your own and for terminating or resuming parked runs.
@@ -166,8 +181,10 @@ impl RuntimeClient {
     async fn waits_of(&self, runs: Vec<RunInfo>) -> Result<(Vec<PendingAwait>, bool)> {
         let queries = futures_util::stream::iter(runs).map(|run| async move {
             match self.engine.run(run.id.clone()).query(WAITS, &()).await {
-                // It was parked after it was listed, and can take no answer.
-                Err(cairnflow_engine::Error::Parked { .. }) => Ok((run, Default::default())),
+                // It was parked or deleted after it was listed, and can take no answer.
+                Err(Parked { .. } | NotFound { kind: Subject::Run, .. } | Deleted) => {
+                    Ok((run, Default::default()))
+                }
                 waits => waits.map(|waits| (run, waits)),
             }
         });
@@ -185,9 +202,10 @@ impl RuntimeClient {
     }
 
     async fn transcript_of(&self, run_id: &str) -> Result<Vec<Message>> {
+        let info = self.engine.run(run_id).describe().await?.info;
         match &self.services {
-            Some(services) => services.conversations.so_far(&self.engine, run_id).await,
-            None => Conversations::default().so_far(&self.engine, run_id).await,
+            Some(services) => services.conversations.so_far(&self.engine, &info).await,
+            None => Conversations::default().so_far(&self.engine, &info).await,
         }
     }
 }

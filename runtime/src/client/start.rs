@@ -1,4 +1,4 @@
-use cairnflow_engine::{Labels, Payload};
+use cairnflow_engine::{Filter, Labels, Payload};
 use futures_util::future::BoxFuture;
 
 use super::{AgentRun, RuntimeClient};
@@ -7,7 +7,7 @@ use crate::error::{Error, Result};
 use crate::model::{Ledger, Message};
 use crate::names::{
     AGENT_LABEL, AgentRef, MOST_LABELS, SESSION_LABEL, check_dotted, check_id, check_labels,
-    with_headroom,
+    tree_label, with_headroom,
 };
 use crate::outcome::RunOutcome;
 use crate::policy::ToolFilter;
@@ -163,9 +163,16 @@ impl StartRun {
                 ));
             }
         }
-        // Whoever ended the session meanwhile may have looked for its runs too early to see this one.
-        if let Err(Error::SessionEnded(_)) = client.require_active(&input.session_id).await {
-            run.cancel().await?;
+        // Whoever ended or deleted the session meanwhile may have looked too early to see this run.
+        match client.require_active(&input.session_id).await {
+            Err(Error::SessionEnded(_)) => run.cancel().await?,
+            Err(deleted @ Error::UnknownSession(_)) => {
+                return client
+                    .delete_all(&Filter::new().label(tree_label(0), &run_id), None)
+                    .await
+                    .and(Err(deleted));
+            }
+            _ => {}
         }
         Ok(AgentRun::new(client.clone(), run))
     }

@@ -84,12 +84,20 @@ pub trait MemoryStore: Send + Sync + 'static {
 
     /// The run's events, oldest first. An unknown run, or another agent's, has none.
     async fn load(&self, agent_id: &str, run_id: &str) -> Result<Vec<MemoryEvent>>;
+
+    /// Deletes the run's events, if it has any.
+    async fn delete(&self, agent_id: &str, run_id: &str) -> Result<()>;
 }
 
 #[async_trait]
 impl MemoryStore for LogView {
     async fn append(&self, _: &str, _: &str, _: &MemoryEvent) -> Result<()> {
         Err(super::read_only())
+    }
+
+    async fn delete(&self, _: &str, _: &str) -> Result<()> {
+        // The view has nothing of its own: the run goes from the log next.
+        Ok(())
     }
 
     async fn load(&self, agent_id: &str, run_id: &str) -> Result<Vec<MemoryEvent>> {

@@ -141,8 +141,13 @@ impl LogView {
         stream: &str,
         after: Cursor,
     ) -> Result<impl Stream<Item = Result<(LogEvent, T)>> + use<T>> {
-        let events =
-            self.client.subscribe(Scope::Stream(stream.into())).after(after).stored_only().await?;
+        let events = self
+            .client
+            .subscribe(Scope::Stream(stream.into()))
+            .after(after)
+            .skip_deleted()
+            .stored_only()
+            .await?;
         Ok(events.err_into().try_filter_map(async |event| {
             let Content::Published { event: published, .. } = &event.content else {
                 return Ok(None);

@@ -1,4 +1,4 @@
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use async_trait::async_trait;
 use cairnflow_engine::Cursor;
@@ -9,7 +9,7 @@ use super::LogView;
 use crate::error::Result;
 use crate::prompt::{PromptOverride, PromptScope};
 
-/// Keeps prompt overrides. They are only ever added.
+/// Keeps prompt overrides. They are never changed, and deleted only with their session.
 #[async_trait]
 pub trait PromptStore: Send + Sync + 'static {
     /// Adds an override.
@@ -17,6 +17,9 @@ pub trait PromptStore: Send + Sync + 'static {
 
     /// All overrides of a prompt, oldest first.
     async fn history(&self, prompt_id: &str) -> Result<Vec<PromptOverride>>;
+
+    /// Deletes the overrides whose scope names this session.
+    async fn delete_for_session(&self, session_id: &str) -> Result<()>;
 
     /// The override that [`PromptScope::choose`] chooses for a run in `scope`.
     async fn resolve(
@@ -28,13 +31,25 @@ pub trait PromptStore: Send + Sync + 'static {
     }
 }
 
-/// By prompt, the overrides that have been read and the cursor that they reach to. Rendering then
-/// reads only what is new.
+/// By prompt, the overrides that have been read. Rendering then reads only what is new.
 #[derive(Default)]
-pub(super) struct KnownOverrides(Mutex<BTreeMap<String, (Cursor, Vec<PromptOverride>)>>);
+pub(super) struct KnownOverrides(Mutex<BTreeMap<String, Known>>);
+
+#[derive(Default)]
+struct Known {
+    /// The log's last deletion when reading began.
+    deletion: Cursor,
+    read_to: Cursor,
+    entries: Vec<PromptOverride>,
+}
 
 fn stream_of(prompt_id: &str) -> String {
     format!("cairnflow.prompt/{prompt_id}")
+}
+
+/// Names the prompts that have overrides for the session.
+fn session_stream_of(session_id: &str) -> String {
+    format!("cairnflow.session-prompts/{session_id}")
 }
 
 impl LogView {
@@ -43,32 +58,63 @@ impl LogView {
         prompt_id: &str,
         look: impl FnOnce(&[PromptOverride]) -> T,
     ) -> Result<T> {
-        let after = self
-            .overrides
-            .0
-            .lock()
-            .await
-            .get(prompt_id)
-            .map_or(Cursor::START, |(cursor, _)| *cursor);
-        let newer: Vec<_> =
-            self.read::<PromptOverride>(&stream_of(prompt_id), after).await?.try_collect().await?;
-        let mut known = self.overrides.0.lock().await;
-        for (event, entry) in newer {
-            let (cursor, entries) = known.entry(prompt_id.to_owned()).or_default();
-            // Another call may have read the same ones meanwhile.
-            if event.cursor > *cursor {
-                *cursor = event.cursor;
-                entries.push(entry);
+        loop {
+            let deletion = self.client.last_deletion().await?;
+            let read_to = |all: &BTreeMap<String, Known>| {
+                all.get(prompt_id)
+                    .filter(|known| known.deletion >= deletion)
+                    .map_or(Cursor::START, |known| known.read_to)
+            };
+            let after = read_to(&*self.overrides.0.lock().await);
+            let newer: Vec<_> = self
+                .read::<PromptOverride>(&stream_of(prompt_id), after)
+                .await?
+                .try_collect()
+                .await?;
+            let mut all = self.overrides.0.lock().await;
+            let known = all.entry(prompt_id.to_owned()).or_default();
+            if known.deletion < deletion {
+                *known = Known { deletion, ..Known::default() };
+            }
+            // Another call may have read the same ones meanwhile, or begun afresh.
+            if known.deletion == deletion {
+                for (event, entry) in newer {
+                    if event.cursor > known.read_to {
+                        known.read_to = event.cursor;
+                        known.entries.push(entry);
+                    }
+                }
+                return Ok(look(&known.entries));
             }
         }
-        Ok(look(known.get(prompt_id).map_or(&[], |(_, entries)| entries)))
     }
 }
 
 #[async_trait]
 impl PromptStore for LogView {
     async fn add(&self, entry: &PromptOverride) -> Result<()> {
+        if let Some(session_id) = &entry.scope.session_id {
+            self.client.publish(&session_stream_of(session_id), "prompt", &entry.prompt_id).await?;
+        }
         Ok(self.client.publish(&stream_of(&entry.prompt_id), "override", entry).await.map(drop)?)
+    }
+
+    async fn delete_for_session(&self, session_id: &str) -> Result<()> {
+        let named = self.read::<String>(&session_stream_of(session_id), Cursor::START).await?;
+        for stream in named
+            .map_ok(|(_, prompt_id)| stream_of(&prompt_id))
+            .try_collect::<BTreeSet<_>>()
+            .await?
+        {
+            let entries: Vec<_> =
+                self.read::<PromptOverride>(&stream, Cursor::START).await?.try_collect().await?;
+            for (event, entry) in entries {
+                if entry.scope.session_id.as_deref() == Some(session_id) {
+                    self.client.delete_events(&stream, event.cursor..=event.cursor).await?;
+                }
+            }
+        }
+        Ok(self.client.delete_events(&session_stream_of(session_id), ..).await.map(drop)?)
     }
 
     async fn history(&self, prompt_id: &str) -> Result<Vec<PromptOverride>> {

@@ -21,6 +21,9 @@ pub trait RunLog: Send + Sync + 'static {
         after: Option<&str>,
         limit: usize,
     ) -> Result<Page<HookEvent>>;
+
+    /// Deletes the run's events, if it has any.
+    async fn delete(&self, run_id: &str) -> Result<()>;
 }
 
 impl LogView {
@@ -36,6 +39,11 @@ impl LogView {
 impl RunLog for LogView {
     async fn append(&self, _: &HookEvent) -> Result<()> {
         Err(super::read_only())
+    }
+
+    async fn delete(&self, _: &str) -> Result<()> {
+        // The view has nothing of its own: the run goes from the log next.
+        Ok(())
     }
 
     async fn page(

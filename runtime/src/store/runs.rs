@@ -185,12 +185,20 @@ pub trait RunStore: Send + Sync + 'static {
         after: Option<&str>,
         limit: usize,
     ) -> Result<Page<RunRecord>>;
+
+    /// Deletes the run's record, if there is one.
+    async fn delete(&self, run_id: &str) -> Result<()>;
 }
 
 #[async_trait]
 impl RunStore for LogView {
     async fn put(&self, _: &RunRecord) -> Result<()> {
         Err(super::read_only())
+    }
+
+    async fn delete(&self, _: &str) -> Result<()> {
+        // The view has nothing of its own: the run goes from the log next.
+        Ok(())
     }
 
     async fn get(&self, run_id: &str) -> Result<Option<RunRecord>> {

@@ -39,6 +39,9 @@ pub trait SessionStore: Send + Sync + 'static {
 
     /// Up to `limit` sessions, oldest first. A limit of zero is an error.
     async fn list(&self, after: Option<&str>, limit: usize) -> Result<Page<Session>>;
+
+    /// Deletes the session, if it exists.
+    async fn delete(&self, id: &str) -> Result<()>;
 }
 
 /// Holds an id for each attempt to create a session. The session's own stream says which counts.
@@ -47,7 +50,11 @@ const ALL_SESSIONS: &str = "cairnflow.sessions";
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Change {
-    Created { listed_at: Cursor },
+    /// Says where to look for an entry in the list, should a crash come before `Created`.
+    Creating,
+    Created {
+        listed_at: Cursor,
+    },
     Ended,
 }
 
@@ -88,6 +95,7 @@ impl SessionStore for LogView {
         if let Some((session, _)) = self.session(id).await? {
             return Ok(session);
         }
+        self.client.publish(&stream_of(id), "session", &Change::Creating).await?;
         let listed_at = self.client.publish(ALL_SESSIONS, "session", id).await?;
         self.change_session(id, Change::Created { listed_at }).await
     }
@@ -115,5 +123,30 @@ impl SessionStore for LogView {
                 .map(|(session, cursor)| (cursor, session)))
         });
         page_of(sessions, limit).await
+    }
+
+    async fn delete(&self, id: &str) -> Result<()> {
+        let changes: Vec<_> =
+            self.read::<Change>(&stream_of(id), Cursor::START).await?.try_collect().await?;
+        let Some(((first, _), (last, _))) = changes.first().zip(changes.last()) else {
+            return Ok(());
+        };
+        let listed_at = |(_, change): &(_, Change)| {
+            if let Change::Created { listed_at } = change { Some(*listed_at) } else { None }
+        };
+        let mut entries: Vec<_> = changes.iter().filter_map(listed_at).collect();
+        if changes.iter().filter(|(_, change)| matches!(change, Change::Creating)).count()
+            > entries.len()
+        {
+            let all = self.read::<String>(ALL_SESSIONS, first.cursor).await?;
+            entries = all
+                .try_filter_map(async |(event, listed)| Ok((listed == id).then_some(event.cursor)))
+                .try_collect()
+                .await?;
+        }
+        for entry in entries {
+            self.client.delete_events(ALL_SESSIONS, entry..=entry).await?;
+        }
+        Ok(self.client.delete_events(&stream_of(id), ..=last.cursor).await.map(drop)?)
     }
 }

@@ -55,7 +55,40 @@ pub async fn check_stores(stores: CustomStores) {
     runtime.flush().await.unwrap();
     check_runs(&runtime).await;
     check_events(&runtime, &stores).await;
+    check_deletion(&runtime).await;
     runtime.shutdown().await.unwrap();
+}
+
+async fn check_deletion(runtime: &Runtime) {
+    let stores = runtime.stores();
+    let traces_of = async |run_id| {
+        let (record, events) = (
+            stores.runs.get(run_id).await.unwrap(),
+            stores.run_log.page(run_id, None, 1).await.unwrap(),
+        );
+        [
+            record.is_some(),
+            !events.items.is_empty(),
+            !stores.memory.load("check.one", run_id).await.unwrap().is_empty(),
+        ]
+    };
+    for _ in 0..2 {
+        runtime.delete_session("s1").await.unwrap();
+    }
+    runtime.flush().await.unwrap();
+    for (run_id, is_kept) in [("r1", false), ("r4", false), (AWKWARD, true)] {
+        assert_eq!(traces_of(run_id).await, [is_kept; 3], "{run_id} after deleting the session s1");
+    }
+    let sessions = stores.sessions.list(None, 10).await.unwrap().items;
+    assert_eq!(sessions.iter().map(|session| &session.id).collect::<Vec<_>>(), [AWKWARD, "s3"]);
+    let overrides = stores.prompts.history(AWKWARD).await.unwrap();
+    assert_eq!(
+        overrides.iter().map(|entry| &*entry.template).collect::<String>(),
+        "01236",
+        "the other scopes' overrides stay"
+    );
+    runtime.delete_run(AWKWARD).await.unwrap();
+    assert_eq!(traces_of(AWKWARD).await, [false; 3], "a deleted run");
 }
 
 /// Reads a whole list in pages of each of several sizes.

@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use cairnflow_engine::client::RunInfo;
-use cairnflow_engine::{Client, Status};
+use cairnflow_engine::{Client, Cursor, Status};
 use parking_lot::Mutex;
 
 use crate::agent_loop::TRANSCRIPT;
@@ -21,88 +21,129 @@ const KEPT_CONVERSATIONS: usize = 1024;
 #[derive(Default)]
 pub(crate) struct Conversations(Mutex<VecDeque<Kept>>);
 
-#[derive(Clone)]
+/// A conversation up to the end of a run.
+#[derive(Clone, Default)]
 struct Kept {
-    run_id: String,
+    /// The runs that it is made of, oldest first.
+    runs: Arc<Vec<RunInfo>>,
+    /// They all existed after this deletion.
+    checked_at: Cursor,
     messages: Arc<Vec<Message>>,
     bytes: usize,
 }
 
-impl Conversations {
-    /// The whole conversation up to the end of a finished run.
-    pub async fn through(&self, client: &Client, run_id: &str) -> Result<Arc<Vec<Message>>> {
-        if let Some(kept) = self.find(run_id) {
-            return Ok(kept.messages);
-        }
-        let (newer, base) = self.trace(client, run_id).await?;
-        let added = newer
-            .iter()
-            .map(|message| serde_json::to_vec(message).map_or(0, |json| json.len()))
-            .sum::<usize>();
-        let (base_id, base_messages, base_bytes) =
-            base.map_or_else(Default::default, |base| (base.run_id, base.messages, base.bytes));
-        let messages = Arc::new(base_messages.iter().cloned().chain(newer).collect::<Vec<_>>());
+impl Kept {
+    fn ends_with(&self, session_id: &str, run_id: &str) -> bool {
+        self.runs.last().is_some_and(|run| run.id == run_id && can_be_continued(run, session_id))
+    }
 
-        let mut kept = self.0.lock();
-        // Or one long session would fill the cache with its own beginnings.
-        kept.retain(|kept| kept.run_id != base_id);
-        kept.push_front(Kept {
-            run_id: run_id.to_owned(),
-            messages: messages.clone(),
-            bytes: base_bytes + added,
-        });
+    fn extended(&self, parts: Vec<(RunInfo, Vec<Message>)>, checked_at: Cursor) -> Self {
+        let (runs, messages): (Vec<_>, Vec<_>) = parts.into_iter().rev().unzip();
+        let size = |message| serde_json::to_vec(message).map_or(0, |json| json.len());
+        Self {
+            bytes: self.bytes + messages.iter().flatten().map(size).sum::<usize>(),
+            runs: Arc::new(self.runs.iter().cloned().chain(runs).collect()),
+            messages: Arc::new(
+                self.messages.iter().cloned().chain(messages.into_iter().flatten()).collect(),
+            ),
+            checked_at,
+        }
+    }
+}
+
+impl Conversations {
+    /// The conversation up to the end of a finished run. It begins after any run that has been deleted.
+    pub async fn through(
+        &self,
+        client: &Client,
+        session_id: &str,
+        run_id: &str,
+    ) -> Result<Arc<Vec<Message>>> {
+        let deletion = client.last_deletion().await?;
+        let (mut parts, mut next, mut seen) =
+            (Vec::new(), Some(run_id.to_owned()), BTreeSet::new());
+        let base = loop {
+            // A deleted run's id may have been taken by a later one, or by another session's.
+            let Some(run_id) = next.take().filter(|id| seen.insert(id.clone())) else {
+                break Kept::default();
+            };
+            if let Some(kept) = self.find(client, session_id, &run_id, deletion).await? {
+                break kept;
+            }
+            let described =
+                unless_deleted(client.run(run_id).describe().await.map_err(Error::from))?;
+            if let Some(run) =
+                described.map(|run| run.info).filter(|run| can_be_continued(run, session_id))
+                && let Some((messages, continues)) = unless_deleted(part_of(client, &run).await)?
+            {
+                parts.push((run, messages));
+                next = continues;
+            }
+        };
+        let whole = if parts.is_empty() {
+            Kept { checked_at: deletion, ..base.clone() }
+        } else {
+            base.extended(parts, deletion)
+        };
+        self.keep(whole.clone(), &base);
+        Ok(whole.messages)
+    }
+
+    /// Like [`Conversations::through`], for a run that may still be open.
+    pub async fn so_far(&self, client: &Client, run: &RunInfo) -> Result<Vec<Message>> {
+        let (own, continues) = part_of(client, run).await?;
+        let earlier = match continues.zip(run.labels.get(SESSION_LABEL)) {
+            Some((run_id, session_id)) => self.through(client, session_id, &run_id).await?,
+            None => Arc::default(),
+        };
+        Ok(earlier.iter().cloned().chain(own).collect())
+    }
+
+    async fn find(
+        &self,
+        client: &Client,
+        session_id: &str,
+        run_id: &str,
+        deletion: Cursor,
+    ) -> Result<Option<Kept>> {
+        let found = self.0.lock().iter().find(|kept| kept.ends_with(session_id, run_id)).cloned();
+        let Some(kept) = found else { return Ok(None) };
+        for run in kept.runs.iter().filter(|_| kept.checked_at < deletion) {
+            if unless_deleted(client.run_of(run).describe().await.map_err(Error::from))?.is_none() {
+                self.0.lock().retain(|other| !Arc::ptr_eq(&other.runs, &kept.runs));
+                return Ok(None);
+            }
+        }
+        Ok(Some(kept))
+    }
+
+    /// Its base goes, or one long session would fill the cache with its own beginnings.
+    fn keep(&self, whole: Kept, base: &Kept) {
+        let mut all = self.0.lock();
+        all.retain(|kept| !Arc::ptr_eq(&kept.runs, &base.runs));
+        all.push_front(whole);
         let mut bytes = 0;
         let has_room = |kept: &&Kept| {
             bytes += kept.bytes;
             bytes - kept.bytes <= KEPT_BYTES
         };
-        let fitting = kept.iter().take_while(has_room).count();
-        kept.truncate(fitting.min(KEPT_CONVERSATIONS));
-        Ok(messages)
+        let fitting = all.iter().take_while(has_room).count();
+        all.truncate(fitting.min(KEPT_CONVERSATIONS));
     }
+}
 
-    /// Like [`Conversations::through`], for a run that may still be open.
-    pub async fn so_far(&self, client: &Client, run_id: &str) -> Result<Vec<Message>> {
-        let (newer, base) = self.trace(client, run_id).await?;
-        Ok(base.iter().flat_map(|base| base.messages.iter().cloned()).chain(newer).collect())
-    }
-
-    fn find(&self, run_id: &str) -> Option<Kept> {
-        let mut kept = self.0.lock();
-        let index = kept.iter().position(|kept| kept.run_id == run_id)?;
-        let found = kept.remove(index)?;
-        kept.push_front(found.clone());
-        Some(found)
-    }
-
-    /// Reads back from `run_id` to the first run, or to one whose conversation is kept.
-    async fn trace(&self, client: &Client, run_id: &str) -> Result<(Vec<Message>, Option<Kept>)> {
-        let (mut parts, mut next, mut seen) =
-            (Vec::new(), Some(run_id.to_owned()), BTreeSet::new());
-        let base = loop {
-            let Some(run_id) = next.take() else { break None };
-            if let Some(kept) = self.find(&run_id) {
-                break Some(kept);
-            }
-            if !seen.insert(run_id.clone()) {
-                return Err(Error::invalid(
-                    "conversation",
-                    "its runs continue one another in a circle",
-                ));
-            }
-            let part;
-            (part, next) = part_of(client, &run_id).await?;
-            parts.push(part);
-        };
-        Ok((parts.into_iter().rev().flatten().collect(), base))
+fn unless_deleted<T>(read: Result<T>) -> Result<Option<T>> {
+    match read {
+        Err(Error::UnknownRun(_) | Error::Engine(cairnflow_engine::Error::Deleted)) => Ok(None),
+        read => read.map(Some),
     }
 }
 
 /// A run's own messages, and the run that they follow.
-async fn part_of(client: &Client, run_id: &str) -> Result<(Vec<Message>, Option<String>)> {
+async fn part_of(client: &Client, run: &RunInfo) -> Result<(Vec<Message>, Option<String>)> {
     let (mut messages, mut from) = (Vec::<Message>::new(), (0, 0));
     loop {
-        let page = client.run(run_id).query(TRANSCRIPT, &from).await?;
+        let page = client.run_of(run).query(TRANSCRIPT, &from).await?;
         let mut pieces = page.messages.into_iter();
         if let Some(unfinished) = messages.last_mut().filter(|_| from.1 > 0) {
             unfinished.parts.extend(pieces.next().into_iter().flat_map(|piece| piece.parts));

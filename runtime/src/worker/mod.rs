@@ -4,6 +4,7 @@ mod conversations;
 mod feeds;
 mod planning;
 mod pump;
+mod retention;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,7 +13,8 @@ use cairnflow_engine::{Activities, ActivityContext, Failure, Payload};
 
 pub(crate) use conversations::{Conversations, can_be_continued};
 pub(crate) use feeds::{Consumer, HookFeed, SinkFeed, changes_status, store_feeds};
-pub(crate) use pump::Pumps;
+pub(crate) use pump::{Progress, Pumps};
+pub(crate) use retention::sweep_for_good;
 
 use crate::agent::RegisteredAgent;
 use crate::agent_loop::{

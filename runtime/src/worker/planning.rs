@@ -38,7 +38,7 @@ pub(super) async fn plan(
     let earlier_runs = match continues {
         Some(run_id) => services
             .conversations
-            .through(&ctx.client(), &run_id)
+            .through(&ctx.client(), &run.session_id, &run_id)
             .await
             .map_err(Error::into_failure)?,
         None => Arc::default(),

@@ -23,35 +23,34 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
 /// How long a shutdown waits for consumers to catch up, and again for them to close.
 const SHUTDOWN_WAIT: Duration = Duration::from_secs(5);
 
+const FLUSH_STREAM: &str = "cairnflow.flush";
+
 /// Dropping it stops the pumps.
 pub(crate) struct Pumps {
-    client: Client,
+    pub progress: Progress,
+    /// The named streams that they write to. Only the last event of each matters.
+    pub streams: Vec<String>,
     tasks: JoinSet<()>,
-    positions: Vec<watch::Receiver<Cursor>>,
     stop: watch::Sender<bool>,
 }
 
-impl Pumps {
-    pub fn start(client: &Client, consumers: Vec<(String, Box<dyn Consumer>)>) -> Self {
-        let mut pumps = Self {
-            client: client.clone(),
-            tasks: JoinSet::new(),
-            positions: Vec::new(),
-            stop: watch::Sender::new(false),
-        };
-        for (name, consumer) in consumers {
-            let (position, receiver) = watch::channel(Cursor::START);
-            let pump = Pump {
-                client: client.clone(),
-                stream: format!("cairnflow.cursor/{name}"),
-                consumer,
-                position,
-                saved: Cursor::START,
-            };
-            pumps.positions.push(receiver);
-            pumps.tasks.spawn(pump.run(pumps.stop.subscribe()));
+/// How far some pumps have got.
+#[derive(Clone)]
+pub(crate) struct Progress {
+    client: Client,
+    positions: Vec<watch::Receiver<Cursor>>,
+}
+
+impl Progress {
+    pub fn none(client: Client) -> Self {
+        Self { client, positions: Vec::new() }
+    }
+
+    pub fn of_first(&self, count: usize) -> Self {
+        Self {
+            client: self.client.clone(),
+            positions: self.positions.iter().take(count).cloned().collect(),
         }
-        pumps
     }
 
     /// Waits until every consumer has had all that was recorded before the call.
@@ -59,7 +58,7 @@ impl Pumps {
         if self.positions.is_empty() {
             return Ok(());
         }
-        let mark = self.client.publish("cairnflow.flush", "flush", &()).await?;
+        let mark = self.client.publish(FLUSH_STREAM, "flush", &()).await?;
         for mut position in self.positions.iter().cloned() {
             position
                 .wait_for(|position| *position >= mark)
@@ -68,10 +67,31 @@ impl Pumps {
         }
         Ok(())
     }
+}
+
+impl Pumps {
+    pub fn start(client: &Client, consumers: Vec<(String, Box<dyn Consumer>)>) -> Self {
+        let mut pumps = Self {
+            progress: Progress::none(client.clone()),
+            streams: vec![FLUSH_STREAM.to_owned()],
+            tasks: JoinSet::new(),
+            stop: watch::Sender::new(false),
+        };
+        for (name, consumer) in consumers {
+            let ((position, receiver), stream) =
+                (watch::channel(Cursor::START), format!("cairnflow.cursor/{name}"));
+            pumps.progress.positions.push(receiver);
+            pumps.streams.push(stream.clone());
+            let pump =
+                Pump { client: client.clone(), stream, consumer, position, saved: Cursor::START };
+            pumps.tasks.spawn(pump.run(pumps.stop.subscribe()));
+        }
+        pumps
+    }
 
     /// What a consumer has not had by then, it gets after the next start.
     pub async fn shutdown(mut self) {
-        drop(timeout(SHUTDOWN_WAIT, self.flush()).await);
+        drop(timeout(SHUTDOWN_WAIT, self.progress.flush()).await);
         self.stop.send_replace(true);
         drop(
             timeout(SHUTDOWN_WAIT, async { while self.tasks.join_next().await.is_some() {} }).await,
@@ -122,7 +142,7 @@ impl Pump {
         }
         let after = self.saved.max(*self.position.borrow());
         self.position.send_replace(after);
-        let mut events = self.client.subscribe(Scope::All).after(after).await?;
+        let mut events = self.client.subscribe(Scope::All).after(after).skip_deleted().await?;
         let (mut save_at, mut others) = (None, 0);
         loop {
             let next = match save_at {

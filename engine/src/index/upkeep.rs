@@ -1,0 +1,144 @@
+//! Who runs the indexer: a thread over sled, or the worker's own task over memory.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use super::catalog::{Catalog, Condition};
+use super::indexer::{Indexer, Trouble};
+use super::store::{MemoryStore, SledStore};
+use crate::error::{Error, IoContext, Result};
+use crate::log::{Folder, View};
+
+const ROUND_INTERVAL: Duration = Duration::from_secs(1);
+/// A store that fails this often in a row is not going to work.
+const MOST_REBUILDS: u32 = 3;
+
+/// sled's folder is named for the last compaction, so one from before it is never adopted.
+fn sled_dir(view: &View) -> (PathBuf, u64) {
+    let horizon = view.shape().compacted_before;
+    (view.folder().index_dir().join(horizon.to_string()), horizon)
+}
+
+/// Returns when the engine stops.
+fn follow(catalog: &Arc<Catalog>, view: &View, rebuilds: &mut u32) -> Result<(), Trouble> {
+    let (dir, horizon) = sled_dir(view);
+    SledStore::wipe_others(&dir)?;
+    let mut sled = Arc::new(SledStore::open(&dir)?);
+    catalog.overlay.lock().erased_before = horizon;
+    let (mut indexer, mut moved) = (Indexer::start(catalog, view, sled.clone())?, true);
+    loop {
+        let mut overlay = catalog.overlay.lock();
+        let is_outdated = overlay.erased_before != view.shape().compacted_before;
+        if !(overlay.stopping || is_outdated || (moved && overlay.is_round_due())) {
+            catalog.work_waiting.wait_for(&mut overlay, ROUND_INTERVAL);
+        }
+        let stopping = overlay.stopping;
+        drop(overlay);
+        if catalog.is_building() {
+            return Err(Trouble::Store("a read failed".to_owned()));
+        }
+        if is_outdated {
+            let (dir, horizon) = sled_dir(view);
+            sled = Arc::new(sled.copy_to(&dir)?);
+            indexer.move_to(sled.clone());
+            SledStore::wipe_others(&dir)?;
+            (catalog.overlay.lock().erased_before, *rebuilds) = (horizon, 0);
+            catalog.condition.send_modify(|_| {});
+        }
+        moved = indexer.take_round()?;
+        if stopping && !moved {
+            return Ok(());
+        }
+    }
+}
+
+fn keep_in_sled(catalog: &Arc<Catalog>, view: &View) -> Error {
+    let (dir, mut rebuilds) = (view.folder().index_dir(), 0);
+    loop {
+        let reason = match follow(catalog, view, &mut rebuilds) {
+            Ok(()) => return Error::ShutDown,
+            Err(Trouble::Fatal(error)) => return error,
+            Err(Trouble::Store(reason)) => reason,
+        };
+        catalog.condition.send_replace(Condition::Building);
+        tracing::warn!(reason, index = ?dir, "rebuilding the index");
+        rebuilds += 1;
+        if let Err(reason) =
+            SledStore::wipe(&dir).and(if rebuilds > MOST_REBUILDS { Err(reason) } else { Ok(()) })
+        {
+            return index_error("build", &dir, reason);
+        }
+    }
+}
+
+fn index_error(action: &'static str, dir: &Path, message: String) -> Error {
+    Error::Io { action, path: dir.to_owned(), kind: std::io::ErrorKind::Other, message }
+}
+
+/// Removes the index of a log on real files, whose lock is held and whose engine is closed.
+pub(crate) fn wipe_index(folder: &Folder) -> Result<()> {
+    let dir = folder.index_dir();
+    SledStore::wipe_others(&dir.join("none")).map_err(|reason| index_error("remove", &dir, reason))
+}
+
+/// The upkeep of a catalog. Dropping it stops that, and waits until the store is closed.
+pub(crate) struct Indexing {
+    catalog: Arc<Catalog>,
+    thread: Option<JoinHandle<()>>,
+    inline: Option<Indexer>,
+}
+
+impl Indexing {
+    /// Opens sled on a thread of its own, since that is slow when the index is large.
+    pub fn in_sled(catalog: Arc<Catalog>, view: View) -> Result<Self> {
+        let (dir, shared) = (view.folder().index_dir(), catalog.clone());
+        let keep = move || {
+            drop(shared.condition.send_replace(Condition::Failed(keep_in_sled(&shared, &view))))
+        };
+        let thread = std::thread::Builder::new().name("cairnflow-index".to_owned()).spawn(keep);
+        Ok(Self { catalog, thread: Some(thread.doing("start a thread for", &dir)?), inline: None })
+    }
+
+    /// Builds the index in memory, now. Call [`Indexing::keep_up`] after commits.
+    pub fn in_memory(catalog: Arc<Catalog>, view: &View) -> Self {
+        catalog.overlay.lock().erased_before = u64::MAX;
+        let mut indexing = Self { catalog, thread: None, inline: None };
+        match Indexer::start(&indexing.catalog, view, Arc::new(MemoryStore::default())) {
+            Ok(indexer) => indexing.inline = Some(indexer),
+            Err(trouble) => indexing.fail(trouble),
+        }
+        indexing
+    }
+
+    pub fn keep_up(&mut self) {
+        // A small threshold, so that tests and simulations see both the overlay and the store.
+        const WAITING_RECORDS: u64 = 32;
+        while let Some(indexer) = &mut self.inline
+            && indexer.lag()
+                >= if self.catalog.overlay.lock().is_round_due() { 1 } else { WAITING_RECORDS }
+        {
+            if let Err(trouble) = indexer.take_round() {
+                self.fail(trouble);
+            }
+        }
+    }
+
+    fn fail(&mut self, trouble: Trouble) {
+        self.inline = None;
+        self.catalog.condition.send_replace(Condition::Failed(match trouble {
+            Trouble::Fatal(error) => error,
+            Trouble::Store(reason) => Error::Internal(reason),
+        }));
+    }
+}
+
+impl Drop for Indexing {
+    fn drop(&mut self) {
+        self.catalog.overlay.lock().stopping = true;
+        self.catalog.work_waiting.notify_one();
+        drop(self.thread.take().map(JoinHandle::join));
+        self.fail(Trouble::Fatal(Error::ShutDown));
+    }
+}

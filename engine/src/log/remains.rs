@@ -1,0 +1,227 @@
+//! Finding the records of a damaged log that are provably intact.
+
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use serde::Serialize;
+
+use super::Seq;
+use super::folder::{Folder, header_error};
+use super::format::{
+    BATCH_HEADER_BYTES, BatchHeader, BatchKind, Frame, HeaderFault, LARGEST_NUMBER,
+    SEGMENT_HEADER_BYTES, SegmentHeader, SegmentId,
+};
+use super::manifest::Manifest;
+use super::scan::last_batch_after;
+use crate::error::{Error, IoContext, Result};
+use crate::fs::read_range;
+
+/// No segment holds this many records. After a lost end, positions go on this much later, so that
+/// no cursor which was handed out comes to mean something else.
+const UNKNOWN_RECORDS: u64 = 1 << 32;
+
+/// A stretch of a log that could not be read.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Loss {
+    /// The segment.
+    #[serde(serialize_with = "crate::error::serialize_path")]
+    pub file: PathBuf,
+    /// Where in it the damage begins.
+    pub offset: u64,
+    /// The sequence numbers of the records that may be lost.
+    pub records: Range<u64>,
+}
+
+pub(crate) enum Remnant<'a> {
+    Record { seq: Seq, body: &'a [u8], frame: &'a [u8], file: &'a PathBuf, offset: u64 },
+    Lost(Loss),
+}
+
+/// The segments of a log, as far as the manifest and the files themselves tell.
+pub(crate) struct Remains {
+    folder: Folder,
+    pub log_id: u128,
+    segments: Vec<Part>,
+}
+
+struct Part {
+    id: SegmentId,
+    first_seq: Option<Seq>,
+    synced_bytes: u64,
+}
+
+impl Remains {
+    pub fn find(folder: &Folder) -> Result<Self> {
+        let manifest = match folder.read_manifest() {
+            Err(Error::Damaged { .. }) => None,
+            manifest => manifest?,
+        };
+        let listed = manifest.iter().flat_map(Manifest::segments);
+        let mut segments: Vec<_> = listed
+            .map(|segment| Part {
+                id: segment.id,
+                first_seq: Some(segment.first_seq),
+                synced_bytes: segment.synced_bytes,
+            })
+            .collect();
+        let (mut log_id, newest) = (
+            manifest.as_ref().map(|known| known.log_id),
+            segments.last().map_or(0, |last| last.id.number),
+        );
+        for id in folder.segment_ids()?.into_iter().filter(|id| id.number > newest) {
+            let header = read_header(folder, id)?.filter(|header| {
+                header.segment_id == id && *log_id.get_or_insert(header.log_id) == header.log_id
+            });
+            // Of two generations, the older is whole: it is removed only after the newer is listed.
+            if segments.last().is_none_or(|last| last.id.number != id.number) {
+                segments.push(Part {
+                    id,
+                    first_seq: header.map(|header| header.first_seq),
+                    synced_bytes: 0,
+                });
+            }
+        }
+        match (log_id, segments.first()) {
+            (Some(log_id), _) => Ok(Self { folder: folder.clone(), log_id, segments }),
+            (None, Some(first)) => {
+                let reason = "neither the manifest nor any segment's header can be read";
+                Err(Error::damaged(&folder.segment_path(first.id), 0, reason))
+            }
+            (None, None) => Err(Error::NotALog { folder: folder.path.clone() }),
+        }
+    }
+
+    /// Tells of each intact record and each loss, in order. Returns the first free position.
+    pub fn walk(&self, tell: &mut dyn FnMut(Remnant<'_>) -> Result<()>) -> Result<Seq> {
+        let mut walk = Walk { next: 1, fault: None, tell };
+        for (index, part) in self.segments.iter().enumerate() {
+            let (file, following) =
+                (self.folder.segment_path(part.id), self.segments.get(index + 1));
+            let bytes = match self.folder.read_segment(part.id) {
+                Err(Error::Damaged { .. }) => Vec::new(),
+                bytes => bytes?,
+            };
+            if let Err(fault @ HeaderFault::Unsupported { .. }) = SegmentHeader::decode(&bytes) {
+                return Err(header_error(&file, fault));
+            }
+            if let Some(first_seq) = part.first_seq {
+                walk.arrive_at(first_seq, &file, 0, false)?;
+            }
+            let header =
+                SegmentHeader { log_id: self.log_id, segment_id: part.id, first_seq: walk.next };
+            let torn_from = match following {
+                Some(_) => usize::MAX,
+                None => last_batch_after(&bytes, 0, &header)
+                    .unwrap_or(0)
+                    .max(part.synced_bytes.try_into().unwrap_or(usize::MAX)),
+            };
+            let end = following
+                .and_then(|next| next.first_seq)
+                .unwrap_or((walk.next + UNKNOWN_RECORDS).min(LARGEST_NUMBER / 2));
+            walk.segment(&Source { bytes: &bytes, file: &file, header, torn_from, end })?;
+        }
+        if let Some((file, _)) = walk.fault.clone() {
+            walk.arrive_at(walk.next + UNKNOWN_RECORDS, &file, 0, false)?;
+        }
+        Ok(walk.next)
+    }
+}
+
+fn read_header(folder: &Folder, id: SegmentId) -> Result<Option<SegmentHeader>> {
+    let path = folder.segment_path(id);
+    let bytes = read_range(&*folder.open_segment(id)?, 0, SEGMENT_HEADER_BYTES as u64)
+        .doing("read", &path)?;
+    match SegmentHeader::decode(&bytes) {
+        Err(fault @ HeaderFault::Unsupported { .. }) => Err(header_error(&path, fault)),
+        header => Ok(header.ok().filter(|header| header.first_seq < LARGEST_NUMBER / 2)),
+    }
+}
+
+struct Source<'a> {
+    bytes: &'a [u8],
+    file: &'a PathBuf,
+    header: SegmentHeader,
+    /// A fault from this offset on is a torn tail.
+    torn_from: usize,
+    /// No record of it has this position or a later one.
+    end: Seq,
+}
+
+struct Walk<'a> {
+    /// The first position that has not been accounted for.
+    next: Seq,
+    /// Where the first bytes lie that have been passed over since then.
+    fault: Option<(PathBuf, u64)>,
+    tell: &'a mut dyn FnMut(Remnant<'_>) -> Result<()>,
+}
+
+impl Walk<'_> {
+    /// Positions passed over are a loss, unless compaction accounts for them.
+    fn arrive_at(&mut self, seq: Seq, file: &Path, offset: usize, may_be_gap: bool) -> Result<()> {
+        let fault =
+            self.fault.take().or_else(|| (!may_be_gap).then(|| (file.to_owned(), offset as u64)));
+        let records = self.next..seq;
+        self.next = self.next.max(seq);
+        match fault.filter(|_| !records.is_empty()) {
+            Some((file, offset)) => (self.tell)(Remnant::Lost(Loss { file, offset, records })),
+            None => Ok(()),
+        }
+    }
+
+    fn segment(
+        &mut self,
+        &Source { bytes, file, ref header, torn_from, end }: &Source<'_>,
+    ) -> Result<()> {
+        let may_be_gap = header.segment_id.may_have_gaps();
+        let (mut at, mut whole_until, mut is_sealed) = (SEGMENT_HEADER_BYTES, 0, false);
+        // Bytes can look like the start of a long record again and again.
+        let mut allowance = bytes.len().saturating_mul(16);
+        let mut afford =
+            |bytes: usize| allowance.checked_sub(bytes).map(|left| allowance = left).is_some();
+        while let Some(rest) = bytes.get(at..).filter(|rest| !rest.is_empty()) {
+            let batch = BatchHeader::decode(rest, header, at as u64);
+            let is_affordable =
+                |batch: &&BatchHeader| afford(batch.body_bytes.min(rest.len() as u64) as usize);
+            let body = batch
+                .as_ref()
+                .filter(is_affordable)
+                .and_then(|batch| batch.body(&rest[BATCH_HEADER_BYTES..]));
+            if at >= torn_from.max(whole_until) && body.is_none() {
+                return Ok(());
+            }
+            if let Some(batch) = batch {
+                self.arrive_at(batch.first_seq.min(end), file, at, may_be_gap)?;
+                whole_until = at + BATCH_HEADER_BYTES + body.map_or(0, <[u8]>::len);
+                at = if batch.kind == BatchKind::Records {
+                    at + BATCH_HEADER_BYTES
+                } else {
+                    whole_until
+                };
+                is_sealed = batch.kind == BatchKind::Directory;
+                continue;
+            }
+            let is_intact =
+                |frame: &Frame<'_>| afford(frame.bytes.len()) && frame.is_intact(header.log_id);
+            match Frame::parse(rest).filter(|frame| (1..end).contains(&frame.seq)).filter(is_intact)
+            {
+                // An original that compaction had not removed yet.
+                Some(frame) if frame.seq < self.next => at += frame.bytes.len(),
+                Some(frame) => {
+                    self.arrive_at(frame.seq, file, at, may_be_gap)?;
+                    let (seq, body, offset) = (frame.seq, frame.body(), at as u64);
+                    (self.tell)(Remnant::Record { seq, body, frame: frame.bytes, file, offset })?;
+                    (self.next, at) = (seq + 1, at + frame.bytes.len());
+                }
+                None => {
+                    self.fault.get_or_insert_with(|| (file.clone(), at as u64));
+                    at += 1;
+                }
+            }
+        }
+        if bytes.len() < torn_from && !is_sealed {
+            self.fault.get_or_insert_with(|| (file.clone(), bytes.len() as u64));
+        }
+        Ok(())
+    }
+}

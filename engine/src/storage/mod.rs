@@ -1,0 +1,66 @@
+//! Backing up, compacting and salvaging a log from outside its worker. These calls block, and need
+//! no workflow code.
+
+mod compact;
+mod garbage;
+mod salvage;
+mod usage;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::Serialize;
+
+pub use compact::{Compacted, compact};
+pub(crate) use garbage::Garbage;
+pub use salvage::{AffectedRun, Harm, Salvaged};
+pub use usage::Usage;
+
+use crate::error::{Error, Result};
+use crate::fs::{FileSystem, OsFs};
+use crate::log::Folder;
+pub use crate::log::Loss;
+
+/// What a backup holds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct BackedUp {
+    /// The sequence number that it reaches to.
+    pub last_record: u64,
+    /// Its size.
+    pub bytes: u64,
+}
+
+/// Copies a log into a new or empty folder, also while its worker is writing or compacting.
+///
+/// The copy holds all that was acknowledged before the call, and every byte is checked on the way.
+/// To restore it, open it: it is a log, as a crash at that moment would have left it.
+pub fn backup(log: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<BackedUp> {
+    back_up_folder(&real_folder(log.as_ref())?, &real_folder(to.as_ref())?.path)
+}
+
+pub(crate) fn back_up_folder(log: &Folder, to: &Path) -> Result<BackedUp> {
+    let (log, to) = (Folder::new(log.fs.clone(), &log.path), Folder::new(log.fs.clone(), to));
+    crate::log::back_up(&log, &to).map(|(end, bytes)| BackedUp { last_record: end - 1, bytes })
+}
+
+/// Copies all that is provably intact from a damaged log into a new or empty folder, and says which
+/// runs have suffered. The original is only read. No worker should be writing to it.
+pub fn salvage(log: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<Salvaged> {
+    salvage::salvage(&real_folder(log.as_ref())?, &real_folder(to.as_ref())?)
+}
+
+/// Like [`salvage()`], on another file system.
+pub fn salvage_on(
+    fs: impl FileSystem,
+    log: impl AsRef<Path>,
+    to: impl AsRef<Path>,
+) -> Result<Salvaged> {
+    let fs = Arc::new(fs);
+    salvage::salvage(&Folder::new(fs.clone(), log.as_ref()), &Folder::new(fs, to.as_ref()))
+}
+
+fn real_folder(path: &Path) -> Result<Folder> {
+    let path = std::path::absolute(path).map_err(|error| Error::invalid("folder", error))?;
+    Ok(Folder::new(Arc::new(OsFs), &path))
+}

@@ -1,0 +1,166 @@
+//! Salvaging a damaged log.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use cairnflow_engine::fs::FileSystem;
+use cairnflow_engine::history::History;
+use cairnflow_engine::storage::{Harm, Salvaged, salvage_on};
+
+use crate::support::*;
+
+async fn main(ctx: Context, input: Value) -> Flow {
+    let first = ctx.child(CHILD, &input).id(format!("child of {}", ctx.run_id())).await?;
+    let second = ctx.signal(GO).await?;
+    ctx.activity(ECHO, &json!([first, second])).await
+}
+
+fn builder() -> Builder {
+    let child = async |ctx: Context, input: Value| ctx.activity(ECHO, &input).await;
+    app(main).workflow(CHILD, child).segment_bytes(2048).checkpoint_bytes(2048)
+}
+
+type Files = BTreeMap<PathBuf, Vec<u8>>;
+
+fn files_of(disk: &SimDisk) -> Files {
+    let paths =
+        disk.list(Path::new("/log/segments")).unwrap().into_iter().chain(["/log/manifest".into()]);
+    let read = |path: PathBuf| {
+        let file = disk.open(&path).ok()?;
+        let mut bytes = vec![0; file.size().unwrap() as usize];
+        file.read_at(&mut bytes, 0).unwrap();
+        Some((path, bytes))
+    };
+    paths.filter_map(read).collect()
+}
+
+fn disk_of(files: &Files) -> SimDisk {
+    let disk = SimDisk::new(0);
+    ["/log", "/log/segments"].iter().for_each(|dir| disk.create_dir(Path::new(dir)).unwrap());
+    files.iter().for_each(|(path, bytes)| disk.create(path).unwrap().write_at(bytes, 0).unwrap());
+    disk
+}
+
+fn histories(disk: &SimDisk, folder: &str) -> BTreeMap<String, History> {
+    let log = LogReader::open_on(disk.clone(), folder).unwrap();
+    log.verify().unwrap();
+    log.runs().map(|run| (run.id.to_string(), log.history(&run).unwrap())).collect()
+}
+
+/// A closed log of finished and waiting runs, part of which has been compacted.
+async fn sample() -> Files {
+    let disk = SimDisk::new(0);
+    let engine = builder().seed(0).open_on(disk.clone(), "/log").await.unwrap();
+    for number in 0..8 {
+        let run = engine
+            .start(MAIN, &json!(format!("input {number}")))
+            .id(number.to_string())
+            .await
+            .unwrap();
+        tokio::time::sleep(seconds(1)).await;
+        if number % 2 == 0 {
+            run.signal(GO, &json!(format!("signal {number}"))).await.unwrap();
+            run.result().await.unwrap();
+        }
+        if number == 2 {
+            run.delete().await.unwrap();
+            engine.compact().await.unwrap();
+        }
+    }
+    engine.shutdown().await.unwrap();
+    files_of(&disk)
+}
+
+fn harm_to(report: &Salvaged, id: &str) -> Option<Harm> {
+    report.affected_runs.iter().find(|run| run.id.as_deref() == Some(id)).map(|run| run.harm)
+}
+
+/// A run that is not reported is whole, nothing runs again by itself, and all can be brought to an end.
+async fn check_salvage(damaged: &Files, before: &BTreeMap<String, History>) -> Salvaged {
+    let disk = disk_of(damaged);
+    let report = salvage_on(disk.clone(), "/log", "/new").unwrap();
+    assert!(files_of(&disk) == *damaged, "the original was changed");
+    let after = histories(&disk, "/new");
+    assert!(after.keys().all(|id| before.contains_key(id)), "a deleted run came back");
+    for (id, history) in before {
+        let first_record =
+            history.entries()[0].cursor.to_string().trim_end_matches(".0").parse().unwrap();
+        match after.get(id) {
+            Some(copy) => {
+                assert!(copy == history || harm_to(&report, id).is_some(), "{id}: {report:?}")
+            }
+            None => assert!(
+                report.losses.iter().any(|loss| loss.records.contains(&first_record)),
+                "{id}: {report:?}"
+            ),
+        }
+    }
+    notes();
+    let engine = builder().open_on(disk.clone(), "/new").await.unwrap();
+    tokio::time::sleep(hours(1)).await;
+    assert_eq!(notes(), [] as [&str; 0], "{report:?}");
+    let open = engine.list(&Filter::new().open(), None, 100).await.unwrap().items;
+    for run in &open {
+        let is_held =
+            engine.run_of(run).describe().await.unwrap().parked == Some(ParkReason::Salvaged);
+        assert_eq!(is_held, harm_to(&report, &run.id).is_some(), "{report:?}");
+        engine.run_of(run).resume().await.unwrap();
+        // A child takes no signal, and may have finished by now.
+        drop(engine.run_of(run).signal(GO, &Value::Null).await);
+    }
+    for run in open {
+        drop(outcome_of(&engine, &run.id).await);
+    }
+    report
+}
+
+#[tokio::test(start_paused = true)]
+async fn wherever_a_bit_flips_at_most_one_record_is_lost_and_every_harmed_run_is_named() {
+    let files = sample().await;
+    let (before, mut seen) = (histories(&disk_of(&files), "/log"), Vec::new());
+    for (path, bytes) in &files {
+        for at in (0..bytes.len()).step_by(23) {
+            let mut damaged = files.clone();
+            damaged.get_mut(path).unwrap()[at] ^= 1 << (at % 8);
+            let report = check_salvage(&damaged, &before).await;
+            assert!(report.losses.len() <= 1, "{report:?}");
+            let is_compacted = path.to_str().unwrap().contains('-');
+            assert!(
+                is_compacted
+                    || report
+                        .losses
+                        .iter()
+                        .all(|loss| loss.records.clone().count() == 1 || at + 36 >= bytes.len()),
+                "{report:?}"
+            );
+            seen.extend(report.affected_runs.iter().map(|run| run.harm));
+        }
+    }
+    for harm in [Harm::Uncertain, Harm::CutShort, Harm::Ended, Harm::Lost] {
+        assert!(seen.contains(&harm), "{harm:?} never came up");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_missing_halved_or_zeroed_file_is_salvaged_around() {
+    let files = sample().await;
+    let before = histories(&disk_of(&files), "/log");
+    for (path, bytes) in &files {
+        for remains in [None, Some(bytes[..bytes.len() / 2].to_vec()), Some(vec![0; bytes.len()])] {
+            let mut damaged = files.clone();
+            damaged.remove(path);
+            damaged.extend(remains.map(|remains| (path.clone(), remains)));
+            let report = check_salvage(&damaged, &before).await;
+            assert_eq!(report.losses.is_empty(), path.ends_with("manifest"), "{path:?}");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_sound_log_is_copied_whole_without_its_torn_tail() {
+    let mut files = sample().await;
+    let before = histories(&disk_of(&files), "/log");
+    files.last_entry().unwrap().get_mut().extend(b"half a write");
+    let report = check_salvage(&files, &before).await;
+    assert_eq!((report.losses, report.affected_runs, report.intact_runs), (vec![], vec![], 15));
+}
