@@ -1,126 +1,135 @@
-//! A small real log, and a second writer of the format that follows `docs/log-format.md`.
+//! Small real logs, with every kind of record.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
 use cairnflow_engine::fs::{FileSystem, MemoryFs};
-use cairnflow_engine::time::{TokioClock, minutes};
-use cairnflow_engine::{Engine, Timestamp};
-use cairnflow_runtime::{Agent, Decision, Plan, PlanInput, RunPolicy, Runtime, Tool};
+use cairnflow_engine::time::{TokioClock, days, minutes, seconds};
+use cairnflow_engine::{
+    Builder, Context, Engine, Failure, Queue, Retry, Timestamp, Timing, Workflows,
+};
+use cairnflow_runtime::{
+    Agent, Decision, Plan, PlanInput, RunPolicy, Runtime, RuntimeBuilder, Tool,
+};
+use cairnflow_simulation::on_a_paused_clock;
+
+use crate::layout;
 
 pub const FOLDER: &str = "/log";
-const SEGMENT: &str = "/log/segments/0000000000000001.seg";
-const MANIFEST: &str = "/log/manifest";
-const SEGMENT_HEADER_BYTES: usize = 60;
-const BATCH_HEADER_BYTES: usize = 36;
-const FRAME_HEADER_BYTES: usize = 16;
+
+/// The manifest, and then the segments.
+pub type Files = Vec<(PathBuf, Vec<u8>)>;
 
 pub struct Sample {
-    /// The body of each record, in order.
+    /// A log of one segment, and a manifest from before its first record.
+    pub plain: Files,
     pub records: Vec<Vec<u8>>,
+    /// A log of several segments, some of them compacted.
+    pub compacted: Files,
     /// An agent run's history.
     pub exported: String,
-    manifest: Vec<u8>,
-    segment_header: Vec<u8>,
+}
+
+async fn job(ctx: Context, has_child: bool) -> Result<(), Failure> {
+    if has_child {
+        return ctx.child("job", &false).await;
+    }
+    let flaky = ctx
+        .activity::<_, ()>("flaky", &())
+        .retry(Retry::attempts(2).backoff(seconds(1), 1.0))
+        .queue("slow");
+    drop(ctx.join(flaky, ctx.timeout(minutes(1), ctx.signal::<u8>("go"))).await);
+    Ok(())
+}
+
+pub fn workflows() -> Workflows {
+    cairnflow_runtime::workflows().workflow("job", job)
+}
+
+pub fn application(adjust: impl FnOnce(Builder) -> Builder) -> RuntimeBuilder {
+    let planner = |_, input: PlanInput| async move {
+        Ok(if input.turn() == 1 { Plan::call("a.b.c", ()) } else { Plan::answer("done") })
+    };
+    let tool = Tool::new("a.b.c", async |_, (): ()| Ok(1)).confirm("Sure?");
+    let agent =
+        Agent::new("a.b", planner).tool(tool).policy(RunPolicy::new().time_budget(minutes(1)));
+    let engine = Engine::builder()
+        .seed(0)
+        .clock(TokioClock::starting_at(Timestamp::from_millis(1 << 40)))
+        .queue(Queue::new("slow").rate(1, seconds(2)))
+        .workflow("job", job)
+        .activity("flaky", async |_, (): ()| Err::<(), _>(Failure::new("no")));
+    Runtime::builder().agent(agent).engine(adjust(engine))
 }
 
 impl Sample {
     pub fn get() -> &'static Self {
         static SAMPLE: LazyLock<Sample> = LazyLock::new(|| {
-            tokio::runtime::Builder::new_current_thread()
-                .enable_time()
-                .start_paused(true)
-                .build()
-                .unwrap()
-                .block_on(Sample::record())
+            let (mut plain, first_manifest, exported) = on_a_paused_clock(record(false));
+            plain[0].1 = first_manifest;
+            Sample {
+                records: layout::records(&plain[1].1),
+                plain,
+                compacted: on_a_paused_clock(record(true)).0,
+                exported,
+            }
         });
         &SAMPLE
     }
-
-    async fn record() -> Self {
-        let planner = |_, input: PlanInput| async move {
-            Ok(if input.turn() == 1 { Plan::call("a.b.c", ()) } else { Plan::answer("done") })
-        };
-        let tool = Tool::new("a.b.c", async |_, (): ()| Ok(1)).confirm("Sure?");
-        let agent =
-            Agent::new("a.b", planner).tool(tool).policy(RunPolicy::new().time_budget(minutes(1)));
-        let (fs, engine) = (
-            MemoryFs::new(),
-            Engine::builder().seed(0).clock(TokioClock::starting_at(Timestamp::from_millis(0))),
-        );
-        let runtime = Runtime::builder()
-            .agent(agent)
-            .engine(engine)
-            .open_on(fs.clone(), FOLDER)
-            .await
-            .unwrap();
-        let manifest = read(&fs, MANIFEST);
-        runtime.create_session("s").await.unwrap();
-        let run = runtime.agent("a.b").start("s", "Go.").id("r").await.unwrap();
-        run.next_stop().await.unwrap();
-        run.provide_confirmation("", Decision::approve("ada")).await.unwrap();
-        run.result().await.unwrap();
-        let exported = runtime.engine().run("r").history().await.unwrap().to_json_lines().unwrap();
-
-        let (segment, mut records) = (read(&fs, SEGMENT), Vec::new());
-        let (segment_header, mut rest) = segment.split_at(SEGMENT_HEADER_BYTES);
-        while let Some(first) = rest.first_chunk() {
-            let length = if first == b"BAT\xC4" {
-                BATCH_HEADER_BYTES
-            } else {
-                FRAME_HEADER_BYTES + u32::from_le_bytes(*first) as usize
-            };
-            records
-                .extend((first != b"BAT\xC4").then(|| rest[FRAME_HEADER_BYTES..length].to_vec()));
-            rest = &rest[length..];
-        }
-        Self { records, exported, manifest, segment_header: segment_header.to_vec() }
-    }
-
-    /// A log that holds these records in one batch, with every checksum right.
-    pub fn log_of(&self, records: &[Vec<u8>]) -> MemoryFs {
-        let (log_and_segment_id, mut body) = (&self.segment_header[16..48], Vec::new());
-        for (record, seq) in records.iter().zip(1u64..) {
-            let covered = [&seq.to_le_bytes()[..], record].concat();
-            let mut hasher = crc32fast::Hasher::new_with_initial(u32::from_le_bytes(
-                *log_and_segment_id.first_chunk().unwrap(),
-            ));
-            hasher.update(&covered);
-            body.extend(
-                [
-                    &(record.len() as u32).to_le_bytes()[..],
-                    &hasher.finalize().to_le_bytes(),
-                    &covered,
-                ]
-                .concat(),
-            );
-        }
-        let (count, length, checksum) = (
-            (records.len() as u32).to_le_bytes(),
-            (body.len() as u64).to_le_bytes(),
-            crc32fast::hash(&body).to_le_bytes(),
-        );
-        let header =
-            [&b"BAT\xC4\0\0\0\0"[..], &count, &1u64.to_le_bytes(), &length, &checksum].concat();
-        let placed = crc32fast::hash(
-            &[log_and_segment_id, &(SEGMENT_HEADER_BYTES as u64).to_le_bytes(), &header].concat(),
-        );
-
-        let fs = MemoryFs::new();
-        fs.create_dir(Path::new("/log/segments")).unwrap();
-        for (path, bytes) in [
-            (MANIFEST, self.manifest.clone()),
-            (SEGMENT, [&self.segment_header[..], &header, &placed.to_le_bytes(), &body].concat()),
-        ] {
-            fs.create(Path::new(path)).unwrap().write_at(&bytes, 0).unwrap();
-        }
-        fs
-    }
 }
 
-fn read(fs: &MemoryFs, path: &str) -> Vec<u8> {
-    let file = fs.open(Path::new(path)).unwrap();
-    let mut bytes = vec![0; file.size().unwrap() as usize];
-    file.read_at(&mut bytes, 0).unwrap();
-    bytes
+async fn record(compacts: bool) -> (Files, Vec<u8>, String) {
+    let fs = MemoryFs::new();
+    let builder = application(|engine| {
+        engine.checkpoint_bytes(4096).segment_bytes(if compacts { 3072 } else { 1 << 20 })
+    });
+    let runtime = builder.open_on(fs.clone(), FOLDER).await.unwrap();
+    let (first_manifest, engine) = (files_of(&fs).remove(0).1, runtime.engine());
+    runtime.create_session("s").await.unwrap();
+    engine.set_schedule::<_, ()>("daily", Timing::every(days(1)), "job", &false).await.unwrap();
+    engine.start::<_, ()>("job", &true).id("parent").timeout(days(1)).await.unwrap();
+    let gone = engine.start::<_, ()>("job", &false).id("gone").await.unwrap();
+    let run = runtime.agent("a.b").start("s", "Go.").id("r").await.unwrap();
+    run.next_stop().await.unwrap();
+    gone.terminate("enough").await.unwrap();
+    gone.delete().await.unwrap();
+    if compacts {
+        runtime.compact().await.unwrap();
+    }
+    run.provide_confirmation("", Decision::approve("ada")).await.unwrap();
+    run.result().await.unwrap();
+    runtime
+        .agent("a.b")
+        .start("s", "More.")
+        .id("open")
+        .continue_session()
+        .await
+        .unwrap()
+        .next_stop()
+        .await
+        .unwrap();
+    let exported = engine.run("r").history().await.unwrap().to_json_lines().unwrap();
+    (files_of(&fs), first_manifest, exported)
+}
+
+fn files_of(fs: &MemoryFs) -> Files {
+    let paths = [Path::new(FOLDER).join("manifest")]
+        .into_iter()
+        .chain(fs.list(&Path::new(FOLDER).join("segments")).unwrap());
+    let read = |path: PathBuf| {
+        let file = fs.open(&path).unwrap();
+        let mut bytes = vec![0; file.size().unwrap() as usize];
+        file.read_at(&mut bytes, 0).unwrap();
+        (path, bytes)
+    };
+    paths.map(read).collect()
+}
+
+pub fn disk_of(files: &Files) -> MemoryFs {
+    let fs = MemoryFs::new();
+    fs.create_dir(Path::new(FOLDER))
+        .and(fs.create_dir(&Path::new(FOLDER).join("segments")))
+        .unwrap();
+    files.iter().for_each(|(path, bytes)| fs.create(path).unwrap().write_at(bytes, 0).unwrap());
+    fs
 }

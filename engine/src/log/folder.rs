@@ -58,13 +58,23 @@ impl Folder {
         lock.ok_or_else(|| Error::Locked { folder: self.path.clone() })
     }
 
+    /// Creates the folder itself, durably. Any of its ancestors may be one whose creator crashed
+    /// before syncing it; one that cannot be synced by us was not created by us either.
+    pub(super) fn create_root(&self) -> Result<()> {
+        use ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem, Unsupported};
+        self.create_dir(&self.path)?;
+        self.path.ancestors().skip(2).map(or_current).try_for_each(|dir| match self.sync_dir(dir) {
+            Err(Error::Io {
+                kind: PermissionDenied | ReadOnlyFilesystem | InvalidInput | Unsupported,
+                ..
+            }) => Ok(()),
+            synced => synced,
+        })
+    }
+
     /// Creates `dir` and any missing parents, durably.
     pub(super) fn create_dir(&self, dir: &Path) -> Result<()> {
-        let parent = match dir.parent() {
-            Some(parent) if parent.as_os_str().is_empty() => Path::new("."),
-            Some(parent) => parent,
-            None => return Ok(()),
-        };
+        let Some(parent) = dir.parent().map(or_current) else { return Ok(()) };
         let mut outcome = self.fs.create_dir(dir);
         if outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) && parent != dir
         {
@@ -178,7 +188,7 @@ impl Folder {
         if !self.list(&self.path)?.is_empty() {
             return refuse("it is not empty");
         }
-        self.create_dir(&self.path)?;
+        self.create_root()?;
         let lock = self.lock()?;
         if self.read_manifest()?.is_some() {
             return refuse("it is not empty");
@@ -192,6 +202,10 @@ impl Folder {
         self.sync_file(&*file, path)?;
         Ok(file)
     }
+}
+
+fn or_current(dir: &Path) -> &Path {
+    if dir.as_os_str().is_empty() { Path::new(".") } else { dir }
 }
 
 fn is_absent(kind: ErrorKind) -> bool {

@@ -158,7 +158,7 @@ impl Locked {
             if has_index && folder.segment_ids()?.is_empty() {
                 return Err(Error::NotALog { folder: folder.path });
             }
-            folder.create_dir(&folder.path)?;
+            folder.create_root()?;
         }
         let lock = folder.lock()?;
         let snapshot = match Snapshot::read(&folder)? {

@@ -300,3 +300,13 @@ fn a_reader_marks_the_last_batch_unconfirmed_until_something_vouches_for_it() {
     log.writer.close().unwrap();
     assert_eq!(Snapshot::take(&folder(&disk)).unwrap().first_unconfirmed, 7);
 }
+
+#[test]
+fn a_parent_folder_that_a_killed_process_made_is_synced_by_the_next() {
+    for seed in 0..20 {
+        let disk = SimDisk::new(seed);
+        disk.create_dir(Path::new("/data")).unwrap();
+        let _log = Log::filled(&disk, 1);
+        assert_eq!(check(&disk.cut_power()).unwrap(), 3);
+    }
+}

@@ -39,6 +39,7 @@ pub enum Fault {
     Ignore,
 }
 
+type ReadPlan = dyn FnMut(&Path) -> Option<ErrorKind> + Send;
 type Plan = dyn FnMut(IoKind, &Path) -> Option<Fault> + Send;
 
 /// A simulated disk. Clones share it.
@@ -52,6 +53,7 @@ struct Disk {
     random: Random,
     has_power: bool,
     plan: Option<Box<Plan>>,
+    read_plan: Option<Box<ReadPlan>>,
     names: BTreeMap<PathBuf, Node>,
     durable_names: BTreeMap<PathBuf, Node>,
     files: Vec<Contents>,
@@ -64,7 +66,7 @@ enum Node {
     File(usize),
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Contents {
     cached: Vec<u8>,
     durable: Vec<u8>,
@@ -105,6 +107,7 @@ impl SimDisk {
             random,
             has_power: true,
             plan: None,
+            read_plan: None,
             names,
             durable_names,
             files,
@@ -115,6 +118,11 @@ impl SimDisk {
     /// Asks `plan` before each call that changes the disk, in place of any earlier plan.
     pub fn plan(&self, plan: impl FnMut(IoKind, &Path) -> Option<Fault> + Send + 'static) {
         self.0.lock().plan = Some(Box::new(plan));
+    }
+
+    /// Asks `plan` before each read of a file whether it fails, in place of any earlier plan.
+    pub fn plan_reads(&self, plan: impl FnMut(&Path) -> Option<ErrorKind> + Send + 'static) {
+        self.0.lock().read_plan = Some(Box::new(plan));
     }
 
     /// Whether the power is still on.
@@ -141,14 +149,11 @@ impl SimDisk {
             {
                 Some(Node::Dir) => drop(names.insert(path.clone(), Node::Dir)),
                 Some(Node::File(index)) => {
-                    let Contents { cached, durable, dirty_sectors } = &disk.files[*index];
-                    let mut file = Contents {
-                        cached: cached.clone(),
-                        durable: durable.clone(),
-                        dirty_sectors: dirty_sectors.clone(),
-                    };
-                    let (all_land, size) =
-                        (coin() && coin(), if coin() { cached.len() } else { durable.len() });
+                    let mut file = disk.files[*index].clone();
+                    let (all_land, size) = (
+                        coin() && coin(),
+                        if coin() { file.cached.len() } else { file.durable.len() },
+                    );
                     file.write_out(size, || all_land || coin());
                     file.cached = file.durable.clone();
                     names.insert(path.clone(), Node::File(files.len()));
@@ -158,6 +163,17 @@ impl SimDisk {
             }
         }
         Self::holding(random, names, files)
+    }
+
+    /// Like [`SimDisk::cut_power`], but only the process dies. What it had not synced can still be
+    /// read, and can still be lost to a later power cut.
+    #[must_use]
+    pub fn kill_process(&self) -> Self {
+        let disk = &mut *self.0.lock();
+        disk.has_power = false;
+        let survivor = Self::holding(disk.random.clone(), disk.names.clone(), disk.files.clone());
+        survivor.0.lock().durable_names.clone_from(&disk.durable_names);
+        survivor
     }
 
     fn powered(&self) -> io::Result<MutexGuard<'_, Disk>> {
@@ -295,7 +311,11 @@ impl File for SimFile {
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        Ok(copy_out(&self.disk.powered()?.files[self.index].cached, buffer, offset))
+        let disk = &mut *self.disk.powered()?;
+        match disk.read_plan.as_mut().and_then(|plan| plan(&self.path)) {
+            Some(kind) => Err(kind.into()),
+            None => Ok(copy_out(&disk.files[self.index].cached, buffer, offset)),
+        }
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {

@@ -59,12 +59,23 @@ pub(crate) fn plan_step(turn: u32) -> String {
     format!("plan-{turn}")
 }
 
+/// An input that does not decode parks its run, which goes on once a newer worker is deployed.
+fn known_version<'de, D: serde::Deserializer<'de>>(input: D) -> Result<u32, D::Error> {
+    match u32::deserialize(input)? {
+        version @ ..=LOOP_VERSION => Ok(version),
+        version => Err(serde::de::Error::custom(format_args!(
+            "the run needs version {version} of the agent loop"
+        ))),
+    }
+}
+
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct RunInput {
+    #[serde(deserialize_with = "known_version")]
     pub loop_version: u32,
     pub agent_id: String,
     pub session_id: String,

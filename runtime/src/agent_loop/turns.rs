@@ -7,8 +7,7 @@ use cairnflow_engine::{Context, Either, Failure};
 
 use super::run::Run;
 use super::{
-    LATEST_TURN, LOOP_VERSION, PlanOutput, PlanRequest, RunInput, plan_activity, plan_step,
-    prepare_activity,
+    LATEST_TURN, PlanOutput, PlanRequest, RunInput, plan_activity, plan_step, prepare_activity,
 };
 use crate::error::Error;
 use crate::events::{Hook, Phase, Progress, Thought};
@@ -28,12 +27,6 @@ enum Ending {
 }
 
 pub(super) async fn agent_run(ctx: Context, mut input: RunInput) -> Result<RunOutcome, Failure> {
-    // A panic parks the run, which then goes on once a newer worker is deployed.
-    assert!(
-        input.loop_version <= LOOP_VERSION,
-        "the run needs version {} of the agent loop",
-        input.loop_version
-    );
     let (began, messages) = (ctx.now(), std::mem::take(&mut input.messages));
     let ledger = Ledger::new(messages.clone());
     let run = Arc::new(Run::new(&ctx, input, ledger.clone().unwrap_or_default()));

@@ -1,10 +1,15 @@
 //! A workflow that interprets a generated program, which can use every primitive of the engine.
 
+use arbitrary::Unstructured;
+use cairnflow_engine::time::seconds;
+use cairnflow_engine::{
+    Activity, ActivityContext, Builder, Context, Engine, Failure, ParentClose, Query, Queue, Retry,
+    Signal, Update, Workflow, Workflows, workflow,
+};
 use futures_util::future::BoxFuture;
-use proptest::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use crate::support::*;
+use crate::ledger::Witness;
 
 pub const PROGRAM: Workflow<Program, Vec<String>> = Workflow::new("program");
 pub const TRACE: Query<(), Vec<String>> = Query::new("trace");
@@ -54,51 +59,55 @@ enum Style {
     Timed,
 }
 
-pub fn program() -> impl Strategy<Value = Program> {
+/// Any bytes make a program. Once they run out, every choice is the first.
+pub fn program(bytes: &mut Unstructured<'_>) -> Program {
+    (0..=below(bytes, 2)).map(|_| Node::Sequence(nodes(bytes, 3))).collect()
+}
+
+pub fn below(bytes: &mut Unstructured<'_>, bound: u8) -> u8 {
+    bytes.int_in_range(0..=bound - 1).unwrap_or(0)
+}
+
+fn nodes(bytes: &mut Unstructured<'_>, depth: u8) -> Vec<Node> {
+    (0..=below(bytes, 3)).map(|_| node(bytes, depth)).collect()
+}
+
+fn node(bytes: &mut Unstructured<'_>, depth: u8) -> Node {
+    let kind = below(bytes, if depth == 0 { 21 } else { 42 });
+    let mut inner = || Box::new(node(bytes, depth - 1));
+    match kind {
+        0..=5 => Node::Activity(work_of(bytes)),
+        6 => Node::CanceledActivity(work_of(bytes)),
+        7..=9 => Node::Sleep(below(bytes, 5).into()),
+        10..=12 => Node::Signal(below(bytes, 2)),
+        13 => Node::TrySignal(below(bytes, 2)),
+        14 => Node::SignalRoot(below(bytes, 2)),
+        15 => Node::CounterReaches(1 + below(bytes, 3)),
+        16 => Node::Timeout(6, Box::new(Node::CancelRequested)),
+        17 => Node::Draw,
+        18 => Node::SideEffect,
+        19 => Node::Patch(below(bytes, 2)),
+        20 => Node::Label(below(bytes, 2)),
+        21..=24 => Node::Sequence(nodes(bytes, depth - 1)),
+        25..=28 => Node::JoinAll(nodes(bytes, depth - 1)),
+        29..=30 => Node::Join(inner(), inner()),
+        31..=34 => Node::Race(inner(), inner()),
+        35..=36 => Node::Shielded(inner()),
+        37..=38 => Node::Timeout(below(bytes, 6).into(), Box::new(node(bytes, depth - 1))),
+        _ => Node::Child {
+            program: (0..=below(bytes, 2)).map(|_| node(bytes, depth - 1)).collect(),
+            parent_close: [ParentClose::Cancel, ParentClose::Terminate, ParentClose::Abandon]
+                [usize::from(below(bytes, 3))],
+            awaited: below(bytes, 2) == 0,
+        },
+    }
+}
+
+fn work_of(bytes: &mut Unstructured<'_>) -> Work {
     use Style::*;
-    let style = proptest::sample::select(&[
-        Plain,
-        Plain,
-        AtMostOnce,
-        Queued,
-        Heartbeating,
-        Deferred,
-        Timed,
-    ]);
-    let work = (0..4u64, 0..3u32, style).prop_map(|(seconds, failures, style)| Work {
-        seconds,
-        failures,
-        style,
-    });
-    let leaf = prop_oneof![
-        6 => work.clone().prop_map(Node::Activity),
-        1 => work.prop_map(Node::CanceledActivity),
-        3 => (0..5u64).prop_map(Node::Sleep),
-        3 => (0..2u8).prop_map(Node::Signal),
-        1 => (0..2u8).prop_map(Node::TrySignal),
-        1 => (0..2u8).prop_map(Node::SignalRoot),
-        1 => (1..4u8).prop_map(Node::CounterReaches),
-        1 => Just(Node::Timeout(6, Box::new(Node::CancelRequested))),
-        1 => Just(Node::Draw),
-        1 => Just(Node::SideEffect),
-        1 => (0..2u8).prop_map(Node::Patch),
-        1 => (0..2u8).prop_map(Node::Label),
-    ];
-    let node = leaf.prop_recursive(4, 20, 4, |inner| {
-        let (boxed, list) = (inner.clone().prop_map(Box::new), prop::collection::vec(inner.clone(), 1..5));
-        let parent_close = proptest::sample::select(&[ParentClose::Cancel, ParentClose::Terminate, ParentClose::Abandon]);
-        prop_oneof![
-            3 => list.clone().prop_map(Node::Sequence),
-            2 => list.prop_map(Node::JoinAll),
-            1 => (boxed.clone(), boxed.clone()).prop_map(|(a, b)| Node::Join(a, b)),
-            2 => (boxed.clone(), boxed.clone()).prop_map(|(a, b)| Node::Race(a, b)),
-            1 => (0..6u64, boxed.clone()).prop_map(|(limit, node)| Node::Timeout(limit, node)),
-            1 => boxed.prop_map(Node::Shielded),
-            2 => (prop::collection::vec(inner, 1..3), parent_close, any::<bool>())
-                .prop_map(|(program, parent_close, awaited)| Node::Child { program, parent_close, awaited }),
-        ]
-    });
-    prop::collection::vec(prop::collection::vec(node, 1..4).prop_map(Node::Sequence), 1..3)
+    let style = [Plain, Plain, AtMostOnce, Queued, Heartbeating, Deferred, Timed]
+        [usize::from(below(bytes, 7))];
+    Work { seconds: below(bytes, 4).into(), failures: below(bytes, 3).into(), style }
 }
 
 pub fn signal_name(number: u8) -> Signal<u32> {
@@ -201,7 +210,7 @@ impl Interpreter {
     }
 }
 
-async fn interpret(ctx: Context, program: Program) -> Flow<Vec<String>> {
+async fn interpret(ctx: Context, program: Program) -> Result<Vec<String>, Failure> {
     let interpreter =
         Interpreter { trace: ctx.state(Vec::new()), counter: ctx.state(0), ctx: ctx.clone() };
     let (for_query, for_update) = (interpreter.clone(), interpreter.clone());
@@ -211,7 +220,7 @@ async fn interpret(ctx: Context, program: Program) -> Flow<Vec<String>> {
         let interpreter = for_update.clone();
         async move {
             interpreter.run(&Node::Sleep(by.into())).await;
-            interpreter.counter.update(|counter| *counter += by);
+            interpreter.counter.update(|counter| *counter = counter.wrapping_add(by));
             Ok(interpreter.counter.get())
         }
     });
@@ -223,12 +232,13 @@ async fn interpret(ctx: Context, program: Program) -> Flow<Vec<String>> {
     }
 }
 
-async fn work(ctx: ActivityContext, work: Work) -> Flow<u32> {
-    note(format!(
-        "{} {}",
-        ctx.idempotency_key(),
-        if work.style == Style::AtMostOnce { 1 } else { ctx.attempt() }
-    ));
+async fn work(ctx: ActivityContext, work: Work, witness: Witness) -> Result<u32, Failure> {
+    witness.attempt(
+        ctx.run_id(),
+        &ctx.idempotency_key(),
+        ctx.attempt(),
+        work.style == Style::AtMostOnce,
+    );
     ctx.publish("working", &ctx.attempt()).await?;
     if work.style == Style::Deferred {
         tokio::spawn({
@@ -251,10 +261,11 @@ pub fn workflows() -> Workflows {
     Workflows::new().workflow(PROGRAM, interpret)
 }
 
-pub fn builder() -> Builder {
+pub fn builder(witness: &Witness) -> Builder {
+    let witness = witness.clone();
     Engine::builder()
         .workflows(workflows())
-        .activity(WORK, work)
+        .activity(WORK, move |ctx, input| work(ctx, input, witness.clone()))
         .queue(Queue::new("narrow").concurrency(1))
         .checkpoint_bytes(2048)
 }

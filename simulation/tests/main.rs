@@ -1,0 +1,7 @@
+//! What a crash, a faulty disk or an upgrade must not take away.
+
+#![allow(clippy::unwrap_used, reason = "a test helper that cannot go on should stop")]
+
+mod determinism;
+mod processes;
+mod simulated;
