@@ -62,4 +62,5 @@ pub fn builder() -> Builder {
 #[doc = include_str!("../../docs/workflows.md")]
 #[doc = include_str!("../../docs/agents.md")]
 #[doc = include_str!("../../docs/replay-tool.md")]
+#[doc = include_str!("../../docs/storage.md")]
 struct Manual;

@@ -17,14 +17,28 @@ async fn a_restored_backup_has_all_that_was_acknowledged_and_goes_on() {
     engine.run("3").delete().await.unwrap();
     let before = ids(&engine).await;
     engine.backup(&copy).await.unwrap();
-    finish(&engine, "later", "a").await;
+    let later = finish(&engine, "later", "a")
+        .await
+        .history()
+        .await
+        .unwrap()
+        .entries()
+        .last()
+        .unwrap()
+        .cursor;
     drop(engine);
 
     std::fs::remove_dir_all(&log).unwrap();
     std::fs::rename(&copy, &log).unwrap();
     let engine = small().open(&log).await.unwrap();
     assert_eq!((ids(&engine).await, engine.torn_tail()), (before, None));
+    let mut events = engine.subscribe(Scope::All).after(later).await.unwrap();
     send(&engine, json!("restored")).await;
+    let first = events.next().await.unwrap().unwrap().content;
+    assert!(
+        matches!(first, Content::Entry(Entry::Event(Event::Signal(_)))),
+        "a cursor from after the backup skipped news"
+    );
     assert_eq!(output(&engine).await, "restored");
 }
 
@@ -66,5 +80,8 @@ async fn a_backup_overwrites_nothing_and_copies_no_damage() {
 
     flip(&files_in(&log.join("segments"))[1], 200);
     assert!(matches!(engine.backup(&copy).await, Err(Error::Damaged { .. })));
-    assert!(small().open(&copy).await.is_err());
+    assert!(matches!(LogReader::open(&copy), Err(Error::NotALog { .. })));
+    flip(&files_in(&log.join("segments"))[1], 200);
+    engine.backup(log.join("../copy")).await.unwrap();
+    assert_eq!(LogReader::open(&copy).unwrap().verify().unwrap().runs, 80);
 }

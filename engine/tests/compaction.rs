@@ -254,3 +254,16 @@ async fn readers_and_backups_never_mistake_a_busy_compaction_for_damage() {
     }
     churn.await.unwrap();
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_compaction_that_keeps_failing_is_tried_less_and_less_often() {
+    let harness = Harness::start(builder()).await.unwrap();
+    harness.disk().plan(|kind, path| {
+        let is_copy = kind == IoKind::Write && path.to_str().unwrap().contains('-');
+        is_copy.then(|| note("tried")).map(|()| Fault::Error(std::io::ErrorKind::StorageFull))
+    });
+    finish(&harness, "gone", "a").await.delete().await.unwrap();
+    notes();
+    harness.advance(days(1)).await;
+    assert_eq!(notes().len(), 11);
+}

@@ -164,3 +164,21 @@ async fn a_sound_log_is_copied_whole_without_its_torn_tail() {
     let report = check_salvage(&files, &before).await;
     assert_eq!((report.losses, report.affected_runs, report.intact_runs), (vec![], vec![], 15));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_sector_that_cannot_be_read_is_a_loss_and_what_follows_it_is_kept_beside_the_log() {
+    let (files, mut unplaced) = (sample().await, 0);
+    for unreadable in files.keys().skip(1).cloned() {
+        let disk = disk_of(&files);
+        disk.plan_reads(move |path| (path == unreadable).then_some(std::io::ErrorKind::Other));
+        let report = salvage_on(disk.clone(), "/log", "/new").unwrap();
+        assert!(report.losses.len() == 1 && report.intact_runs > 5, "{report:?}");
+        assert_eq!(
+            disk.open(Path::new("/new/unplaced.jsonl")).is_ok(),
+            report.unplaced_entries > 0
+        );
+        unplaced += report.unplaced_entries;
+        histories(&disk, "/new");
+    }
+    assert!(unplaced > 0);
+}

@@ -130,6 +130,12 @@ fn print_salvage(salvaged: &Salvaged, to: &Path, output: &mut Output<'_>) {
             ]
         },
     ));
+    if salvaged.unplaced_entries > 0 {
+        output.line(format_args!(
+            "{} intact entries that follow a loss are in unplaced.jsonl",
+            salvaged.unplaced_entries
+        ));
+    }
     let Salvaged { records, intact_runs, affected_runs, .. } = salvaged;
     output.line(format_args!(
         "copied {records} records to {}: {intact_runs} runs are intact, {} affected",

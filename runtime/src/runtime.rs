@@ -22,7 +22,7 @@ use crate::prompt::{Baselines, Prompt};
 use crate::store::{CustomStores, StoreSetup};
 use crate::tool::{Confirmation, Kind};
 use crate::worker::{
-    Consumer, Conversations, HookFeed, Pumps, Services, SinkFeed, store_feeds, sweep_for_good,
+    Consumer, Conversations, HookFeed, Pumps, Retention, Services, SinkFeed, store_feeds,
 };
 
 /// Runs agents in this process. It dereferences to its [`RuntimeClient`].
@@ -115,6 +115,7 @@ pub struct RuntimeBuilder {
     stores: CustomStores,
     engine: Builder,
     retention: Option<Duration>,
+    engine_deletes_runs: bool,
 }
 
 impl RuntimeBuilder {
@@ -178,13 +179,16 @@ impl RuntimeBuilder {
 
     /// Deletes each run once it has been finished for `age`, and each session once it has been ended
     /// for as long and has no runs left. A conversation loses its turns as they are deleted. Stores
-    /// of your own keep their copies of runs. By default nothing is ever deleted.
+    /// of your own lose their copies too. By default nothing is ever deleted.
     pub fn retention(self, age: Duration) -> Self {
         Self { retention: Some(age), ..self }
     }
 
     fn take_engine(&mut self) -> Builder {
-        self.retention.into_iter().fold(std::mem::take(&mut self.engine), Builder::retention)
+        // The engine is quicker at it, but knows nothing of copies in other stores.
+        self.engine_deletes_runs = !self.stores.has_copies_of_runs();
+        let age = self.retention.filter(|_| self.engine_deletes_runs);
+        age.into_iter().fold(std::mem::take(&mut self.engine), Builder::retention)
     }
 
     /// Opens the log in `folder`, creating both if need be, and carries on with every open run.
@@ -263,10 +267,13 @@ impl RuntimeBuilder {
         let client = RuntimeClient::of_worker(
             client,
             services.clone(),
-            pumps.progress.of_first(store_count),
+            pumps.progress.with_stores_first(store_count),
         );
         if let Some(age) = self.retention {
-            retention.spawn(sweep_for_good(client.clone(), pumps.streams.clone(), age));
+            retention.spawn(
+                Retention { client: client.clone(), age, deletes_runs: !self.engine_deletes_runs }
+                    .keep_up(),
+            );
         }
         Ok(Runtime { pumps, retention, client, services, engine })
     }

@@ -136,3 +136,34 @@ async fn retention_takes_old_turns_and_ended_sessions_and_a_subscriber_goes_on()
     let first = world.hooks(Cursor::START).await.unwrap().try_next().await.unwrap().unwrap();
     assert_eq!(first.run_id, "d");
 }
+
+#[tokio::test(start_paused = true)]
+async fn deleting_a_run_spares_a_fork_that_has_not_begun() {
+    let world = World::new(app(agent([Plan::calls([work("a", 5)])]))).await;
+    let queued = world.agent(AgentRef::in_queue("test.main", "single"));
+    queued.start("s", "Go.").id("r").await.unwrap().result().await.unwrap();
+    queued.start("s", "Hold the slot.").await.unwrap();
+    let fork = world.engine().run("r").fork(1, "fork").await.unwrap();
+    world.delete_run("r").await.unwrap();
+    assert_eq!(world.attach(fork.id()).result().await.unwrap().text(), Some("a"));
+}
+
+struct Slow;
+
+#[async_trait]
+impl HookSubscriber for Slow {
+    async fn handle(&self, event: &HookEvent) -> Result<(), Failure> {
+        tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        NoteEnds.handle(event).await
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_subscriber_that_is_a_little_behind_gets_all_of_a_run_before_it_is_deleted() {
+    let world = World::new(reciting().subscriber("slow", Slow)).await;
+    for text in ["a", "b"] {
+        say(&world, "s", text).await;
+    }
+    world.delete_session("s").await.unwrap();
+    assert_eq!(notes(), ["a", "b"]);
+}

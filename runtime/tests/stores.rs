@@ -212,3 +212,24 @@ async fn a_store_that_is_added_later_is_filled_from_the_log_and_learns_of_parkin
     assert_eq!(world.status("r").await, RunStatus::Parked);
     assert_eq!(plain.0.lock().events, events);
 }
+
+#[tokio::test(start_paused = true)]
+async fn retention_and_deleting_a_session_both_reach_the_copies_in_other_stores() {
+    for is_retention in [true, false] {
+        let plain = Plain::default();
+        let builder = app(agent([])).stores(all_in(&plain));
+        let world =
+            World::launch(if is_retention { builder.retention(days(1)) } else { builder }).await;
+        world.advance(hours(23)).await;
+        assert_eq!(plain.0.lock().runs.len(), 1);
+        if is_retention {
+            world.advance(hours(8)).await;
+        } else {
+            world.engine().run("r").delete().await.unwrap();
+            world.delete_session("s").await.unwrap();
+        }
+        assert!(world.run().describe().await.is_err());
+        let tables = plain.0.lock();
+        assert!(tables.runs.is_empty() && tables.events.is_empty() && tables.memory.is_empty());
+    }
+}

@@ -10,7 +10,7 @@ use cairnflow_runtime::{
     Agent, Plan, PlanInput, Runtime, RuntimeBuilder, Tool, ToolCall, ToolCallMeta, async_trait,
 };
 
-use crate::ledger::Witness;
+use crate::ledger::{Fact, Witness};
 use crate::program;
 
 /// Makes a payment for each [`PAY`], until [`CLOSE`].
@@ -68,12 +68,15 @@ impl App {
             program::builder(&self.witness).workflow(ACCOUNT, account).activity(TRANSFER, transfer);
         let clerk = Agent::new(
             CLERK,
-            calling(&["bank.tools.look", "bank.tools.refund", "bank.agents.audit"]),
+            calling(
+                self.witness.clone(),
+                &["bank.tools.look", "bank.tools.refund", "bank.agents.audit"],
+            ),
         )
         .tool(self.tool("bank.tools.look", false))
         .tool(self.tool("bank.tools.refund", true).at_most_once().confirm("Refund?"))
         .tool(Tool::agent::<()>("bank.agents.audit", AUDITOR, "Audit this."));
-        let auditor = Agent::new(AUDITOR, calling(&["bank.tools.look"]))
+        let auditor = Agent::new(AUDITOR, calling(self.witness.clone(), &["bank.tools.look"]))
             .tool(self.tool("bank.tools.look", false));
         Runtime::builder()
             .engine(adjust(engine))
@@ -101,8 +104,9 @@ impl App {
     }
 }
 
-fn calling(tools: &'static [&'static str]) -> impl cairnflow_runtime::Planner {
+fn calling(witness: Witness, tools: &'static [&'static str]) -> impl cairnflow_runtime::Planner {
     move |_, input: PlanInput| {
+        witness.tell(Fact::Planned { run: input.run().run_id.clone() });
         let calls = Plan::calls(tools.iter().map(|tool| ToolCall::new(*tool, ())));
         std::future::ready(Ok(if input.turn() == 1 { calls } else { Plan::answer("Done.") }))
     }

@@ -2,8 +2,8 @@
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
+use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use cairnflow_engine::Timestamp;
@@ -61,13 +61,16 @@ impl Sabotage {
     }
 }
 
-/// Has `mishap` befall the call with this number. The flag says whether it has.
+/// The file or folder that a mishap has struck, once it has.
+pub(crate) type Strike = Arc<OnceLock<PathBuf>>;
+
+/// Has `mishap` befall the call with this number.
 pub(crate) fn arrange(
     disk: &SimDisk,
     mishap: Option<(Mishap, u64)>,
     sabotage: Option<Sabotage>,
-) -> Arc<AtomicBool> {
-    let has_struck = Arc::new(AtomicBool::new(false));
+) -> Strike {
+    let has_struck = Strike::default();
     let (on_change, on_read, mut changes, mut reads) =
         (has_struck.clone(), has_struck.clone(), 0.., 0..);
     disk.plan(move |kind, path| {
@@ -80,14 +83,13 @@ pub(crate) fn arrange(
             }
             _ => None,
         });
-        on_change.fetch_or(fault.is_some(), Ordering::Relaxed);
+        fault.inspect(|_| _ = on_change.set(path.to_owned()));
         fault
             .or(sabotage.filter(|sabotage| sabotage.drops(kind, path, call)).map(|_| Fault::Ignore))
     });
-    disk.plan_reads(move |_| {
+    disk.plan_reads(move |path| {
         let fails = mishap == Some((Mishap::FailedRead, reads.next()?));
-        on_read.fetch_or(fails, Ordering::Relaxed);
-        fails.then_some(ErrorKind::Other)
+        fails.then_some(ErrorKind::Other).inspect(|_| _ = on_read.set(path.to_owned()))
     });
     has_struck
 }

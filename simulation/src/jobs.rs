@@ -14,9 +14,6 @@ use crate::dice::Dice;
 use crate::ledger::{Fact, Witness};
 use crate::program::{BUMP, PROGRAM, program, signal_name};
 
-/// The named stream that clients publish to.
-const STREAM: &str = "news";
-
 /// Clients that work side by side.
 pub struct Clients {
     clients: Vec<Client>,
@@ -35,7 +32,7 @@ struct Client {
 
 impl Clients {
     /// The named stream that they publish to.
-    pub const STREAM: &str = STREAM;
+    pub const STREAM: &str = "news";
 
     /// Where retention may have freed a job's id, it must not be repeated.
     pub fn new(
@@ -75,7 +72,7 @@ impl Client {
             self.tries += 1;
             let (dice, id) = (
                 &mut Dice::new(&[self.seed[0], self.seed[1], self.job]),
-                format!("{}-{}-{}", self.seed[0], self.seed[1], self.job),
+                format!("job-{}-{}-{}!", self.seed[0], self.seed[1], self.job),
             );
             let outcome = match dice.below(10) {
                 0..=3 => self.keep_account(runtime, &id, dice).await,
@@ -182,7 +179,7 @@ impl Client {
 
     async fn publish(&mut self, runtime: &Runtime, id: &str) -> Result<()> {
         let text = format!("{id} {}", self.tries);
-        let cursor = runtime.engine().publish(STREAM, "news", &text).await?;
+        let cursor = runtime.engine().publish(Clients::STREAM, "news", &text).await?;
         self.witness.tell(Fact::Published { cursor, text });
         Ok(())
     }

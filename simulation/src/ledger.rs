@@ -4,11 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use cairnflow_engine::client::{Content, LogEvent, RunInfo, Source, Subscription};
-use cairnflow_engine::history::{Entry, Event, History, Note};
+use cairnflow_engine::history::{Entry, Event, History, Note, Published};
 use cairnflow_engine::inspect::{LogReader, Verdict};
 use cairnflow_engine::{Cursor, Status, Workflows};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+
+use crate::jobs::Clients;
 
 /// Something that has reached the outside world.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -24,6 +26,8 @@ pub enum Fact {
     Published { cursor: Cursor, text: String },
     /// An activity's code began to run.
     Began { run: String, op: u64, attempt: u32, at_most_once: bool },
+    /// A planner was called.
+    Planned { run: String },
     /// A subscriber got this.
     Saw(Box<LogEvent>),
     /// From now on the run and those below it may be gone.
@@ -80,6 +84,7 @@ impl Witness {
 pub struct Ledger {
     runs: BTreeMap<String, RunFacts>,
     may_go: BTreeSet<String>,
+    may_expire: BTreeSet<String>,
     deleted: BTreeSet<String>,
     published: BTreeMap<Cursor, String>,
     last_seen: Cursor,
@@ -92,7 +97,9 @@ struct RunFacts {
     signals: BTreeSet<u64>,
     ending: Option<Status>,
     attempts: BTreeSet<(u64, u32)>,
+    plans: usize,
     seen: Vec<(Cursor, Entry)>,
+    seen_published: Vec<(Cursor, Published)>,
 }
 
 macro_rules! require {
@@ -144,7 +151,7 @@ impl Ledger {
             }
             Fact::Published { cursor, text } => {
                 require!(
-                    self.published.insert(cursor, text).is_none(),
+                    *self.published.entry(cursor).or_insert(text.clone()) == text,
                     "the cursor {cursor} was handed out twice"
                 );
             }
@@ -168,28 +175,39 @@ impl Ledger {
                     self.last_seen
                 );
                 self.last_seen = event.cursor;
-                if let (Source::Run(run), Content::Entry(entry)) = (event.source, event.content) {
-                    self.runs
-                        .entry(run.id.to_string())
-                        .or_default()
-                        .seen
-                        .push((event.cursor, entry));
+                match (event.source, event.content) {
+                    (Source::Run(run), content) => {
+                        self.runs.entry(run.id.to_string()).or_default().see(event.cursor, content)
+                    }
+                    (Source::Stream(stream), Content::Published { event: news, .. })
+                        if stream == Clients::STREAM =>
+                    {
+                        return self.try_add(Fact::Published {
+                            cursor: event.cursor,
+                            text: news.payload.decode().unwrap(),
+                        });
+                    }
+                    _ => {}
                 }
             }
+            Fact::Planned { run } => self.runs.entry(run).or_default().plans += 1,
             Fact::MayGo { run } => _ = self.may_go.insert(run),
             Fact::Deleted { run } => _ = self.deleted.insert(run),
         }
         Ok(())
     }
 
-    /// Lets each run go that [retention](cairnflow_engine::Builder::retention) could have taken.
-    pub(crate) fn allow_expiry(&mut self, is_old: impl Fn(&str) -> bool) {
-        self.may_go
-            .extend(self.runs.keys().filter(|run| !run.contains('/') && is_old(run)).cloned());
+    /// Lets a run go that [retention](cairnflow_engine::Builder::retention) could have taken.
+    pub(crate) fn allow_expiry(&mut self, run: &str) {
+        self.may_expire.insert(run.to_owned());
     }
 
-    pub(crate) fn run_ids(&self) -> impl Iterator<Item = &String> {
-        self.runs.keys()
+    pub(crate) fn ended_runs(&self) -> impl Iterator<Item = &String> {
+        self.runs.iter().filter(|(_, facts)| facts.ending.is_some()).map(|(run, _)| run)
+    }
+
+    pub(crate) fn deleted_runs(&self) -> &BTreeSet<String> {
+        &self.deleted
     }
 
     /// Checks that the log is sound, and agrees with every fact about runs.
@@ -208,10 +226,11 @@ impl Ledger {
                 .check(&run, &history)
                 .map_err(|fault| format!("{}: {fault}", run.id))?;
         }
-        let lost = self
-            .runs
-            .keys()
-            .find(|run| !stored.contains(run.as_str()) && !covers(&self.may_go, run));
+        let lost = self.runs.keys().find(|run| {
+            !stored.contains(run.as_str())
+                && !covers(&self.may_go, run)
+                && !self.may_expire.contains(*run)
+        });
         lost.map_or(Ok(()), |run| Err(format!("{run} is lost")))
     }
 
@@ -234,6 +253,19 @@ impl Ledger {
 }
 
 impl RunFacts {
+    fn see(&mut self, cursor: Cursor, content: Content) {
+        match content {
+            Content::Entry(entry) => {
+                if let Entry::Closed(closing) = &entry {
+                    self.ending.get_or_insert(closing.status);
+                }
+                self.seen.push((cursor, entry));
+            }
+            Content::Published { event, .. } => self.seen_published.push((cursor, event)),
+            _ => {}
+        }
+    }
+
     fn check(&self, run: &RunInfo, history: &History) -> Result<(), String> {
         require!(self.ending.is_none_or(|status| status == run.status), "its end was taken back");
         let entries = history
@@ -244,6 +276,16 @@ impl RunFacts {
         require!(
             stored.eq(self.seen.iter().map(|(cursor, entry)| (*cursor, entry))),
             "a subscriber saw another history"
+        );
+
+        let published = history
+            .entries()
+            .iter()
+            .flat_map(|item| item.published())
+            .take(self.seen_published.len());
+        require!(
+            published.eq(self.seen_published.iter().map(|(cursor, event)| (*cursor, event))),
+            "something published was taken back"
         );
 
         let (mut signals, mut attempts, mut ended) =
@@ -270,6 +312,10 @@ impl RunFacts {
         require!(
             attempts.is_superset(&self.attempts),
             "an attempt began that the log does not know of"
+        );
+        require!(
+            attempts.len() >= self.attempts.len() + self.plans,
+            "a planner was called that the log does not know of"
         );
         Ok(())
     }

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use cairnflow_engine::client::Instance;
 use cairnflow_engine::fs::FileSystem;
 use cairnflow_engine::history::History;
 use cairnflow_engine::inspect::LogReader;
@@ -49,16 +48,12 @@ async fn check_readers(disk: SimDisk, truth: &LogReader) -> Result<(), String> {
             .collect::<Vec<_>>()
     };
     let agrees = |read: &History, real: &History| confirmed(read) == confirmed(real);
-    let real: BTreeMap<_, (Instance, History)> = truth
-        .runs()
-        .map(|run| (run.id.clone(), (run.instance, truth.history(&run).unwrap())))
-        .collect();
+    let real: BTreeMap<_, _> =
+        truth.runs().map(|run| (run.id.clone(), truth.history(&run).unwrap())).collect();
 
     match LogReader::open_on(disk.clone(), FOLDER).and_then(|log| log.verify().map(|_| log)) {
         Ok(log) => {
-            for (id, (_, history)) in
-                real.iter().filter(|(_, (_, history))| !confirmed(history).is_empty())
-            {
+            for (id, history) in real.iter().filter(|(_, history)| !confirmed(history).is_empty()) {
                 require!(
                     log.find(id)
                         .and_then(|run| log.history(&run))
@@ -68,11 +63,31 @@ async fn check_readers(disk: SimDisk, truth: &LogReader) -> Result<(), String> {
             }
         }
         Err(Error::Damaged { .. }) => {
-            salvage_on(disk.clone(), FOLDER, "/salvaged")
+            let report = salvage_on(disk.clone(), FOLDER, "/salvaged")
                 .map_err(|error| format!("no salvage: {error}"))?;
-            let salvaged =
-                LogReader::open_on(disk.clone(), "/salvaged").and_then(|log| log.verify());
-            require!(salvaged.is_ok(), "the salvage is not sound: {salvaged:?}");
+            let log = LogReader::open_on(disk.clone(), "/salvaged")
+                .and_then(|log| log.verify().map(|_| log));
+            let log = log.map_err(|error| format!("the salvage is not sound: {error}"))?;
+            let is_whole = |id: &str, history| {
+                log.find(id)
+                    .and_then(|run| log.history(&run))
+                    .is_ok_and(|read| read.entries().starts_with(&confirmed(history)))
+            };
+            let harmed: Vec<_> = real
+                .iter()
+                .filter(|(id, history)| !confirmed(history).is_empty() && !is_whole(id, history))
+                .collect();
+            require!(
+                harmed.len() <= 1,
+                "the salvage lost more than one bit accounts for: {report:?}"
+            );
+            for (id, _) in harmed {
+                let is_named = report.affected_runs.iter().any(|run| run.id.as_ref() == Some(id));
+                require!(
+                    is_named || (log.find(id).is_err() && !report.losses.is_empty()),
+                    "the salvage says nothing of {id}"
+                );
+            }
         }
         Err(error) => return Err(format!("it was reported as: {error}")),
     }
@@ -82,8 +97,7 @@ async fn check_readers(disk: SimDisk, truth: &LogReader) -> Result<(), String> {
         Err(Error::Damaged { .. }) => return Ok(()),
         engine => engine.map_err(|error| format!("opening reported it as: {error}"))?,
     };
-    for (id, (_, history)) in real.iter().filter(|(_, (_, history))| !confirmed(history).is_empty())
-    {
+    for (id, history) in real.iter().filter(|(_, history)| !confirmed(history).is_empty()) {
         match engine.run(id.clone()).history().await {
             Ok(read) => {
                 require!(read.entries().starts_with(&confirmed(history)), "the engine misread {id}")

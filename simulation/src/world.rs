@@ -3,8 +3,8 @@
 
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use cairnflow_engine::client::Scope;
@@ -14,13 +14,13 @@ use cairnflow_engine::testing::SimDisk;
 use cairnflow_engine::time::{Clock, days, seconds};
 use cairnflow_engine::{Error, Timestamp};
 use cairnflow_runtime::Runtime;
-use futures_util::TryStreamExt;
+use futures_util::{TryFutureExt, TryStreamExt};
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
 use crate::app::{App, workflows};
 use crate::dice::Dice;
-use crate::faults::{JumpingClock, LateSyncs, Mishap, Sabotage, arrange};
+use crate::faults::{JumpingClock, LateSyncs, Mishap, Sabotage, Strike, arrange};
 use crate::jobs::{Clients, finish_all};
 use crate::ledger::{Ledger, Witness, check_all_finished, require};
 use crate::{on_a_paused_clock, rot};
@@ -116,7 +116,7 @@ struct World {
     clients: Clients,
     segment_bytes: u64,
     cache_bytes: usize,
-    /// With retention: the earliest and the latest time that the clock has shown since each run began.
+    /// With retention: the earliest and the latest time that the clock has shown since each run ended.
     ages: Option<BTreeMap<String, (Timestamp, Timestamp)>>,
     report: Report,
 }
@@ -142,7 +142,13 @@ impl World {
 
     async fn run(mut self) -> Result<Report, String> {
         match self.simulation.only {
-            Some(mishap) => self.live_and_die(mishap, 3, seconds(60)).await?,
+            // With an odd seed the mishap meets the recovery of a log, and not its creation.
+            Some(mishap) if self.simulation.seed % 2 == 1 => {
+                self.live_and_die((Mishap::PowerCut, 100), 2, seconds(60)).await?;
+                self.report = Report::default();
+                self.live_and_die(mishap, 3, seconds(60)).await?;
+            }
+            Some(mishap) => self.live_and_die(mishap, 2, seconds(60)).await?,
             None => {
                 for _ in 0..LIVES {
                     // Opening makes a dozen calls, so many of these strike during recovery.
@@ -186,22 +192,25 @@ impl World {
         jobs: u64,
         longest: Duration,
     ) -> Result<(), String> {
-        let has_struck = arrange(&self.disk, Some((mishap, nth)), self.simulation.sabotage);
+        let strike = arrange(&self.disk, Some((mishap, nth)), self.simulation.sabotage);
         let born = self.clock.now();
         let runtime = match self.open().await {
             Ok(runtime) => Some(runtime),
             Err(error) => {
-                require!(has_struck.load(Ordering::Relaxed), "the log does not open: {error}");
+                excuse(&strike, &error)?;
                 self.report.note("crashes during recovery", 1u8);
                 None
             }
         };
         let mut extremes = vec![born];
         if let Some(runtime) = &runtime {
-            extremes.extend(self.serve(runtime, jobs, longest, &has_struck).await?);
+            extremes.extend(self.serve(runtime, jobs, longest, &strike).await?);
         }
-        let has_struck = has_struck.load(Ordering::Relaxed);
-        self.report.note(format!("{mishap:?}"), has_struck);
+        self.report.note(format!("{mishap:?}"), strike.get().is_some());
+        let is_copy = |path: &PathBuf| {
+            path.to_string_lossy().contains('-') && path.starts_with(segments_dir())
+        };
+        self.report.note("faults in a compacted segment", strike.get().is_some_and(is_copy));
         self.report.note("crashes", 1u8);
         let loses_power =
             mishap == Mishap::PowerCut || (mishap != Mishap::Kill && self.dice.one_in(3));
@@ -222,7 +231,7 @@ impl World {
         runtime: &Runtime,
         jobs: u64,
         longest: Duration,
-        has_struck: &AtomicBool,
+        strike: &Strike,
     ) -> Result<Vec<Timestamp>, String> {
         let jump = (self.simulation.only.is_none() && self.dice.one_in(5))
             .then(|| self.dice.pick(&[-120, -2, 5, 3600]));
@@ -239,9 +248,9 @@ impl World {
         };
         tokio::select! {
             biased;
-            () = watching => require!(has_struck.load(Ordering::Relaxed), "a subscription failed for no reason"),
-            outcome = self.clients.work(runtime, jobs) => if let Err(error) = outcome {
-                require!(has_struck.load(Ordering::Relaxed), "a call failed for no reason: {error}");
+            () = watching => require!(strike.get().is_some(), "a subscription failed for no reason"),
+            outcome = self.clients.work(runtime, jobs).and_then(|()| runtime.compact()) => if let Err(error) = outcome {
+                excuse(strike, &error)?;
             },
             () = time_passes => {}
         }
@@ -249,13 +258,17 @@ impl World {
         Ok(times)
     }
 
-    /// Retention cannot take a run until the clock has spanned its age.
+    /// Retention cannot take a run until the clock has spanned its age since it ended.
     fn age_runs(&mut self, extremes: &[Timestamp]) {
         let (Some(ages), mut ledger) = (&mut self.ages, self.ledger.lock()) else { return };
-        // A run that nobody has heard of yet is ageing too.
+        // A run whose end nobody has heard of yet is ageing too.
         let log = LogReader::open_on(self.disk.clone(), FOLDER);
-        let stored = log.iter().flat_map(LogReader::runs).map(|run| run.id.to_string());
-        for run in ledger.run_ids().cloned().chain(stored) {
+        let stored = log
+            .iter()
+            .flat_map(LogReader::runs)
+            .filter(|run| run.status.is_finished())
+            .map(|run| run.id.to_string());
+        for run in ledger.ended_runs().cloned().chain(stored) {
             ages.entry(run).or_insert((extremes[0], extremes[0]));
         }
         for span in ages.values_mut() {
@@ -263,7 +276,9 @@ impl World {
                 *span = (span.0.min(time), span.1.max(time));
             }
         }
-        ledger.allow_expiry(|run| ages[run].1.since(ages[run].0) >= RETENTION);
+        ages.iter()
+            .filter(|(_, (first, last))| last.since(*first) >= RETENTION)
+            .for_each(|(run, _)| ledger.allow_expiry(run));
     }
 
     /// `spare` is a copy of the disk, for rot.
@@ -274,9 +289,6 @@ impl World {
         };
         self.ledger.lock().check(&log)?;
         self.report.note("torn tails", log.torn_tail().is_some());
-        let files = self.disk.list(&std::path::Path::new(FOLDER).join("segments")).unwrap();
-        let has_leftovers = files.len() as u64 > log.usage().unwrap().segments;
-        self.report.note("crashes that left an unlisted segment", has_leftovers && spare.is_some());
         if let Some(spare) = spare.filter(|_| self.dice.one_in(6)) {
             self.report.note("flipped bits", 1u8);
             rot::check_rot(spare, &log, &mut self.dice).await?;
@@ -290,7 +302,11 @@ impl World {
             self.clock.now(),
             self.open().await.map_err(|error| format!("the log does not open: {error}"))?,
         );
+        let after = self.ledger.lock().last_seen();
+        let events = runtime.engine().subscribe(Scope::All).after(after).skip_deleted().await;
+        tokio::spawn(self.app.witness.clone().watch(events.map_err(|error| error.to_string())?));
         let finishing = async {
+            // The last check names any run that is still open then.
             timeout(days(1), finish_all(&runtime, seconds(20))).await.unwrap_or(Ok(()))?;
             runtime.compact().await?;
             let stream = runtime
@@ -300,9 +316,9 @@ impl World {
                 .await?;
             Ok::<Vec<_>, cairnflow_runtime::Error>(stream.try_collect().await?)
         };
-        let events = finishing
-            .await
-            .map_err(|error| format!("a call failed with no fault left: {error}"))?;
+        let events = timeout(days(2), finishing).await.map_err(|_| "a call never returned")?;
+        let events =
+            events.map_err(|error| format!("a call failed with no fault left: {error}"))?;
         self.ledger.lock().check_stream(&events)?;
         let listed =
             runtime.engine().count(&Default::default()).await.map_err(|error| error.to_string())?;
@@ -317,7 +333,13 @@ impl World {
             log.runs().count()
         );
         self.report.note("runs", self.ledger.lock().runs() as u64);
-        self.report.digest = digest(&self.disk);
+        let bytes = all_segments(&self.disk);
+        let (text, ledger) = (String::from_utf8_lossy(&bytes), self.ledger.lock());
+        let survivor = ledger.deleted_runs().iter().find(|run| text.contains(*run));
+        require!(survivor.is_none(), "a compaction left bytes of {survivor:?}");
+        self.report.note("deletions", ledger.deleted_runs().len() as u64);
+        // Read forwards, bytes that end with their own checksum all add the same to a CRC.
+        self.report.digest = crc32fast::hash(&bytes.iter().rev().copied().collect::<Vec<_>>());
         check_all_finished(&log, &workflows())
     }
 }
@@ -329,15 +351,26 @@ async fn watch(runtime: &Runtime, witness: Witness, after: cairnflow_engine::Cur
     }
 }
 
-fn digest(disk: &SimDisk) -> u32 {
-    let mut hasher = crc32fast::Hasher::new();
-    for path in disk.list(&std::path::Path::new(FOLDER).join("segments")).unwrap() {
-        let file = disk.open(&path).unwrap();
+/// A call may fail once a mishap has struck, but not by calling the log damaged or itself broken.
+fn excuse(strike: &Strike, error: &cairnflow_runtime::Error) -> Result<(), String> {
+    let text = error.to_string();
+    require!(
+        strike.get().is_some() && !text.contains("damaged") && !text.contains("internal"),
+        "a call failed for no reason: {text}"
+    );
+    Ok(())
+}
+
+fn segments_dir() -> PathBuf {
+    Path::new(FOLDER).join("segments")
+}
+
+fn all_segments(disk: &SimDisk) -> Vec<u8> {
+    let read = |path: &PathBuf| {
+        let file = disk.open(path).unwrap();
         let mut bytes = vec![0; file.size().unwrap() as usize];
         file.read_at(&mut bytes, 0).unwrap();
-        // Bytes that end with their own checksum all add the same to a CRC.
-        bytes.reverse();
-        hasher.update(&bytes);
-    }
-    hasher.finalize()
+        bytes
+    };
+    disk.list(&segments_dir()).unwrap().iter().flat_map(read).collect()
 }

@@ -7,24 +7,41 @@ fn no_promise_is_broken_by_any_mix_of_faults() {
     let mut total = Report::default();
     (0..24).for_each(|seed| total.add(Simulation::of(seed).run().unwrap()));
     assert!(
-        total.counts.len() == 12 && total.counts.values().all(|count| *count >= 5),
+        total.counts.len() == 13 && total.counts.values().all(|count| *count >= 5),
         "{total:#?}"
     );
 }
 
-#[test]
-fn no_promise_is_broken_whichever_call_fails() {
+/// Runs one scenario again and again, with each mishap at each of its calls.
+fn fail_every_call(seed: u64) {
+    let mut total = Report::default();
     for mishap in Mishap::ALL {
-        let strikes = |nth| {
-            Simulation { only: Some((mishap, nth)), ..Simulation::of(7) }
-                .run()
-                .unwrap()
-                .count(&format!("{mishap:?}"))
-                > 0
-        };
-        let calls = (0..).take_while(|&nth| strikes(nth)).count();
-        assert!(calls > 50, "{mishap:?}: {calls}");
+        let run =
+            |nth| Simulation { only: Some((mishap, nth)), ..Simulation::of(seed) }.run().unwrap();
+        (0..)
+            .map(run)
+            .take_while(|report| report.count(&format!("{mishap:?}")) > 0)
+            .for_each(|report| total.add(report));
     }
+    let covered = [
+        "PowerCut",
+        "FailedRead",
+        "crashes during recovery",
+        "faults in a compacted segment",
+        "deletions",
+    ];
+    assert!(covered.iter().all(|what| total.count(what) >= 10), "{total:#?}");
+    println!("{total:?}");
+}
+
+#[test]
+fn no_promise_is_broken_whichever_call_fails_in_a_new_log() {
+    fail_every_call(2);
+}
+
+#[test]
+fn no_promise_is_broken_whichever_call_fails_after_a_power_cut() {
+    fail_every_call(7);
 }
 
 #[test]

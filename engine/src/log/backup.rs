@@ -3,18 +3,20 @@
 use std::collections::BTreeSet;
 
 use super::Seq;
+use super::draft::Draft;
 use super::folder::Folder;
-use super::format::SegmentId;
-use super::manifest::Manifest;
+use super::format::{SegmentHeader, SegmentId};
+use super::manifest::{Manifest, Segment};
 use super::open::{Snapshot, look_again, read_active};
-use super::sealed::Sealed;
+use super::remains::UNKNOWN_RECORDS;
+use super::sealed::{Sealed, frames_in};
 use crate::error::{Error, Result};
 
 /// Copies the log as it was at one moment, checking every byte. Returns the position of the first
 /// record that the copy lacks, and the copy's size. Its manifest is written last.
 pub(crate) fn back_up(from: &Folder, to: &Folder) -> Result<(Seq, u64)> {
     let mut manifest = Snapshot::take(from)?.manifest;
-    let (_lock, mut copied) = (to.begin_copy(from)?, BTreeSet::new());
+    let (copying, mut copied) = (to.begin_copy(from)?, BTreeSet::new());
     // Compaction can replace segments meanwhile. The copy must hold those of one manifest, and what
     // has been copied serves again if the next one lists it.
     let end = loop {
@@ -31,9 +33,7 @@ pub(crate) fn back_up(from: &Folder, to: &Folder) -> Result<(Seq, u64)> {
             end => break end?,
         }
     };
-    to.remove_unlisted(&manifest)?;
-    to.sync_dir(&to.segments_dir())?;
-    to.write_manifest(&manifest)?;
+    copying.finish(&manifest)?;
     Ok((end, manifest.segments().map(|segment| segment.synced_bytes).sum()))
 }
 
@@ -53,7 +53,16 @@ fn copy_segments(
             copied.insert(segment.id);
         }
     }
-    to.write_file(&to.segment_path(manifest.active.id), &active[..scan.end])?;
-    manifest.active.synced_bytes = scan.end as u64;
+    // The original goes on to hand out cursors, which must not come to mean something else here.
+    let (header, resume_at) =
+        (manifest.header_of(&manifest.active), scan.next_seq + UNKNOWN_RECORDS);
+    let mut last = Draft::new(SegmentHeader {
+        segment_id: SegmentId { generation: 1, ..header.segment_id },
+        ..header
+    });
+    frames_in(&active[..scan.end], header).for_each(|frame| last.push(&frame));
+    manifest.sealed.push(last.write(to, resume_at)?);
+    manifest.active = Segment::new(header.segment_id.number + 1, resume_at);
+    to.create_segment(&manifest.header_of(&manifest.active))?;
     Ok(scan.next_seq)
 }

@@ -2,11 +2,10 @@
 
 use super::Seq;
 use super::directory::Directory;
-use super::folder::Folder;
+use super::folder::{Copying, Folder};
 use super::format::{BATCH_HEADER_BYTES, BatchHeader, BatchKind, Frame, SegmentHeader, SegmentId};
 use super::manifest::{Manifest, Segment};
 use crate::error::Result;
-use crate::fs::Lock;
 
 /// Batch headers are where a salvage finds its footing again.
 const BATCH_BYTES: usize = 64 << 10;
@@ -73,7 +72,7 @@ pub(crate) struct NewLog {
     manifest: Manifest,
     draft: Draft,
     segment_bytes: u64,
-    _lock: Lock,
+    copying: Copying,
 }
 
 impl NewLog {
@@ -83,13 +82,13 @@ impl NewLog {
         log_id: u128,
         segment_bytes: u64,
     ) -> Result<Self> {
-        let (_lock, manifest) = (folder.begin_copy(original)?, Manifest::new(log_id));
+        let (copying, manifest) = (folder.begin_copy(original)?, Manifest::new(log_id));
         Ok(Self {
             folder: folder.clone(),
             draft: Self::draft(&manifest),
             manifest,
             segment_bytes,
-            _lock,
+            copying,
         })
     }
 
@@ -112,6 +111,11 @@ impl NewLog {
         Ok(())
     }
 
+    /// Writes a file beside the log.
+    pub fn attach(&self, name: &str, bytes: &[u8]) -> Result<()> {
+        self.folder.write_file(&self.folder.path.join(name), bytes).map(drop)
+    }
+
     /// Ends the log with one batch that begins at `batch.first_seq()`.
     pub fn finish(mut self, batch: &mut super::Batch) -> Result<()> {
         if batch.first_seq() > self.manifest.active.first_seq {
@@ -121,8 +125,7 @@ impl NewLog {
         let mut bytes = header.encode();
         bytes.extend(batch.seal(&header, bytes.len() as u64).unwrap_or_default());
         self.folder.write_file(&self.folder.segment_path(header.segment_id), &bytes)?;
-        self.folder.sync_dir(&self.folder.segments_dir())?;
         self.manifest.active.synced_bytes = bytes.len() as u64;
-        self.folder.write_manifest(&self.manifest)
+        self.copying.finish(&self.manifest)
     }
 }

@@ -180,20 +180,28 @@ impl Folder {
     }
 
     /// Makes the folder ready to take a copy of the log in `original`, and locks it.
-    pub(super) fn begin_copy(&self, original: &Folder) -> Result<Lock> {
+    pub(super) fn begin_copy(&self, original: &Folder) -> Result<Copying> {
         let refuse = |reason| Err(Error::invalid(format!("destination {:?}", self.path), reason));
         if self.path.starts_with(&original.path) {
             return refuse("it lies within the log");
         }
-        if !self.list(&self.path)?.is_empty() {
+        if !self.is_vacant()? {
             return refuse("it is not empty");
         }
         self.create_root()?;
-        let lock = self.lock()?;
-        if self.read_manifest()?.is_some() {
+        let _lock = self.lock()?;
+        if !self.is_vacant()? {
             return refuse("it is not empty");
         }
-        self.create_dir(&self.segments_dir()).map(|()| lock)
+        self.create_dir(&self.segments_dir())?;
+        Ok(Copying { folder: self.clone(), is_done: false, _lock })
+    }
+
+    /// Whether it holds no more than a failed copy leaves.
+    fn is_vacant(&self) -> Result<bool> {
+        let is_leftover = |path: &PathBuf| path.ends_with("lock") || path.ends_with("segments");
+        Ok(self.list(&self.path)?.iter().all(is_leftover)
+            && self.list(&self.segments_dir())?.is_empty())
     }
 
     pub(super) fn write_file(&self, path: &Path, bytes: &[u8]) -> Result<Box<dyn File>> {
@@ -201,6 +209,35 @@ impl Folder {
         file.write_at(bytes, 0).doing("write", path)?;
         self.sync_file(&*file, path)?;
         Ok(file)
+    }
+}
+
+/// A copy under way. Unless it is finished, dropping it removes what was written.
+pub(super) struct Copying {
+    folder: Folder,
+    is_done: bool,
+    _lock: Lock,
+}
+
+impl Copying {
+    /// Makes it a log, by writing its manifest last.
+    pub fn finish(mut self, manifest: &Manifest) -> Result<()> {
+        self.folder.remove_unlisted(manifest)?;
+        self.folder.sync_dir(&self.folder.segments_dir())?;
+        self.folder.write_manifest(manifest).map(|()| self.is_done = true)
+    }
+}
+
+impl Drop for Copying {
+    fn drop(&mut self) {
+        let Self { folder, is_done: false, .. } = self else { return };
+        let files =
+            [&folder.path, &folder.segments_dir()].map(|dir| folder.list(dir).unwrap_or_default());
+        files
+            .iter()
+            .flatten()
+            .filter(|path| !path.ends_with("lock"))
+            .for_each(|path| drop(folder.fs.remove(path)));
     }
 }
 

@@ -18,7 +18,7 @@ use crate::fs::read_range;
 
 /// No segment holds this many records. After a lost end, positions go on this much later, so that
 /// no cursor which was handed out comes to mean something else.
-const UNKNOWN_RECORDS: u64 = 1 << 32;
+pub(super) const UNKNOWN_RECORDS: u64 = 1 << 32;
 
 /// A stretch of a log that could not be read.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
@@ -54,7 +54,7 @@ struct Part {
 impl Remains {
     pub fn find(folder: &Folder) -> Result<Self> {
         let manifest = match folder.read_manifest() {
-            Err(Error::Damaged { .. }) => None,
+            Err(Error::Damaged { .. } | Error::Io { .. }) => None,
             manifest => manifest?,
         };
         let listed = manifest.iter().flat_map(Manifest::segments);
@@ -98,10 +98,7 @@ impl Remains {
         for (index, part) in self.segments.iter().enumerate() {
             let (file, following) =
                 (self.folder.segment_path(part.id), self.segments.get(index + 1));
-            let bytes = match self.folder.read_segment(part.id) {
-                Err(Error::Damaged { .. }) => Vec::new(),
-                bytes => bytes?,
-            };
+            let (bytes, is_readable) = read_what_can_be(&self.folder, part.id, u64::MAX)?;
             if let Err(fault @ HeaderFault::Unsupported { .. }) = SegmentHeader::decode(&bytes) {
                 return Err(header_error(&file, fault));
             }
@@ -111,10 +108,10 @@ impl Remains {
             let header =
                 SegmentHeader { log_id: self.log_id, segment_id: part.id, first_seq: walk.next };
             let torn_from = match following {
-                Some(_) => usize::MAX,
-                None => last_batch_after(&bytes, 0, &header)
+                None if is_readable => last_batch_after(&bytes, 0, &header)
                     .unwrap_or(0)
                     .max(part.synced_bytes.try_into().unwrap_or(usize::MAX)),
+                _ => usize::MAX,
             };
             let end = following
                 .and_then(|next| next.first_seq)
@@ -128,10 +125,27 @@ impl Remains {
     }
 }
 
+/// The start of a file, with zeros for the sectors that the disk cannot read, and whether it could
+/// read all. A missing file is empty.
+fn read_what_can_be(folder: &Folder, id: SegmentId, most_bytes: u64) -> Result<(Vec<u8>, bool)> {
+    const SECTOR_BYTES: u64 = 4096;
+    let file = match folder.open_segment(id) {
+        Err(Error::Damaged { .. }) => return Ok((Vec::new(), true)),
+        file => file?,
+    };
+    let size = file.size().doing("read", &folder.segment_path(id))?.min(most_bytes);
+    let (mut bytes, mut is_readable) = (Vec::new(), true);
+    for start in (0..size).step_by(SECTOR_BYTES as usize) {
+        let end = size.min(start + SECTOR_BYTES);
+        let sector = read_range(&*file, start, end).inspect_err(|_| is_readable = false);
+        bytes.extend(sector.unwrap_or_else(|_| vec![0; (end - start) as usize]));
+    }
+    Ok((bytes, is_readable))
+}
+
 fn read_header(folder: &Folder, id: SegmentId) -> Result<Option<SegmentHeader>> {
     let path = folder.segment_path(id);
-    let bytes = read_range(&*folder.open_segment(id)?, 0, SEGMENT_HEADER_BYTES as u64)
-        .doing("read", &path)?;
+    let (bytes, _) = read_what_can_be(folder, id, SEGMENT_HEADER_BYTES as u64)?;
     match SegmentHeader::decode(&bytes) {
         Err(fault @ HeaderFault::Unsupported { .. }) => Err(header_error(&path, fault)),
         header => Ok(header.ok().filter(|header| header.first_seq < LARGEST_NUMBER / 2)),

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::Seq;
 use super::draft::Draft;
-use super::format::{Frame, SegmentHeader, SegmentId};
+use super::format::{SegmentHeader, SegmentId};
 use super::manifest::Segment;
 use super::sealed::Sealed;
 use super::view::View;
@@ -73,10 +73,8 @@ impl Rewrite {
             return self.end_group(switch).map(|()| true);
         }
         let sealed = Sealed::read(self.view.folder(), self.view.log_id(), &segment, &span)?;
-        let (kept, dropped): (Vec<_>, Vec<_>) = sealed
-            .batches()
-            .flat_map(Frame::all_in)
-            .partition(|frame| sieve.keeps(frame.seq, frame.body()));
+        let (kept, dropped): (Vec<_>, Vec<_>) =
+            sealed.frames().partition(|frame| sieve.keeps(frame.seq, frame.body()));
         if is_large && dropped.is_empty() {
             return self.end_group(switch).map(|()| true);
         }

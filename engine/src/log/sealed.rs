@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::Seq;
 use super::folder::Folder;
 use super::format::{
-    BATCH_HEADER_BYTES, BatchHeader, BatchKind, SEGMENT_HEADER_BYTES, SegmentHeader,
+    BATCH_HEADER_BYTES, BatchHeader, BatchKind, Frame, SEGMENT_HEADER_BYTES, SegmentHeader,
 };
 use super::manifest::Segment;
 use super::open::scan_file;
@@ -45,17 +45,23 @@ impl Sealed {
         Err(Error::damaged(&folder.segment_path(segment.id), scan.end as u64, reason))
     }
 
-    /// The bodies of its batches of records.
-    pub fn batches(&self) -> impl Iterator<Item = &[u8]> {
-        let mut at = SEGMENT_HEADER_BYTES;
-        let all = std::iter::from_fn(move || {
-            let header = BatchHeader::decode(&self.bytes[at..], &self.header, at as u64)?;
-            let start = at + BATCH_HEADER_BYTES;
-            at = start + header.body_bytes as usize;
-            Some((header.kind, &self.bytes[start..at]))
-        });
-        all.filter(|(kind, _)| *kind == BatchKind::Records).map(|(_, body)| body)
+    pub fn frames(&self) -> impl Iterator<Item = Frame<'_>> {
+        frames_in(&self.bytes, self.header)
     }
+}
+
+/// The frames of a segment, or of its beginning, that a scan has found sound.
+pub(super) fn frames_in(bytes: &[u8], segment: SegmentHeader) -> impl Iterator<Item = Frame<'_>> {
+    let mut at = SEGMENT_HEADER_BYTES;
+    let batches = std::iter::from_fn(move || {
+        let header = BatchHeader::decode(&bytes[at..], &segment, at as u64)?;
+        let start = at + BATCH_HEADER_BYTES;
+        at = start + header.body_bytes as usize;
+        Some((header.kind, &bytes[start..at]))
+    });
+    batches
+        .filter(|(kind, _)| *kind == BatchKind::Records)
+        .flat_map(|(_, body)| Frame::all_in(body))
 }
 
 /// Checks every checksum and sequence number of the sealed segments. Taking the snapshot checked

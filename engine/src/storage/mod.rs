@@ -4,9 +4,10 @@
 mod compact;
 mod garbage;
 mod salvage;
+mod triage;
 mod usage;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -60,7 +61,19 @@ pub fn salvage_on(
     salvage::salvage(&Folder::new(fs.clone(), log.as_ref()), &Folder::new(fs, to.as_ref()))
 }
 
+/// Resolves links and `..` as far as the path exists, so that paths can be compared.
 fn real_folder(path: &Path) -> Result<Folder> {
     let path = std::path::absolute(path).map_err(|error| Error::invalid("folder", error))?;
-    Ok(Folder::new(Arc::new(OsFs), &path))
+    let resolve = |known: &Path| {
+        Some(
+            known
+                .canonicalize()
+                .ok()?
+                .components()
+                .chain(path.strip_prefix(known).ok()?.components())
+                .collect(),
+        )
+    };
+    let resolved: Option<PathBuf> = path.ancestors().find_map(resolve);
+    Ok(Folder::new(Arc::new(OsFs), resolved.as_ref().unwrap_or(&path)))
 }

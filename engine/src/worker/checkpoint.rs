@@ -22,8 +22,8 @@ pub(super) struct Checkpointer {
     /// What recovery read, if no checkpoint has begun since.
     recovered_bytes: u64,
     began_at_bytes: u64,
-    /// Each waits for a checkpoint that begins at or after a position.
-    pub waiters: Vec<(Seq, Reply<()>)>,
+    /// Each waits for a checkpoint that begins at or after a position, and gets its size.
+    pub waiters: Vec<(Seq, Reply<u64>)>,
 }
 
 impl Checkpointer {
@@ -66,16 +66,19 @@ impl Core {
             .runs
             .range(keys.clone())
             .find(|(key, run)| !self.journal.add_item(&(key, &run.state)));
-        match last_added {
-            Some((key, _)) => self.checkpointer.writing = Some((first, key + 1..keys.end)),
+        let resume_at = last_added.map(|(key, _)| key + 1);
+        self.checkpointer.last_size += self.journal.written_bytes() - before;
+        match resume_at {
+            Some(key) => self.checkpointer.writing = Some((first, key..keys.end)),
             None => {
                 self.journal.publish_checkpoint(first);
                 let served: Vec<_> =
                     self.checkpointer.waiters.extract_if(.., |(from, _)| *from <= first).collect();
-                served.into_iter().for_each(|(_, reply)| self.answer(reply, Ok(())));
+                served
+                    .into_iter()
+                    .for_each(|(_, reply)| self.answer(reply, Ok(self.checkpointer.last_size)));
             }
         }
-        self.checkpointer.last_size += self.journal.written_bytes() - before;
     }
 
     /// At shutdown, a checkpoint is worth writing if it at least halves the next open's reading.

@@ -39,6 +39,7 @@ pub struct Engine {
     client: Client,
     link: Arc<Link>,
     task: JoinHandle<Result<()>>,
+    index: IndexPlace,
     housekeeper: JoinHandle<()>,
     compactions: mpsc::Sender<Reply<Compacted>>,
     files: Arc<Files>,
@@ -119,6 +120,7 @@ impl Engine {
         let housekeeper =
             runtime.spawn(Housekeeper::new(link.clone(), files.clone()).run(requests));
         Ok(Self {
+            index,
             housekeeper,
             compactions,
             client: Client::new(Arc::new(Local(link.clone()))),
@@ -172,7 +174,12 @@ impl Engine {
     /// [`storage::backup`].
     pub async fn backup(&self, to: impl AsRef<Path>) -> Result<BackedUp> {
         let to = to.as_ref().to_owned();
-        self.link.read(move |link| storage::back_up_folder(link.view.folder(), &to)).await?
+        let index = self.index;
+        let back_up = move |link: &Link| match index {
+            IndexPlace::Sled => storage::backup(&link.view.folder().path, to),
+            IndexPlace::Memory => storage::back_up_folder(link.view.folder(), &to),
+        };
+        self.link.read(back_up).await?
     }
 
     /// Waits until the engine has stopped by itself, which it does when its log fails, and says why.

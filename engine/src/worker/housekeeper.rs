@@ -16,6 +16,8 @@ use crate::log::{Rewrite, Seq, Shape};
 use crate::storage::{Compacted, Garbage};
 
 const RETRY_AFTER: Duration = Duration::from_secs(60);
+/// Each try at a compaction writes a checkpoint, which a disk that is nearly full can ill afford.
+const LONGEST_REST: Duration = Duration::from_secs(24 * 3600);
 
 pub(super) struct Housekeeper {
     link: Arc<Link>,
@@ -25,18 +27,30 @@ pub(super) struct Housekeeper {
     last_compaction: Option<Timestamp>,
     /// After a failure, no compaction begins by itself before this.
     resting_until: Timestamp,
+    rest: Duration,
+    /// The size of the checkpoint that the last compaction wrote.
+    checkpoint_bytes: u64,
 }
 
 /// Each compaction leaves what was live. Growth by half of that pays for the next, and keeps the
 /// folder below twice its live data.
-fn has_outgrown(shape: Shape, segment_bytes: u64) -> bool {
-    shape.later_bytes > (shape.compacted_bytes / 2).saturating_add(segment_bytes)
+fn has_outgrown(shape: Shape, checkpoint_bytes: u64, segment_bytes: u64) -> bool {
+    let growth = shape.later_bytes.saturating_sub(checkpoint_bytes);
+    growth > (shape.compacted_bytes / 2).saturating_add(segment_bytes)
 }
 
 impl Housekeeper {
     pub fn new(link: Arc<Link>, files: Arc<Files>) -> Self {
         let next_sweep = link.setup.retention.map(|_| Timestamp::default());
-        Self { link, files, next_sweep, last_compaction: None, resting_until: Timestamp::default() }
+        Self {
+            link,
+            files,
+            next_sweep,
+            last_compaction: None,
+            resting_until: Timestamp::default(),
+            rest: Duration::ZERO,
+            checkpoint_bytes: 0,
+        }
     }
 
     pub async fn run(mut self, mut requests: mpsc::Receiver<Reply<Compacted>>) {
@@ -62,21 +76,23 @@ impl Housekeeper {
             && self.next_sweep.is_some_and(|due| due <= now || due > now + age + RETRY_AFTER)
         {
             let next = retention::sweep(&self.link, age).await;
-            self.next_sweep = Some(next.unwrap_or_else(|error| self.rest("retention", &error)));
+            self.next_sweep =
+                Some(next.unwrap_or_else(|error| self.retry_at("retention", &error, RETRY_AFTER)));
         }
         if self.compaction_due().await.is_some_and(|due| due <= now)
             && let Err(error) = self.compact().await
         {
-            self.resting_until = self.rest("compaction", &error);
+            self.rest = (self.rest * 2).clamp(RETRY_AFTER, LONGEST_REST);
+            self.resting_until = self.retry_at("compaction", &error, self.rest);
         }
         self.compaction_due().await.into_iter().chain(self.next_sweep).min()
     }
 
-    fn rest(&self, chore: &str, error: &Error) -> Timestamp {
+    fn retry_at(&self, chore: &str, error: &Error, rest: Duration) -> Timestamp {
         if self.link.stop_reason.get().is_none() {
             tracing::error!(%error, "{chore} failed, and will be tried again");
         }
-        self.link.setup.clock.now() + RETRY_AFTER
+        self.link.setup.clock.now() + rest
     }
 
     /// Without a deletion there is too little to win.
@@ -94,8 +110,8 @@ impl Housekeeper {
         }
         let now = setup.clock.now();
         self.last_compaction = self.last_compaction.min(Some(now));
-        self.resting_until = self.resting_until.min(now + RETRY_AFTER);
-        let due = if has_outgrown(shape, setup.segment_bytes) {
+        self.resting_until = self.resting_until.min(now + self.rest);
+        let due = if has_outgrown(shape, self.checkpoint_bytes, setup.segment_bytes) {
             now
         } else {
             self.last_compaction? + setup.compaction_interval
@@ -125,20 +141,19 @@ impl Housekeeper {
             }
             tokio::task::yield_now().await;
         };
-        self.last_compaction = Some(began);
+        (self.last_compaction, self.rest) = (Some(began), Duration::ZERO);
         link.catalog.erased_before(horizon).await.map(|()| compacted)
     }
 
     /// Seals all that has been recorded, and has neither recovery nor the index depend on it.
-    async fn draw_horizon(&self) -> Result<Seq> {
+    async fn draw_horizon(&mut self) -> Result<Seq> {
         let (link, files) = (&self.link, self.files.clone());
         link.ask(Access::Read, |_| Ok(())).await?;
         let horizon = link.read(move |_| files.writer.with(|writer| writer.seal())).await??;
         link.catalog.hurry(horizon + 1);
-        link.call(Access::Read, move |core, reply| {
-            core.checkpointer.waiters.push((horizon, reply))
-        })
-        .await?;
+        self.checkpoint_bytes = link
+            .call(Access::Read, move |core, reply| core.checkpointer.waiters.push((horizon, reply)))
+            .await?;
         link.catalog.stored_before(horizon + 1).await.map(|()| horizon)
     }
 }

@@ -1,13 +1,20 @@
 //! Deleting runs and sessions. What names the rest goes last, so that a call which a crash cut
 //! short can be repeated.
 
+use std::time::Duration;
+
 use cairnflow_engine::client::RunInfo;
 use cairnflow_engine::{self as engine, Filter};
 use futures_util::{StreamExt, TryStreamExt};
+use tokio::time::timeout;
 
 use super::{CALLS_AT_ONCE, PAGE_SIZE, RuntimeClient};
 use crate::error::{Error, Result};
 use crate::names::{AGENT_LABEL, SESSION_LABEL, check_id, depth_of, tree_label};
+use crate::store::RunQuery;
+
+const SINK_WAIT: Duration = Duration::from_secs(5);
+const STORE_WAIT: Duration = Duration::from_secs(30);
 
 impl RuntimeClient {
     /// Deletes a finished run and all runs below it, from the log and from the stores. Its bytes go
@@ -20,7 +27,10 @@ impl RuntimeClient {
             return Err(engine::Error::unfinished(run_id).into());
         }
         let subtree = Filter::new().label(tree_label(depth_of(&run.labels)), run_id);
-        self.delete_all(&subtree, Some(&run)).await?;
+        self.let_feeds_catch_up().await?;
+        // Until its first step a fork has the original's labels, but it is nobody's child.
+        self.delete_all(&subtree, |other| other.parent.is_some() && other.instance != run.instance)
+            .await?;
         self.delete_one(run).await
     }
 
@@ -33,16 +43,33 @@ impl RuntimeClient {
             Ok(_) | Err(Error::UnknownSession(_)) => {}
             Err(error) => return Err(error),
         }
-        self.delete_all(&Filter::new().label(SESSION_LABEL, id), None).await?;
+        self.delete_all(&Filter::new().label(SESSION_LABEL, id), |_| true).await?;
+        // The user's own stores may have runs that the log no longer has.
+        while let copies =
+            self.stores.runs.search(&RunQuery::new().session(id), None, PAGE_SIZE).await?.items
+            && !copies.is_empty()
+        {
+            for copy in copies {
+                self.delete_copies(&copy.agent_id, &copy.run_id).await?;
+            }
+            self.delete_all(&Filter::new().label(SESSION_LABEL, id), |_| true).await?;
+        }
         self.stores.prompts.delete_for_session(id).await?;
         self.stores.sessions.delete(id).await
     }
 
     /// Goes on until none is left, since a run can start a child just before it is terminated.
-    pub(super) async fn delete_all(&self, filter: &Filter, but: Option<&RunInfo>) -> Result<()> {
+    pub(super) async fn delete_all(
+        &self,
+        filter: &Filter,
+        is_meant: impl Fn(&RunInfo) -> bool,
+    ) -> Result<()> {
         loop {
-            let mut runs = self.engine.list(filter, None, PAGE_SIZE).await?.items;
-            runs.retain(|run| but.is_none_or(|kept| kept.instance != run.instance));
+            let mut runs = self.all_runs(filter).await?;
+            runs.retain(&is_meant);
+            if runs.is_empty() {
+                return Ok(());
+            }
             let open: Vec<_> = runs
                 .iter()
                 .filter(|run| !run.status.is_finished())
@@ -51,23 +78,42 @@ impl RuntimeClient {
             let ends = futures_util::stream::iter(open)
                 .map(|run| async move { unless_gone(run.terminate("it is being deleted").await) });
             ends.buffer_unordered(CALLS_AT_ONCE).try_collect::<()>().await?;
-            // Or a feed could bring back to a store what is deleted there next.
-            self.store_feeds.flush().await?;
-            if runs.is_empty() {
-                return Ok(());
-            }
-            let deletions = futures_util::stream::iter(runs).map(|run| self.delete_one(run));
-            deletions.buffer_unordered(CALLS_AT_ONCE).try_collect::<()>().await?;
+            self.let_feeds_catch_up().await?;
+            self.delete_finished(runs).await?;
         }
+    }
+
+    /// A store's feed must, or it could bring back what is deleted there next. A sink that is too
+    /// slow misses the events.
+    async fn let_feeds_catch_up(&self) -> Result<()> {
+        if let Ok(flushed) = timeout(SINK_WAIT, self.feeds.all.flush()).await {
+            return flushed;
+        }
+        tracing::warn!("a subscriber or sink lags, and may miss events of what is being deleted");
+        let lags = |_| {
+            Error::Store(
+                "it has not caught up with the log, so it cannot be deleted from".to_owned(),
+            )
+        };
+        timeout(STORE_WAIT, self.feeds.of_stores.flush()).await.map_err(lags)?
+    }
+
+    pub(crate) async fn delete_finished(&self, runs: Vec<RunInfo>) -> Result<()> {
+        let deletions = futures_util::stream::iter(runs).map(|run| self.delete_one(run));
+        deletions.buffer_unordered(CALLS_AT_ONCE).try_collect().await
     }
 
     async fn delete_one(&self, run: RunInfo) -> Result<()> {
         if let Some(agent_id) = run.labels.get(AGENT_LABEL) {
-            self.stores.memory.delete(agent_id, &run.id).await?;
-            self.stores.run_log.delete(&run.id).await?;
-            self.stores.runs.delete(&run.id).await?;
+            self.delete_copies(agent_id, &run.id).await?;
         }
         unless_gone(self.engine.run_of(&run).delete().await)
+    }
+
+    async fn delete_copies(&self, agent_id: &str, run_id: &str) -> Result<()> {
+        self.stores.memory.delete(agent_id, run_id).await?;
+        self.stores.run_log.delete(run_id).await?;
+        self.stores.runs.delete(run_id).await
     }
 }
 

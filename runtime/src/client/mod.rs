@@ -27,7 +27,7 @@ use crate::prompt::{Prompt, PromptOverride, PromptScope};
 use crate::store::{
     CustomStores, Page, RunQuery, RunStatus, Session, StoreSetup, Stores, parse_cursor,
 };
-use crate::worker::{Conversations, Progress, Services};
+use crate::worker::{Conversations, Feeds, Services};
 
 const PAGE_SIZE: usize = 1000;
 const CALLS_AT_ONCE: usize = 64;
@@ -39,29 +39,18 @@ pub struct RuntimeClient {
     stores: Stores,
     /// The registrations, if this process is the worker.
     services: Option<Arc<Services>>,
-    /// What feeds the user's own stores, if this process does.
-    store_feeds: Progress,
+    feeds: Feeds,
 }
 
 impl RuntimeClient {
     /// A client for a process that runs no agents. Give it the same stores as the worker.
     pub fn new(engine: Client, stores: CustomStores) -> Self {
-        let (stores, store_feeds) =
-            (StoreSetup::new(stores).on(engine.clone()), Progress::none(engine.clone()));
-        Self { stores, engine, services: None, store_feeds }
+        let (stores, feeds) = (StoreSetup::new(stores).on(engine.clone()), Feeds::none(&engine));
+        Self { stores, engine, services: None, feeds }
     }
 
-    pub(crate) fn of_worker(
-        engine: Client,
-        services: Arc<Services>,
-        store_feeds: Progress,
-    ) -> Self {
-        Self {
-            stores: services.stores.on(engine.clone()),
-            engine,
-            services: Some(services),
-            store_feeds,
-        }
+    pub(crate) fn of_worker(engine: Client, services: Arc<Services>, feeds: Feeds) -> Self {
+        Self { stores: services.stores.on(engine.clone()), engine, services: Some(services), feeds }
     }
 
     /// The engine beneath, for workflows of your own and for terminating or resuming parked runs.

@@ -168,7 +168,7 @@ impl StartRun {
             Err(Error::SessionEnded(_)) => run.cancel().await?,
             Err(deleted @ Error::UnknownSession(_)) => {
                 return client
-                    .delete_all(&Filter::new().label(tree_label(0), &run_id), None)
+                    .delete_all(&Filter::new().label(tree_label(0), &run_id), |_| true)
                     .await
                     .and(Err(deleted));
             }

@@ -72,6 +72,10 @@ impl CustomStores {
         Self::default()
     }
 
+    pub(crate) fn has_copies_of_runs(&self) -> bool {
+        self.runs.is_some() || self.run_log.is_some() || self.memory.is_some()
+    }
+
     /// Keeps sessions in this store.
     pub fn sessions(self, store: impl SessionStore) -> Self {
         Self { sessions: Some(Arc::new(store)), ..self }

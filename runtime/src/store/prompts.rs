@@ -1,8 +1,9 @@
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
+use std::future::ready;
 
 use async_trait::async_trait;
 use cairnflow_engine::Cursor;
-use futures_util::TryStreamExt;
+use futures_util::{StreamExt, TryStreamExt};
 use tokio::sync::Mutex;
 
 use super::LogView;
@@ -100,18 +101,21 @@ impl PromptStore for LogView {
     }
 
     async fn delete_for_session(&self, session_id: &str) -> Result<()> {
-        let named = self.read::<String>(&session_stream_of(session_id), Cursor::START).await?;
-        for stream in named
-            .map_ok(|(_, prompt_id)| stream_of(&prompt_id))
-            .try_collect::<BTreeSet<_>>()
-            .await?
-        {
-            let entries: Vec<_> =
-                self.read::<PromptOverride>(&stream, Cursor::START).await?.try_collect().await?;
-            for (event, entry) in entries {
-                if entry.scope.session_id.as_deref() == Some(session_id) {
-                    self.client.delete_events(&stream, event.cursor..=event.cursor).await?;
-                }
+        // Each override comes after the event that names its prompt.
+        let (named, mut prompts) = (
+            self.read::<String>(&session_stream_of(session_id), Cursor::START).await?,
+            BTreeMap::new(),
+        );
+        for (event, prompt_id) in named.try_collect::<Vec<_>>().await? {
+            prompts.entry(stream_of(&prompt_id)).or_insert((event.cursor, 0)).1 += 1;
+        }
+        for (stream, (after, count)) in prompts {
+            let is_own = |(_, entry): &(_, PromptOverride)| {
+                ready(entry.scope.session_id.as_deref() == Some(session_id))
+            };
+            let own = self.read(&stream, after).await?.try_filter(is_own).take(count);
+            for (event, _) in own.try_collect::<Vec<_>>().await? {
+                self.client.delete_events(&stream, event.cursor..=event.cursor).await?;
             }
         }
         Ok(self.client.delete_events(&session_stream_of(session_id), ..).await.map(drop)?)

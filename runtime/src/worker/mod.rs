@@ -13,8 +13,8 @@ use cairnflow_engine::{Activities, ActivityContext, Failure, Payload};
 
 pub(crate) use conversations::{Conversations, can_be_continued};
 pub(crate) use feeds::{Consumer, HookFeed, SinkFeed, changes_status, store_feeds};
-pub(crate) use pump::{Progress, Pumps};
-pub(crate) use retention::sweep_for_good;
+pub(crate) use pump::{Feeds, Pumps};
+pub(crate) use retention::Retention;
 
 use crate::agent::RegisteredAgent;
 use crate::agent_loop::{

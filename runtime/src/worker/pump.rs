@@ -18,6 +18,7 @@ use crate::events::RunNews;
 const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 /// Other events move the cursor too, or a restart would read them all again.
 const OTHER_EVENTS_PER_SAVE: u32 = 10_000;
+const SAVES_PER_TRIM: u64 = 256;
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
 /// How long a shutdown waits for consumers to catch up, and again for them to close.
@@ -28,8 +29,6 @@ const FLUSH_STREAM: &str = "cairnflow.flush";
 /// Dropping it stops the pumps.
 pub(crate) struct Pumps {
     pub progress: Progress,
-    /// The named streams that they write to. Only the last event of each matters.
-    pub streams: Vec<String>,
     tasks: JoinSet<()>,
     stop: watch::Sender<bool>,
 }
@@ -41,16 +40,27 @@ pub(crate) struct Progress {
     positions: Vec<watch::Receiver<Cursor>>,
 }
 
+/// The pumps of this process, if it is the worker.
+#[derive(Clone)]
+pub(crate) struct Feeds {
+    pub all: Progress,
+    pub of_stores: Progress,
+}
+
+impl Feeds {
+    pub fn none(client: &Client) -> Self {
+        Progress::none(client.clone()).with_stores_first(0)
+    }
+}
+
 impl Progress {
-    pub fn none(client: Client) -> Self {
+    fn none(client: Client) -> Self {
         Self { client, positions: Vec::new() }
     }
 
-    pub fn of_first(&self, count: usize) -> Self {
-        Self {
-            client: self.client.clone(),
-            positions: self.positions.iter().take(count).cloned().collect(),
-        }
+    pub fn with_stores_first(&self, stores: usize) -> Feeds {
+        let positions = self.positions.iter().take(stores).cloned().collect();
+        Feeds { all: self.clone(), of_stores: Self { client: self.client.clone(), positions } }
     }
 
     /// Waits until every consumer has had all that was recorded before the call.
@@ -73,7 +83,6 @@ impl Pumps {
     pub fn start(client: &Client, consumers: Vec<(String, Box<dyn Consumer>)>) -> Self {
         let mut pumps = Self {
             progress: Progress::none(client.clone()),
-            streams: vec![FLUSH_STREAM.to_owned()],
             tasks: JoinSet::new(),
             stop: watch::Sender::new(false),
         };
@@ -81,9 +90,14 @@ impl Pumps {
             let ((position, receiver), stream) =
                 (watch::channel(Cursor::START), format!("cairnflow.cursor/{name}"));
             pumps.progress.positions.push(receiver);
-            pumps.streams.push(stream.clone());
-            let pump =
-                Pump { client: client.clone(), stream, consumer, position, saved: Cursor::START };
+            let pump = Pump {
+                client: client.clone(),
+                stream,
+                consumer,
+                position,
+                saved: Cursor::START,
+                saves: 0,
+            };
             pumps.tasks.spawn(pump.run(pumps.stop.subscribe()));
         }
         pumps
@@ -106,6 +120,7 @@ struct Pump {
     consumer: Box<dyn Consumer>,
     position: watch::Sender<Cursor>,
     saved: Cursor,
+    saves: u64,
 }
 
 impl Pump {
@@ -188,8 +203,15 @@ impl Pump {
     async fn save(&mut self) -> Result<()> {
         let position = *self.position.borrow();
         if position > self.saved {
-            self.client.publish(&self.stream, "cursor", &position).await?;
-            self.saved = position;
+            let mark = self.client.publish(&self.stream, "cursor", &position).await?;
+            (self.saved, self.saves) = (position, self.saves + 1);
+            // A log from which the user deletes nothing is never rewritten, so nothing would be won.
+            if self.saves % SAVES_PER_TRIM == 1
+                && self.client.last_deletion().await? > Cursor::START
+            {
+                self.client.delete_events(&self.stream, ..mark).await?;
+                self.client.delete_events(FLUSH_STREAM, ..position).await?;
+            }
         }
         Ok(())
     }

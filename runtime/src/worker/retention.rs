@@ -1,57 +1,108 @@
-//! The runtime's part of retention. The engine deletes runs; this deletes what outlives them.
+//! The runtime's part of retention: sessions, and runs of which other stores have copies.
 
 use std::time::Duration;
 
-use cairnflow_engine::{Filter, Timestamp};
+use cairnflow_engine::client::Content;
+use cairnflow_engine::{Cursor, Filter, Timestamp};
 
 use crate::client::RuntimeClient;
 use crate::error::Result;
 use crate::names::SESSION_LABEL;
+use crate::store::Session;
 
-/// Each sweep leaves a mark here, whose time is the engine's own.
+/// Each event names the sessions that are about to be deleted, since one that a crash leaves half
+/// deleted is in no list. Its time is the engine's own.
 const SWEEPS: &str = "cairnflow.sweeps";
-const SESSIONS_PER_PAGE: usize = 256;
+const PAGE_SIZE: usize = 256;
 
-/// `cursor_streams` are streams of which only the last event matters.
-pub(crate) async fn sweep_for_good(
-    client: RuntimeClient,
-    mut cursor_streams: Vec<String>,
-    age: Duration,
-) {
-    cursor_streams.push(SWEEPS.to_owned());
-    let pause = (age / 4).clamp(Duration::from_secs(1), Duration::from_secs(24 * 3600));
-    loop {
-        if let Err(error) = sweep(&client, &cursor_streams, age).await {
-            tracing::error!(%error, "retention failed, and will be tried again");
-        }
-        tokio::time::sleep(pause).await;
-    }
+pub(crate) struct Retention {
+    pub client: RuntimeClient,
+    pub age: Duration,
+    /// False if the engine does.
+    pub deletes_runs: bool,
 }
 
-async fn sweep(client: &RuntimeClient, cursor_streams: &[String], age: Duration) -> Result<()> {
-    let engine = client.engine();
-    engine.publish(SWEEPS, "sweep", &()).await?;
-    let now = engine.latest(SWEEPS).await?.map_or(Timestamp::default(), |mark| mark.at);
-    for stream in cursor_streams {
-        if let Some(last) = engine.latest(stream).await? {
-            engine.delete_events(stream, ..last.cursor).await?;
+impl Retention {
+    pub async fn keep_up(self) {
+        let pause = (self.age / 4).clamp(Duration::from_secs(1), Duration::from_secs(24 * 3600));
+        let mut last_deletion = Cursor::START;
+        loop {
+            if let Err(error) = self.sweep(&mut last_deletion).await {
+                tracing::error!(%error, "retention failed, and will be tried again");
+            }
+            tokio::time::sleep(pause).await;
         }
     }
-    let mut after = None;
-    loop {
-        let page = client.stores().sessions.list(after.as_deref(), SESSIONS_PER_PAGE).await?;
-        for session in
-            page.items.iter().filter(|session| session.ended_at.is_some_and(|at| at + age <= now))
+
+    async fn sweep(&self, last_deletion: &mut Cursor) -> Result<()> {
+        let engine = self.client.engine();
+        if let Some(Content::Published { event, .. }) =
+            engine.latest(SWEEPS).await?.map(|mark| mark.content)
         {
-            let runs =
-                engine.list(&Filter::new().label(SESSION_LABEL, &session.id), None, 1).await?;
-            if runs.items.is_empty() {
-                client.delete_session(&session.id).await?;
+            self.delete_sessions(event.payload.decode()?).await?;
+        }
+        engine.publish::<[Session]>(SWEEPS, "sweep", &[]).await?;
+        let now = engine.latest(SWEEPS).await?.map_or(Timestamp::default(), |mark| mark.at);
+        if self.deletes_runs {
+            self.sweep_runs(now).await?;
+        }
+        self.sweep_sessions(now).await?;
+        // Deleting the marks alone would call for a compaction with nothing else to do.
+        if engine.last_deletion().await? != *last_deletion {
+            engine.delete_events(SWEEPS, ..).await?;
+            *last_deletion = engine.last_deletion().await?;
+        }
+        Ok(())
+    }
+
+    async fn sweep_runs(&self, now: Timestamp) -> Result<()> {
+        let old = Filter::new().started_before(Timestamp::from_millis(
+            now.as_millis().saturating_sub(self.age.as_millis().try_into().unwrap_or(u64::MAX)),
+        ));
+        let mut after = None;
+        loop {
+            let mut page = self.client.engine().list(&old, after, PAGE_SIZE).await?;
+            page.items.retain(|run| run.status.is_finished() && run.updated_at + self.age <= now);
+            self.client.delete_finished(page.items).await?;
+            after = page.next;
+            if after.is_none() {
+                return Ok(());
             }
         }
-        after = page.next;
-        if after.is_none() {
-            return Ok(());
+    }
+
+    async fn sweep_sessions(&self, now: Timestamp) -> Result<()> {
+        let mut after = None;
+        loop {
+            let mut page = self.client.stores().sessions.list(after.as_deref(), PAGE_SIZE).await?;
+            page.items.retain(|session| session.ended_at.is_some_and(|at| at + self.age <= now));
+            if !page.items.is_empty() {
+                self.client.engine().publish(SWEEPS, "sweep", &page.items).await?;
+                self.delete_sessions(page.items).await?;
+            }
+            after = page.next;
+            if after.is_none() {
+                return Ok(());
+            }
         }
+    }
+
+    async fn delete_sessions(&self, expired: Vec<Session>) -> Result<()> {
+        let stores = self.client.stores();
+        for session in expired {
+            let runs = self
+                .client
+                .engine()
+                .list(&Filter::new().label(SESSION_LABEL, &session.id), None, 1)
+                .await?;
+            // Someone may have deleted it meanwhile, and given its id to a new one.
+            if runs.items.is_empty()
+                && stores.sessions.get(&session.id).await?.as_ref() == Some(&session)
+            {
+                stores.prompts.delete_for_session(&session.id).await?;
+                stores.sessions.delete(&session.id).await?;
+            }
+        }
+        Ok(())
     }
 }
