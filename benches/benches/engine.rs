@@ -1,11 +1,11 @@
-//! The cost of an append, a step and a replayed step.
+//! The cost of an append, a step, a replayed step and a parallel step.
 
 #![allow(missing_docs, reason = "criterion's macros make undocumented items")]
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run should stop")]
 
-use cairnflow_benches::{CHAIN, Chain, builder, workflows};
-use cairnflow_engine::Engine;
+use cairnflow_benches::{CHAIN, Chain, ECHO, builder, workflows};
 use cairnflow_engine::inspect::{LogReader, Verdict};
+use cairnflow_engine::{Context, Engine, Failure, Workflow};
 use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
@@ -77,10 +77,31 @@ fn replay(criterion: &mut Criterion) {
     }
 }
 
+/// Equal throughput at both widths means that a join takes linear time.
+fn fan_out(criterion: &mut Criterion) {
+    const FAN_OUT: Workflow<u64, u64> = Workflow::new("fan_out");
+    async fn echo_all(ctx: Context, width: u64) -> Result<u64, Failure> {
+        let echoes =
+            futures_util::future::join_all((0..width).map(|_| ctx.activity(ECHO, &String::new())))
+                .await;
+        Ok(echoes.iter().flatten().count() as u64)
+    }
+    let (runtime, folder) = (Runtime::new().unwrap(), tempfile::tempdir().unwrap());
+    let engine = runtime.block_on(builder().workflow(FAN_OUT, echo_all).open(&folder)).unwrap();
+    let mut group = criterion.benchmark_group("fan_out");
+    for width in [1024, 10 * 1024] {
+        let run = || async { engine.start(FAN_OUT, &width).await?.result().await };
+        group.throughput(Throughput::Elements(width));
+        group.bench_function(BenchmarkId::from_parameter(width), |bencher| {
+            bencher.iter(|| assert_eq!(runtime.block_on(run()).unwrap(), width))
+        });
+    }
+}
+
 criterion_group! {
     name = benches;
     // The in-memory log keeps all that is appended, so measuring is kept short.
     config = Criterion::default().sample_size(20).warm_up_time(std::time::Duration::from_millis(500)).measurement_time(std::time::Duration::from_secs(2));
-    targets = append, step, replay
+    targets = append, step, replay, fan_out
 }
 criterion_main!(benches);

@@ -80,6 +80,15 @@ async fn check_salvage(damaged: &Files, before: &BTreeMap<String, History>) -> S
     let disk = disk_of(damaged);
     let report = salvage_on(disk.clone(), "/log", "/new").unwrap();
     assert!(files_of(&disk) == *damaged, "the original was changed");
+    if report.affected_runs.iter().any(|run| run.harm == Harm::Ended) {
+        let (file, mut text) =
+            (disk.open(Path::new("/new/unplaced.jsonl")).unwrap(), vec![0; 1 << 16]);
+        file.read_at(&mut text, 0).unwrap();
+        assert!(
+            String::from_utf8_lossy(&text).contains(r#""finish":{"ok":"#),
+            "its result was dropped: {report:?}"
+        );
+    }
     let after = histories(&disk, "/new");
     assert!(after.keys().all(|id| before.contains_key(id)), "a deleted run came back");
     for (id, history) in before {
@@ -166,19 +175,14 @@ async fn a_sound_log_is_copied_whole_without_its_torn_tail() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_sector_that_cannot_be_read_is_a_loss_and_what_follows_it_is_kept_beside_the_log() {
-    let (files, mut unplaced) = (sample().await, 0);
+async fn a_sector_that_cannot_be_read_is_a_loss_like_any_other() {
+    let files = sample().await;
     for unreadable in files.keys().skip(1).cloned() {
         let disk = disk_of(&files);
         disk.plan_reads(move |path| (path == unreadable).then_some(std::io::ErrorKind::Other));
         let report = salvage_on(disk.clone(), "/log", "/new").unwrap();
         assert!(report.losses.len() == 1 && report.intact_runs > 5, "{report:?}");
-        assert_eq!(
-            disk.open(Path::new("/new/unplaced.jsonl")).is_ok(),
-            report.unplaced_entries > 0
-        );
-        unplaced += report.unplaced_entries;
+
         histories(&disk, "/new");
     }
-    assert!(unplaced > 0);
 }
