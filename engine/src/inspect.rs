@@ -205,6 +205,11 @@ impl std::fmt::Debug for LogReader {
     }
 }
 
+/// The [torn tail](LogReader::torn_tail) of the log in `folder`. It reads only the last segment.
+pub fn torn_tail(folder: impl AsRef<Path>) -> Result<Option<TornTail>> {
+    Ok(Snapshot::take(&Folder::new(Arc::new(OsFs), folder.as_ref()))?.torn_tail)
+}
+
 /// Runs a workflow's code against a history, such as one that was exported.
 pub fn replay(history: &History, workflows: &Workflows) -> Result<Verdict> {
     workflows.validate()?;

@@ -186,3 +186,23 @@ async fn a_sector_that_cannot_be_read_is_a_loss_like_any_other() {
         histories(&disk, "/new");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_restored_and_compacted_log_is_salvaged_without_its_manifest_and_last_segment() {
+    let disk = disk_of(&sample().await);
+    builder().open_on(disk.clone(), "/log").await.unwrap().backup("/copy").await.unwrap();
+    let engine = builder().segment_bytes(1 << 20).open_on(disk.clone(), "/copy").await.unwrap();
+    engine.start(CHILD, &json!(1)).id("later").await.unwrap().result().await.unwrap();
+    engine.compact().await.unwrap();
+    engine.shutdown().await.unwrap();
+    let (before, last) =
+        (histories(&disk, "/copy"), disk.list(Path::new("/copy/segments")).unwrap().pop().unwrap());
+    disk.remove(&last).and(disk.remove(Path::new("/copy/manifest"))).unwrap();
+
+    let report = salvage_on(disk.clone(), "/copy", "/new").unwrap();
+    assert!(
+        report.is_manifest_lost && matches!(&report.losses[..], [loss] if loss.is_open_ended),
+        "{report:?}"
+    );
+    assert_eq!(histories(&disk, "/new")["later"], before["later"]);
+}

@@ -138,3 +138,12 @@ pub(crate) fn waiting(waiting: &Waiting) -> String {
         other => format!("{other:?}"),
     }
 }
+
+/// To the engine, an agent that waits for a person is running.
+pub(crate) fn status_of(run: &RunInfo) -> String {
+    let is_paused = run.labels.get("cairnflow.state").is_some_and(|state| state == "paused");
+    match run.status {
+        cairnflow_engine::Status::Running if is_paused => "running (paused)".to_owned(),
+        status => status.to_string(),
+    }
+}

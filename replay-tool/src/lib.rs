@@ -29,7 +29,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use cairnflow_engine::inspect::LogReader;
+use cairnflow_engine::inspect::{self, LogReader};
 use cairnflow_engine::{Error, Workflows};
 use clap::{Parser, Subcommand};
 use serde_json::json;
@@ -158,6 +158,8 @@ impl ReplayTool {
         out: &mut dyn Write,
         err: &mut dyn Write,
     ) -> Exit {
+        let arguments: Vec<OsString> = arguments.into_iter().map(Into::into).collect();
+        let wants_json = arguments.iter().any(|argument| argument == "--json");
         let (mut output, arguments) = (Output::new(out, err), Arguments::try_parse_from(arguments));
         let exit = match arguments {
             Ok(Arguments { command, json }) => {
@@ -167,6 +169,9 @@ impl ReplayTool {
             }
             Err(usage) if usage.use_stderr() => {
                 usage.to_string().lines().for_each(|line| output.remark(line));
+                if wants_json {
+                    output.json(&json!({"error": usage.to_string(), "damage": null}));
+                }
                 Exit::WrongUse
             }
             Err(help) => {
@@ -178,6 +183,12 @@ impl ReplayTool {
     }
 
     fn execute(&self, command: Command, output: &mut Output<'_>) -> Result<Exit, Error> {
+        if let Command::Backup { log, .. }
+        | Command::Compact { log }
+        | Command::Salvage { log, .. } = &command
+        {
+            output.torn_tail = inspect::torn_tail(log).unwrap_or_default();
+        }
         let mut open = |folder| {
             LogReader::open(folder).inspect(|log| output.torn_tail = log.torn_tail().cloned())
         };

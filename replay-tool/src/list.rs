@@ -3,7 +3,7 @@ use cairnflow_engine::inspect::LogReader;
 use serde::Serialize;
 
 use crate::Exit;
-use crate::describe::{UNCONFIRMED, kind_of};
+use crate::describe::{UNCONFIRMED, kind_of, status_of};
 use crate::output::Output;
 
 #[derive(Serialize)]
@@ -26,7 +26,7 @@ pub(crate) fn run(log: &LogReader, output: &mut Output<'_>) -> Exit {
         return Exit::Sound;
     }
     let cells = |Row { run, confirmed }: &Row| {
-        let status = format!("{}{}", run.status, if *confirmed { "" } else { "*" });
+        let status = format!("{}{}", status_of(run), if *confirmed { "" } else { "*" });
         [
             run.id.to_string(),
             kind_of(run),

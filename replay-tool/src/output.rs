@@ -83,6 +83,11 @@ impl<'a> Output<'a> {
     }
 }
 
+/// Such as "1 run" or "2 runs".
+pub(crate) fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 fn as_text(text: &str) -> String {
     escape(text, |character| character.escape_default().to_string())
 }

@@ -5,7 +5,7 @@ use cairnflow_engine::inspect::LogReader;
 use serde::Serialize;
 
 use crate::Exit;
-use crate::describe::{self, UNCONFIRMED};
+use crate::describe::{self, UNCONFIRMED, status_of};
 use crate::output::Output;
 
 #[derive(Serialize)]
@@ -47,7 +47,7 @@ fn facts(run: &RunDescription) -> Vec<(&'static str, String)> {
     let mut facts = vec![
         ("run", info.id.to_string()),
         ("workflow", describe::kind_of(info)),
-        ("status", info.status.to_string()),
+        ("status", status_of(info)),
     ];
     facts.extend(info.parent.iter().map(|parent| ("parent", parent.to_string())));
     facts.extend(info.labels.iter().map(|(name, value)| ("label", format!("{name} = {value}"))));

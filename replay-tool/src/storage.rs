@@ -10,7 +10,7 @@ use serde::Serialize;
 use walkdir::WalkDir;
 
 use crate::Exit;
-use crate::output::Output;
+use crate::output::{Output, counted};
 
 #[derive(Serialize)]
 struct Stats {
@@ -85,8 +85,8 @@ pub(crate) fn compact(log: &Path, output: &mut Output<'_>) -> Result<Exit> {
         output.json(&compacted);
     } else {
         output.line(format_args!(
-            "replaced {} segments, and freed {}",
-            compacted.replaced_segments,
+            "replaced {}, and freed {}",
+            counted(compacted.replaced_segments, "segment"),
             size(compacted.freed_bytes)
         ));
     }
@@ -108,12 +108,15 @@ pub(crate) fn salvage(log: &Path, to: &Path, output: &mut Output<'_>) -> Result<
 }
 
 fn print_salvage(salvaged: &Salvaged, to: &Path, output: &mut Output<'_>) {
-    for Loss { file, offset, records, .. } in &salvaged.losses {
-        output.line(format_args!(
-            "lost: up to {} records, at offset {offset} of {}",
-            records.end - records.start,
-            file.display()
-        ));
+    if salvaged.is_manifest_lost {
+        output.line("the manifest is lost, so the segments were found by their names");
+    }
+    for Loss { file, offset, records, is_open_ended, .. } in &salvaged.losses {
+        let extent = match is_open_ended {
+            true => format!("anything from record {} on", records.start),
+            false => format!("up to {}", counted(records.end - records.start, "record")),
+        };
+        output.line(format_args!("lost: {extent}, at offset {offset} of {}", file.display()));
     }
     output.table(salvaged.affected_runs.iter().map(
         |AffectedRun { id, first_record, harm, .. }| {
@@ -132,14 +135,15 @@ fn print_salvage(salvaged: &Salvaged, to: &Path, output: &mut Output<'_>) {
     ));
     if salvaged.unplaced_entries > 0 {
         output.line(format_args!(
-            "{} intact entries that follow a loss are in unplaced.jsonl",
+            "intact entries that follow a loss, kept in unplaced.jsonl: {}",
             salvaged.unplaced_entries
         ));
     }
-    let Salvaged { records, intact_runs, affected_runs, .. } = salvaged;
+    let (records, intact) =
+        (counted(salvaged.records, "record"), counted(salvaged.intact_runs, "run"));
     output.line(format_args!(
-        "copied {records} records to {}: {intact_runs} runs are intact, {} affected",
+        "copied {records} to {}: {intact} intact, {} affected",
         to.display(),
-        affected_runs.len()
+        salvaged.affected_runs.len()
     ));
 }

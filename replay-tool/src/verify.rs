@@ -2,7 +2,7 @@ use cairnflow_engine::Result;
 use cairnflow_engine::inspect::{LogReader, Verified};
 
 use crate::Exit;
-use crate::output::Output;
+use crate::output::{Output, counted};
 
 pub(crate) fn run(log: &LogReader, output: &mut Output<'_>) -> Result<Exit> {
     let verified = log.verify()?;
@@ -10,7 +10,9 @@ pub(crate) fn run(log: &LogReader, output: &mut Output<'_>) -> Result<Exit> {
         output.json(&verified);
     } else {
         let Verified { segments, records, runs, .. } = verified;
-        output.line(format_args!("sound: {segments} segments, {records} records, {runs} runs"));
+        let counts =
+            [counted(segments, "segment"), counted(records, "record"), counted(runs, "run")];
+        output.line(format_args!("sound: {}", counts.join(", ")));
     }
     Ok(Exit::Sound)
 }

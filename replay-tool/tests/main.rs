@@ -118,7 +118,7 @@ async fn all_commands_work_while_the_worker_holds_the_log() {
     assert!(
         code == 0
             && table.contains("done     agent shop.chat  completed")
-            && table.contains("running*"),
+            && table.contains("running (paused)*"),
         "{table}"
     );
 
@@ -317,4 +317,28 @@ async fn salvage_names_the_affected_runs_and_leaves_a_sound_log() {
     );
     assert_eq!(fs::read(&segment).unwrap(), bytes);
     assert_eq!(json_of("verify", copies.path(), &[]).1["runs"], 3);
+}
+
+#[tokio::test]
+async fn every_command_reports_a_torn_tail_and_wrong_use_in_json_too() {
+    let ((folder, runtime), copies) = (worker().await, tempfile::tempdir().unwrap());
+    runtime.shutdown().await.unwrap();
+    let segment = fs::read_dir(folder.path().join("segments"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .max()
+        .unwrap();
+    fs::write(&segment, [fs::read(&segment).unwrap(), b"torn".to_vec()].concat()).unwrap();
+    for name in ["backup", "salvage", "compact"] {
+        let to = copies.path().join(name);
+        let (code, report) = json_of(
+            name,
+            folder.path(),
+            Some(to.to_str().unwrap()).filter(|_| name != "compact").as_slice(),
+        );
+        assert_eq!((code, &report["torn_tail"]["bytes"]), (Some(0), &json!(4)), "{name}");
+    }
+    assert!(json_of("show", folder.path(), &[]).1["error"].is_string());
+    let listing = command("list", folder.path(), &[]).output().unwrap().stdout;
+    assert!(String::from_utf8(listing).unwrap().contains("running (paused)"));
 }

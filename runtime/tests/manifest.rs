@@ -240,3 +240,19 @@ fn an_empty_folder_writes_nothing_and_a_bad_path_is_named_before_any_work() {
             && String::from_utf8_lossy(&output.stderr).contains("no/such/place")
     );
 }
+
+#[test]
+fn a_file_that_cannot_be_read_is_counted_in_the_prompt_and_fails_the_command() {
+    let place = Place::with_files(20);
+    place.add("z");
+    place.run(&["--crash-after", "2"]);
+    fs::remove_file(place.folder().join("z")).unwrap();
+    assert!(String::from_utf8_lossy(&place.run(&[]).stderr).contains("20 hashed, 1 unreadable"));
+    let output = place.run(&["--yes"]);
+    assert!(
+        output.status.code() == Some(1)
+            && String::from_utf8_lossy(&output.stderr).contains("Left out z"),
+        "{output:?}"
+    );
+    assert_eq!(place.checked(), 20);
+}

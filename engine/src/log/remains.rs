@@ -31,6 +31,8 @@ pub struct Loss {
     pub offset: u64,
     /// The sequence numbers of the records that may be lost.
     pub records: Range<u64>,
+    /// Whether it is the end of the log, so that nothing says how many there were.
+    pub is_open_ended: bool,
 }
 
 pub(crate) enum Remnant<'a> {
@@ -42,6 +44,7 @@ pub(crate) enum Remnant<'a> {
 pub(crate) struct Remains {
     folder: Folder,
     pub log_id: u128,
+    pub has_manifest: bool,
     segments: Vec<Part>,
 }
 
@@ -83,7 +86,12 @@ impl Remains {
             }
         }
         match (log_id, segments.first()) {
-            (Some(log_id), _) => Ok(Self { folder: folder.clone(), log_id, segments }),
+            (Some(log_id), _) => Ok(Self {
+                folder: folder.clone(),
+                log_id,
+                has_manifest: manifest.is_some(),
+                segments,
+            }),
             (None, Some(first)) => {
                 let reason = "neither the manifest nor any segment's header can be read";
                 Err(Error::damaged(&folder.segment_path(first.id), 0, reason))
@@ -113,15 +121,26 @@ impl Remains {
                     .max(part.synced_bytes.try_into().unwrap_or(usize::MAX)),
                 _ => usize::MAX,
             };
-            let end = following
-                .and_then(|next| next.first_seq)
-                .unwrap_or((walk.next + UNKNOWN_RECORDS).min(LARGEST_NUMBER / 2));
-            walk.segment(&Source { bytes: &bytes, file: &file, header, torn_from, end })?;
+            let end = following.and_then(|next| next.first_seq).unwrap_or(LARGEST_NUMBER / 2);
+            let is_sealed =
+                walk.segment(&Source { bytes: &bytes, file: &file, header, torn_from, end })?;
+            // With no manifest to say otherwise, a sealed segment had a successor, and a file had a header.
+            if following.is_none()
+                && !self.has_manifest
+                && (is_sealed || part.first_seq.is_none() && bytes.iter().all(|byte| *byte == 0))
+            {
+                walk.fault.get_or_insert((file, bytes.len() as u64));
+            }
         }
-        if let Some((file, _)) = walk.fault.clone() {
-            walk.arrive_at(walk.next + UNKNOWN_RECORDS, &file, 0, false)?;
-        }
-        Ok(walk.next)
+        let Some((file, offset)) = walk.fault else { return Ok(walk.next) };
+        let records = walk.next..walk.next + UNKNOWN_RECORDS;
+        (walk.tell)(Remnant::Lost(Loss {
+            file,
+            offset,
+            records: records.clone(),
+            is_open_ended: true,
+        }))
+        .map(|()| records.end)
     }
 }
 
@@ -178,15 +197,18 @@ impl Walk<'_> {
         let records = self.next..seq;
         self.next = self.next.max(seq);
         match fault.filter(|_| !records.is_empty()) {
-            Some((file, offset)) => (self.tell)(Remnant::Lost(Loss { file, offset, records })),
+            Some((file, offset)) => {
+                (self.tell)(Remnant::Lost(Loss { file, offset, records, is_open_ended: false }))
+            }
             None => Ok(()),
         }
     }
 
+    /// Returns whether it ends with a directory.
     fn segment(
         &mut self,
         &Source { bytes, file, ref header, torn_from, end }: &Source<'_>,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let may_be_gap = header.segment_id.may_have_gaps();
         let (mut at, mut whole_until, mut is_sealed) = (SEGMENT_HEADER_BYTES, 0, false);
         // Bytes can look like the start of a long record again and again.
@@ -202,7 +224,7 @@ impl Walk<'_> {
                 .filter(is_affordable)
                 .and_then(|batch| batch.body(&rest[BATCH_HEADER_BYTES..]));
             if at >= torn_from.max(whole_until) && body.is_none() {
-                return Ok(());
+                return Ok(is_sealed);
             }
             if let Some(batch) = batch {
                 self.arrive_at(batch.first_seq.min(end), file, at, may_be_gap)?;
@@ -236,6 +258,6 @@ impl Walk<'_> {
         if bytes.len() < torn_from && !is_sealed {
             self.fault.get_or_insert_with(|| (file.clone(), bytes.len() as u64));
         }
-        Ok(())
+        Ok(is_sealed)
     }
 }

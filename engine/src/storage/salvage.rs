@@ -13,6 +13,8 @@ use crate::log::{Batch, Folder, Loss, NewLog, Remains, Remnant, SEGMENT_BYTES};
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Salvaged {
+    /// Whether the list of segments had to be made from the files themselves.
+    pub is_manifest_lost: bool,
     /// How many records were copied.
     pub records: u64,
     /// How many intact entries follow a loss in their run. They are in `unplaced.jsonl`.
@@ -69,9 +71,12 @@ pub(super) fn salvage(from: &Folder, to: &Folder) -> Result<Salvaged> {
                     Ok(record) => {
                         return if triage.keeps(seq, record) { copy.push(frame) } else { Ok(()) };
                     }
-                    Err(Error::Damaged { file, .. }) => {
-                        triage.lose(Loss { file, offset, records: seq..seq + 1 })
-                    }
+                    Err(Error::Damaged { file, .. }) => triage.lose(Loss {
+                        file,
+                        offset,
+                        records: seq..seq + 1,
+                        is_open_ended: false,
+                    }),
                     Err(error) => return Err(error),
                 }
             }
@@ -83,6 +88,10 @@ pub(super) fn salvage(from: &Folder, to: &Folder) -> Result<Salvaged> {
         copy.attach(UNPLACED_FILE, lines.concat().as_bytes())?;
     }
     let mut batch = Batch::new(end);
-    let salvaged = Salvaged { unplaced_entries: lines.len() as u64, ..triage.settle(&mut batch) };
+    let salvaged = Salvaged {
+        is_manifest_lost: !remains.has_manifest,
+        unplaced_entries: lines.len() as u64,
+        ..triage.settle(&mut batch)
+    };
     copy.finish(&mut batch).map(|()| salvaged)
 }

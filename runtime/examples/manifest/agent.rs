@@ -31,13 +31,15 @@ struct Hash {
 struct Write {
     out: RawPath,
     hashes: Vec<(RawPath, String)>,
+    left_out: usize,
 }
 
 pub fn manifest(crash_after: Option<u64>) -> Agent {
     let hashed = Arc::new(AtomicU64::new(0));
     let hash = Tool::new(HASH, move |_, input| hash(input, hashed.clone(), crash_after));
-    let write =
-        Tool::new(WRITE, write).confirm("Write {{ hashes | length }} hashes to {{ out | json }}?");
+    let write = Tool::new(WRITE, write).confirm(
+        "Write {{ out | json }} ({{ hashes | length }} hashed, {{ left_out }} unreadable)?",
+    );
     Agent::new(MANIFEST, plan)
         .tool(Tool::new(LIST, list).timeout(hours(1)))
         .tool(hash.timeout(hours(24)))
@@ -66,22 +68,22 @@ async fn plan(_: PlannerContext, input: PlanInput) -> Result<Plan, Failure> {
             Err(error) => report += &format!("Left out {file}: {}\n", error.message),
         }
     }
-    Ok(match later.last().filter(|last| last.tool_name == WRITE) {
-        None if hashes.is_empty() => {
-            Plan::answer(report + "There are no files to hash, so nothing was written.")
-        }
-        None => Plan::call(WRITE, Write { out: job.out, hashes }),
-        Some(write) if write.denied => Plan::answer("Nothing was written."),
-        Some(write) => Plan::answer(format!(
-            "{report}Wrote {} hashes to {}.",
-            write.decode::<usize>()?,
-            job.out
-        )),
-    })
+    let (left_out, out) = (report.lines().count(), job.out.to_string());
+    let ending = match later.last().filter(|last| last.tool_name == WRITE) {
+        None if hashes.is_empty() => format!("No file was hashed, so {out} is left as it is."),
+        None => return Ok(Plan::call(WRITE, Write { out: job.out, hashes, left_out })),
+        Some(write) if write.denied => return Ok(Plan::answer("Nothing was written.")),
+        Some(write) => write.decode::<()>().map(|()| format!("Wrote {out}."))?,
+    };
+    if left_out == 0 {
+        Ok(Plan::answer(ending))
+    } else {
+        Err(Failure::permanent(format_args!("{ending}\n{}", report.trim_end())))
+    }
 }
 
 async fn list(_: ToolCallMeta, job: Job) -> Result<Vec<RawPath>, Failure> {
-    Ok(tokio::task::spawn_blocking(move || job.list()).await??)
+    Ok(tokio::task::spawn_blocking(move || job.list()).await?)
 }
 
 async fn hash(
@@ -102,9 +104,7 @@ async fn hash(
     Ok(digest)
 }
 
-async fn write(_: ToolCallMeta, input: Write) -> Result<usize, Failure> {
-    let count = input.hashes.len();
-    tokio::task::spawn_blocking(move || files::write_manifest(&input.out.to_path(), &input.hashes))
-        .await??;
-    Ok(count)
+async fn write(_: ToolCallMeta, Write { out, hashes, .. }: Write) -> Result<(), Failure> {
+    Ok(tokio::task::spawn_blocking(move || files::write_manifest(&out.to_path(), &hashes))
+        .await??)
 }

@@ -44,8 +44,9 @@ impl Job {
         format!("manifest-{}", &hex(&Sha256::digest(paths.join(&0)))[..16])
     }
 
-    /// The regular files, sorted, relative to the folder. Links are not followed.
-    pub fn list(&self) -> Result<Vec<RawPath>, walkdir::Error> {
+    /// The regular files, sorted, relative to the folder. Links are not followed. A folder that
+    /// cannot be read is listed too, so that it is reported as a file that cannot be would.
+    pub fn list(&self) -> Vec<RawPath> {
         let (folder, own) = (self.folder.to_path(), [self.out.to_path(), self.log.to_path()]);
         let is_wanted = |entry: &DirEntry| {
             let is_hidden = entry.file_name().as_encoded_bytes().starts_with(b".");
@@ -59,11 +60,13 @@ impl Job {
             .into_iter()
             .filter_entry(is_wanted)
         {
-            let entry = entry?;
-            let relative = entry.path().strip_prefix(&folder).ok();
-            files.extend(relative.filter(|_| entry.file_type().is_file()).map(RawPath::from));
+            let path = match &entry {
+                Ok(entry) => Some(entry.path()).filter(|_| entry.file_type().is_file()),
+                Err(error) => Some(error.path().unwrap_or(&folder)),
+            };
+            files.extend(path.and_then(|path| path.strip_prefix(&folder).ok()).map(RawPath::from));
         }
-        Ok(files)
+        files
     }
 }
 

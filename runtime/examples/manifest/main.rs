@@ -15,7 +15,8 @@ use std::io::{BufRead, IsTerminal, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use cairnflow_runtime::store::{RunQuery, RunStatus};
+use cairnflow_runtime::engine::ParkReason;
+use cairnflow_runtime::store::RunQuery;
 use cairnflow_runtime::{AgentRun, Await, Decision, Runtime, Stop};
 use clap::Parser;
 
@@ -68,10 +69,7 @@ async fn run(options: Options) -> Result<ExitCode, Box<dyn Error>> {
             Stop::Awaiting(pending) => {
                 let Await::Confirmation(request) = &pending[0].request else { continue };
                 let Some(decision) = decide(&request.prompt, options.yes)? else {
-                    eprintln!(
-                        "{}\nThe run is waiting. To approve, run the same command with --yes.",
-                        request.prompt
-                    );
+                    eprintln!("\nThe run is waiting. To approve, run the same command with --yes.");
                     break ExitCode::SUCCESS;
                 };
                 run.provide_confirmation(&request.id, decision).await?;
@@ -94,12 +92,15 @@ async fn continue_or_start(runtime: &Runtime, job: &Job) -> Result<AgentRun, Box
     match latest {
         Some(record) if !record.status.is_finished() => {
             eprintln!("Continuing the run {}.", record.run_id);
-            if record.status == RunStatus::Parked {
+            let run = runtime.attach(&record.run_id);
+            if let Some(ParkReason::CrashLoop { .. }) =
+                runtime.engine().run(run.id()).describe().await?.parked
+            {
                 // The engine parks a call that was running alone at crash after crash. Here the
                 // crashes are on purpose.
-                runtime.engine().run(record.run_id.as_str()).resume().await?;
+                runtime.engine().run(run.id()).resume().await?;
             }
-            Ok(runtime.attach(&record.run_id))
+            Ok(run)
         }
         _ => {
             let run = runtime.agent(MANIFEST).start(session, serde_json::to_string(job)?).await?;
@@ -117,10 +118,11 @@ fn decide(prompt: &str, yes: bool) -> std::io::Result<Option<Decision>> {
     if yes {
         return Ok(Some(Decision::approve("--yes")));
     }
+    eprint!("{prompt}");
     if !std::io::stdin().is_terminal() {
         return Ok(None);
     }
-    eprint!("{prompt} [y/N] ");
+    eprint!(" [y/N] ");
     std::io::stderr().flush()?;
     let line = std::io::stdin().lock().lines().next().transpose()?;
     Ok(line.map(|line| match line.trim().to_lowercase().as_str() {

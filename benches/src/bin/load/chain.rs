@@ -2,18 +2,26 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use cairnflow_benches::{CHAIN, Chain, ECHO, builder};
+use cairnflow_engine::Builder;
+use cairnflow_engine::time::seconds;
 
 use crate::measure::{id_prefix, in_lanes, print_peak_rss};
 use crate::{Common, Fallible};
 
-pub async fn run(Common { dir, runs }: Common, steps: u64, in_flight: u64) -> Fallible {
+pub async fn run(
+    Common { dir, runs }: Common,
+    steps: u64,
+    in_flight: u64,
+    retention: Option<u64>,
+) -> Fallible {
     let echoes = Arc::new(AtomicU64::new(0));
     let counter = echoes.clone();
     let counting_echo = move |_, text| {
         counter.fetch_add(1, Ordering::Relaxed);
         async { Ok(text) }
     };
-    let engine = builder().substitute(ECHO, counting_echo).open(dir).await?;
+    let builder = retention.map(seconds).into_iter().fold(builder(), Builder::retention);
+    let engine = builder.substitute(ECHO, counting_echo).open(dir).await?;
     let (client, prefix, before) = (engine.client(), id_prefix(), engine.stats().await?);
 
     let timings = in_lanes(runs, in_flight, move |number| {

@@ -25,6 +25,9 @@ enum Workload {
         /// Runs under way at once
         #[arg(long, value_parser = value_parser!(u64).range(1..))]
         in_flight: u64,
+        /// Delete each run this long after its end, and compact as the log grows
+        #[arg(long, value_name = "SECONDS", value_parser = value_parser!(u64).range(1..))]
+        retention: Option<u64>,
     },
     /// Agent runs; a turn is one planner call and one tool call with a 1 KiB result
     Agent {
@@ -57,7 +60,9 @@ struct Common {
 #[tokio::main]
 async fn main() -> ExitCode {
     let outcome = match Workload::parse() {
-        Workload::Chain { common, steps, in_flight } => chain::run(common, steps, in_flight).await,
+        Workload::Chain { common, steps, in_flight, retention } => {
+            chain::run(common, steps, in_flight, retention).await
+        }
         Workload::Agent { common, turns, in_flight } => agent::run(common, turns, in_flight).await,
         Workload::Idle { common } => idle::run(common).await,
     };
