@@ -206,3 +206,24 @@ async fn a_restored_and_compacted_log_is_salvaged_without_its_manifest_and_last_
     );
     assert_eq!(histories(&disk, "/new")["later"], before["later"]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn without_a_manifest_a_compactions_copy_counts_and_not_an_original_that_it_left() {
+    let originals = sample().await;
+    let disk = disk_of(&originals);
+    builder()
+        .segment_bytes(1 << 20)
+        .open_on(disk.clone(), "/log")
+        .await
+        .unwrap()
+        .compact()
+        .await
+        .unwrap();
+    let before = histories(&disk, "/log");
+    for leftover in originals.into_iter().skip(1) {
+        let mut files = files_of(&disk);
+        files.extend([leftover]);
+        files.remove(Path::new("/log/manifest"));
+        assert_eq!(check_salvage(&files, &before).await.losses, []);
+    }
+}

@@ -12,7 +12,7 @@ use super::format::{
     SEGMENT_HEADER_BYTES, SegmentHeader, SegmentId,
 };
 use super::manifest::Manifest;
-use super::scan::last_batch_after;
+use super::scan::{last_batch_after, scan};
 use crate::error::{Error, IoContext, Result};
 use crate::fs::read_range;
 
@@ -76,7 +76,10 @@ impl Remains {
             let header = read_header(folder, id)?.filter(|header| {
                 header.segment_id == id && *log_id.get_or_insert(header.log_id) == header.log_id
             });
-            // Of two generations, the older is whole: it is removed only after the newer is listed.
+            // A whole copy stands for all its originals, some of which may have been removed.
+            if header.is_some_and(|header| is_whole_copy(folder, &header)) {
+                segments.pop_if(|last| last.id.number == id.number);
+            }
             if segments.last().is_none_or(|last| last.id.number != id.number) {
                 segments.push(Part {
                     id,
@@ -121,7 +124,11 @@ impl Remains {
                     .max(part.synced_bytes.try_into().unwrap_or(usize::MAX)),
                 _ => usize::MAX,
             };
-            let end = following.and_then(|next| next.first_seq).unwrap_or(LARGEST_NUMBER / 2);
+            // With no manifest, the next file may be an original that this copy stands for.
+            let end = following
+                .filter(|_| self.has_manifest)
+                .and_then(|next| next.first_seq)
+                .unwrap_or(LARGEST_NUMBER / 2);
             let is_sealed =
                 walk.segment(&Source { bytes: &bytes, file: &file, header, torn_from, end })?;
             // With no manifest to say otherwise, a sealed segment had a successor, and a file had a header.
@@ -160,6 +167,16 @@ fn read_what_can_be(folder: &Folder, id: SegmentId, most_bytes: u64) -> Result<(
         bytes.extend(sector.unwrap_or_else(|_| vec![0; (end - start) as usize]));
     }
     Ok((bytes, is_readable))
+}
+
+fn is_whole_copy(folder: &Folder, header: &SegmentHeader) -> bool {
+    let last_batch = |bytes: Vec<u8>| scan(&bytes, header, bytes.len() as u64).ok()?.last_batch;
+    header.segment_id.may_have_gaps()
+        && folder
+            .read_segment(header.segment_id)
+            .ok()
+            .and_then(last_batch)
+            .is_some_and(|(batch, _)| batch.kind == BatchKind::Directory)
 }
 
 fn read_header(folder: &Folder, id: SegmentId) -> Result<Option<SegmentHeader>> {
