@@ -182,9 +182,14 @@ impl LogReader {
 
     /// Checks every checksum and sequence number, also those that reading records passes by.
     pub fn verify(&self) -> Result<Verified> {
-        verify_segments(&self.snapshot.view)?;
-        let Usage { segments, records, .. } = self.usage()?;
-        Ok(Verified { segments, records, runs: self.runs.len() as u64 })
+        let view = &self.snapshot.view;
+        verify_segments(view)?;
+        let (mut reader, mut span, mut records) = (view.reader(), 1..view.next_seq(), 0);
+        while let Some(seq) = reader.next_in(&mut span)? {
+            reader.read(seq)?;
+            records += 1;
+        }
+        Ok(Verified { segments: view.shape().segments, records, runs: self.runs.len() as u64 })
     }
 
     /// What the log's room goes to, and how much of it a compaction would free.
