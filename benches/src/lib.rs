@@ -61,6 +61,9 @@ pub fn builder() -> Builder {
 #[doc = include_str!("../../README.md")]
 #[doc = include_str!("../../docs/workflows.md")]
 #[doc = include_str!("../../docs/agents.md")]
+#[doc = include_str!("../../docs/models.md")]
+#[doc = include_str!("../../docs/mcp.md")]
+#[doc = include_str!("../../docs/telemetry.md")]
 #[doc = include_str!("../../docs/replay-tool.md")]
 #[doc = include_str!("../../docs/storage.md")]
 struct Manual;

@@ -61,6 +61,26 @@ pub enum FailureKind {
     Deferred,
 }
 
+impl FailureKind {
+    /// Its name, as in JSON.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Application => "application",
+            Self::Canceled => "canceled",
+            Self::Terminated => "terminated",
+            Self::Timeout(_) => "timeout",
+            Self::Panic => "panic",
+            Self::OutcomeUnknown => "outcome_unknown",
+            Self::Limit => "limit",
+            Self::Invalid => "invalid",
+            Self::AlreadyExists => "already_exists",
+            Self::NotFound => "not_found",
+            Self::Overloaded => "overloaded",
+            Self::Deferred => "deferred",
+        }
+    }
+}
+
 /// Which time limit passed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]

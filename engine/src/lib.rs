@@ -38,6 +38,7 @@ pub mod fs;
 pub mod history;
 pub mod inspect;
 pub mod storage;
+pub mod telemetry;
 pub mod testing;
 pub mod time;
 pub mod workflow;

@@ -8,6 +8,7 @@ use crate::error::Result;
 use crate::limits::Limits;
 use crate::names::Name;
 use crate::retry::Retry;
+use crate::telemetry::TraceParent;
 use crate::time::Millis;
 
 /// A run's labels.
@@ -67,6 +68,8 @@ pub struct RunOptions {
     pub(crate) labels: Labels,
     pub(crate) timeout_ms: Option<Millis>,
     pub(crate) placement: Placement,
+    /// The span that started the run.
+    pub(crate) trace: Option<TraceParent>,
 }
 
 impl RunOptions {

@@ -51,6 +51,10 @@ impl<T> Registry<T> {
         self.by_name.get(name)
     }
 
+    pub fn get_mut(&mut self, name: &str) -> Option<&mut T> {
+        self.by_name.get_mut(name)
+    }
+
     pub fn names(&self) -> impl Iterator<Item = &Name> {
         self.by_name.keys()
     }

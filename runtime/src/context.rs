@@ -22,6 +22,14 @@ pub struct RunContext {
     pub caps: Caps,
 }
 
+impl RunContext {
+    /// Stands in where there is no run.
+    pub(crate) fn none() -> Self {
+        let (run_id, agent_id, session_id, turn_id, parent, labels, caps) = Default::default();
+        Self { run_id, agent_id, session_id, turn_id, parent, labels, caps }
+    }
+}
+
 /// The tool call that a child run answers.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]

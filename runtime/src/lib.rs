@@ -48,6 +48,7 @@ pub mod store;
 pub mod testing;
 pub mod tool;
 
+mod access;
 mod agent;
 mod agent_loop;
 mod context;
@@ -55,9 +56,11 @@ mod error;
 mod names;
 mod outcome;
 mod runtime;
+mod telemetry;
 mod template;
 mod worker;
 
+pub use access::Access;
 pub use agent::Agent;
 pub use agent_loop::workflows;
 pub use async_trait::async_trait;

@@ -116,6 +116,7 @@ pub struct RuntimeBuilder {
     engine: Builder,
     retention: Option<Duration>,
     engine_deletes_runs: bool,
+    trace_content: bool,
 }
 
 impl RuntimeBuilder {
@@ -182,6 +183,11 @@ impl RuntimeBuilder {
     /// of your own lose their copies too. By default nothing is ever deleted.
     pub fn retention(self, age: Duration) -> Self {
         Self { retention: Some(age), ..self }
+    }
+
+    /// Puts messages, and tools' arguments and results, into spans. By default spans have none.
+    pub fn trace_content(self) -> Self {
+        Self { trace_content: true, ..self }
     }
 
     fn take_engine(&mut self) -> Builder {
@@ -257,6 +263,7 @@ impl RuntimeBuilder {
             policy_engine: self.policy_engine,
             stores: StoreSetup::new(self.stores),
             conversations: Conversations::default(),
+            trace_content: self.trace_content,
         });
         let engine = engine.launch(workflows(), services.activities()).await?;
         let client = engine.client();

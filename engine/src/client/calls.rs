@@ -4,6 +4,7 @@ use std::marker::PhantomData;
 
 use futures_util::future::BoxFuture;
 use serde::Serialize;
+use tracing::Instrument;
 
 use super::{
     Client, RunHandle, RunRef, ScheduleHandle, Scope, StartRequest, SubscribeRequest, Subscription,
@@ -11,6 +12,7 @@ use super::{
 use crate::error::Result;
 use crate::history::{Cursor, Message, RunOptions};
 use crate::options::run_option_setters;
+use crate::telemetry::start_span;
 use crate::{CatchUp, IdReuse, Name, Overlap, Schedule, Signal};
 
 /// A start. Awaiting it gives a handle once the run is durable.
@@ -77,11 +79,11 @@ impl<O: 'static> IntoFuture for StartCall<O> {
 
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async move {
-            let started = self
-                .client
-                .backend
-                .start(StartRequest { options: self.options, ..self.request? })
-                .await?;
+            let request = self.request?;
+            let (span, trace) = start_span(&request.workflow);
+            let request = StartRequest { options: RunOptions { trace, ..self.options }, ..request };
+            let started = self.client.backend.start(request).instrument(span.clone()).await?;
+            span.record("cairnflow.run.id", &*started.run.id);
             Ok(RunHandle::started(self.client, started))
         })
     }

@@ -14,6 +14,7 @@ use crate::limits::SIGNAL_KEYS;
 use crate::log::Seq;
 use crate::options::Placement;
 use crate::small_map::SmallMap;
+use crate::telemetry::{RunTrace, TraceParent};
 use crate::time::Millis;
 use crate::{Failure, Labels, Name, Timestamp};
 
@@ -49,6 +50,8 @@ pub(crate) struct Extra {
     pub labels: Labels,
     pub parent: Option<Parent>,
     pub placement: Placement,
+    /// The span that started the run.
+    pub trace: Option<TraceParent>,
     /// The limit, and when it passes.
     pub timeout: Option<(Millis, Timestamp)>,
     pub parked: Option<ParkReason>,
@@ -64,6 +67,7 @@ static NO_EXTRA: Extra = Extra {
     labels: Labels::new(),
     parent: None,
     placement: Placement { queue: None, key: None, priority: 0 },
+    trace: None,
     timeout: None,
     parked: None,
     last_failure: None,
@@ -80,6 +84,7 @@ impl RunState {
             labels: options.labels.clone(),
             parent: opening.parent.clone(),
             placement: options.placement.clone(),
+            trace: options.trace,
             timeout: options.timeout_ms.map(|limit| (limit, at + limit)),
             ..NO_EXTRA.clone()
         };
@@ -104,6 +109,10 @@ impl RunState {
 
     fn extra_mut(&mut self) -> &mut Extra {
         self.extra.get_or_insert_with(|| Box::new(NO_EXTRA.clone()))
+    }
+
+    pub fn trace(&self) -> RunTrace {
+        RunTrace::new(self.uid, self.extra().trace)
     }
 
     pub fn activity(&self, id: OpId) -> Option<&ActivityState> {

@@ -4,6 +4,9 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
+
+use metrics::{Histogram, Unit, describe_histogram, histogram};
 
 use super::format::{HeaderFault, SegmentHeader, SegmentId, VERSION};
 use super::manifest::Manifest;
@@ -18,15 +21,31 @@ pub(crate) struct Folder {
 }
 
 /// What has been done to the folder through this handle and its clones.
-#[derive(Default)]
 pub(crate) struct Counters {
     pub syncs: AtomicU64,
     pub appended_bytes: AtomicU64,
+    sync_time: Histogram,
+}
+
+impl Counters {
+    fn new(folder: &Path) -> Self {
+        const SYNC_TIME: &str = "cairnflow.sync.duration";
+        describe_histogram!(SYNC_TIME, Unit::Seconds, "Time that a sync of the log takes");
+        let sync_time = histogram!(SYNC_TIME, "cairnflow.log" => folder.display().to_string());
+        Self { syncs: 0.into(), appended_bytes: 0.into(), sync_time }
+    }
+
+    fn time_sync<T>(&self, sync: impl FnOnce() -> T) -> T {
+        self.syncs.fetch_add(1, Ordering::Relaxed);
+        let (began, outcome) = (Instant::now(), sync());
+        self.sync_time.record(began.elapsed());
+        outcome
+    }
 }
 
 impl Folder {
     pub fn new(fs: Arc<dyn FileSystem>, path: &Path) -> Self {
-        Self { fs, path: path.to_owned(), counters: Arc::default() }
+        Self { fs, path: path.to_owned(), counters: Arc::new(Counters::new(path)) }
     }
 
     pub fn index_dir(&self) -> PathBuf {
@@ -91,13 +110,11 @@ impl Folder {
     }
 
     pub(super) fn sync_dir(&self, dir: &Path) -> Result<()> {
-        self.counters.syncs.fetch_add(1, Ordering::Relaxed);
-        self.fs.sync_dir(dir).doing("sync", dir)
+        self.counters.time_sync(|| self.fs.sync_dir(dir)).doing("sync", dir)
     }
 
     pub(super) fn sync_file(&self, file: &dyn File, path: &Path) -> Result<()> {
-        self.counters.syncs.fetch_add(1, Ordering::Relaxed);
-        file.sync().doing("sync", path)
+        self.counters.time_sync(|| file.sync()).doing("sync", path)
     }
 
     /// The entries of `dir`; none if there is no such folder.

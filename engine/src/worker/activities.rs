@@ -63,7 +63,7 @@ impl Attempts {
         self.within(run, op, op).next().is_some() || self.granted.contains_key(&(run, op))
     }
 
-    pub fn launch(&mut self, launch: Launch) {
+    pub fn launch(&mut self, launch: Box<Launch>) {
         if let Some(attempt) = self.live.get_mut(&launch.host.id) {
             attempt.task = Some(tokio::spawn(launch.run()).abort_handle());
         }
@@ -150,7 +150,7 @@ impl Core {
         let (id, control) = (launch.host.id, launch.host.control.clone());
         self.note(key, Note::AttemptStarted { op, attempt: id.attempt });
         self.attempts.live.insert(id, Attempt { control, slot, task: None });
-        self.journal.after_sync(Effect::Launch(launch));
+        self.journal.after_sync(Effect::Launch(Box::new(launch)));
         self.charge(key);
     }
 
@@ -174,7 +174,14 @@ impl Core {
             cancel_grace: options.cancel_grace_ms,
         };
         let body = self.setup().activities.0.get(&activity.name)?.body.clone();
-        Some(Launch { body, host, input, limits })
+        Some(Launch {
+            name: activity.name.clone(),
+            trace: state.trace().own,
+            body,
+            host,
+            input,
+            limits,
+        })
     }
 
     /// The activity, if this attempt is still the one that speaks for it.

@@ -9,6 +9,7 @@ use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
+use tracing::Instrument;
 
 use super::host::LocalHost;
 use super::link::Input;
@@ -16,8 +17,9 @@ use crate::activity::{ActivityContext, Body};
 use crate::error::panic_message;
 use crate::history::record::RunKey;
 use crate::history::{OpId, Outcome};
+use crate::telemetry::{TraceParent, activity_span, record_outcome};
 use crate::time::Millis;
-use crate::{Failure, FailureKind, Payload, Timeout};
+use crate::{Failure, FailureKind, Name, Payload, Timeout};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct AttemptId {
@@ -30,6 +32,15 @@ pub(super) enum Ending {
     Returned(Outcome),
     /// The activity's code did not get to say how far it had come.
     CutOff(Failure),
+}
+
+impl Ending {
+    fn failure(&self) -> Option<&Failure> {
+        match self {
+            Self::Returned(outcome) => outcome.as_ref().err(),
+            Self::CutOff(failure) => Some(failure),
+        }
+    }
 }
 
 /// What an attempt and the core tell each other.
@@ -82,6 +93,9 @@ pub(super) struct TimeLimits {
 
 /// An attempt whose start is recorded, and which begins once that is durable.
 pub(super) struct Launch {
+    pub name: Name,
+    /// The run's span.
+    pub trace: TraceParent,
     pub body: Arc<Body>,
     pub host: LocalHost,
     pub input: Payload,
@@ -89,9 +103,10 @@ pub(super) struct Launch {
 }
 
 impl Launch {
-    pub async fn run(self) {
-        let Self { body, host, input, limits } = self;
+    pub async fn run(self: Box<Self>) {
+        let Self { name, trace, body, host, input, limits } = *self;
         let (link, id, control) = (host.link.clone(), host.id, host.control.clone());
+        let span = activity_span(&name, &host.run_id, id.attempt, trace);
         let supervised = async {
             if control.is_canceled() {
                 return Ending::Returned(Err(Failure::canceled()));
@@ -105,12 +120,15 @@ impl Launch {
             }
         };
         // The activity's future is dropped in here, and with it its share of any derived input.
+        let supervised = supervised.instrument(span.clone());
         let ending = AssertUnwindSafe(supervised).catch_unwind().await.unwrap_or_else(|panic| {
             Ending::CutOff(Failure::of(
                 FailureKind::Panic,
                 format_args!("the activity panicked: {}", panic_message(&*panic)),
             ))
         });
+        record_outcome(&span, ending.failure());
+        drop(span);
         control.supersede();
         drop(link.inbox.send(Input::AttemptEnded(id, ending)).await);
     }

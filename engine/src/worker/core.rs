@@ -1,10 +1,11 @@
 //! The worker's state, and one turn of its work. The other files of this module add what it does
 //! about steps, activities, messages and so on.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::Stats;
 use super::activities::Attempts;
 use super::agenda::{Agenda, WHOLE_RUN};
 use super::checkpoint::Checkpointer;
@@ -46,6 +47,9 @@ pub(super) struct Core {
     pub runs: BTreeMap<RunKey, Box<Run>>,
     pub ids: HashMap<Name, RunKey>,
     pub labelled: Labelled,
+    pub parked: BTreeSet<RunKey>,
+    /// Steps taken since the engine was opened.
+    pub steps: u64,
     pub agenda: Agenda,
     /// Resident runs with an event to decide.
     pub ready: VecDeque<RunKey>,
@@ -83,6 +87,14 @@ pub(super) fn add_waiter<T>(waiters: &mut Vec<Reply<T>>, reply: Reply<T>) {
     waiters.push(reply);
 }
 
+fn may_park(entry: &Entry) -> bool {
+    use Note::{AttemptFailed, Parked, Quarantined};
+    matches!(
+        entry,
+        Entry::Note(Parked(_) | Quarantined { .. } | AttemptFailed { retry_at: None, .. })
+    )
+}
+
 impl Core {
     pub fn setup(&self) -> &Setup {
         &self.link.setup
@@ -116,7 +128,28 @@ impl Core {
         if is_relabelled {
             self.labelled.add(key, &run.state.extra().labels);
         }
+        if may_park(entry) || self.parked.contains(&key) {
+            match run.state.status() {
+                Status::Parked => self.parked.insert(key),
+                _ => self.parked.remove(&key),
+            };
+        }
         self.callers.watchers.touch_run(key, &run.state);
+    }
+
+    /// The load, without what the log's folder counts.
+    pub fn stats(&self) -> Stats {
+        Stats {
+            syncs: 0,
+            log_bytes: 0,
+            steps: self.steps,
+            open_runs: self.runs.len() as u64,
+            resident_runs: self.cache.resident_runs() as u64,
+            queued_runs: self.agenda.runs.waiting(),
+            parked_runs: self.parked.len() as u64,
+            running_activities: self.attempts.len() as u64,
+            queued_activities: self.agenda.activities.waiting(),
+        }
     }
 
     /// Records the last start of the slot's queue, or of every queue, if its rate is slow.

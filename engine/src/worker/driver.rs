@@ -18,6 +18,7 @@ use super::core::Core;
 use super::journal::Effect;
 use super::link::{Input, Link};
 use super::loader::{self, Loaded};
+use super::meters::Meters;
 use crate::Timestamp;
 use crate::error::{Error, Result};
 use crate::index::Indexing;
@@ -32,6 +33,7 @@ pub(super) struct Driver {
     received: Vec<Input>,
     inputs: VecDeque<Input>,
     committer: Committer,
+    meters: Meters,
     /// The effects of the batch being committed.
     committing: Option<Vec<Effect>>,
     indexing: Arc<Mutex<Option<Indexing>>>,
@@ -52,6 +54,7 @@ impl Driver {
     ) -> Self {
         Self {
             link: core.link.clone(),
+            meters: Meters::new(&core.link.view.folder().path),
             core,
             inbox,
             received: Vec::new(),
@@ -132,6 +135,7 @@ impl Driver {
         // tokio's budget would make its channels, used within a workflow, act differently on replay.
         unconstrained(async { self.core.turn(now, &mut self.inputs) }).await;
         if self.committing.is_none() {
+            self.meters.report(&self.core.stats());
             self.core.callers.watchers.flush(&mut self.core.journal);
             match self.core.journal.seal() {
                 (Some(batch), effects) => {

@@ -73,12 +73,16 @@ pub struct Stats {
     pub syncs: u64,
     /// Bytes appended to the log since then, without the zeros laid ahead.
     pub log_bytes: u64,
+    /// Steps that workflows have taken since then. Replay does not count.
+    pub steps: u64,
     /// Runs that have not finished.
     pub open_runs: u64,
     /// Those of them whose workflow is in memory.
     pub resident_runs: u64,
     /// Those that wait in a queue.
     pub queued_runs: u64,
+    /// Those that are stuck until someone helps.
+    pub parked_runs: u64,
     /// Attempts under way.
     pub running_activities: u64,
     /// Activities that wait in a queue.
@@ -143,17 +147,7 @@ impl Engine {
 
     /// The engine's load right now.
     pub async fn stats(&self) -> Result<Stats> {
-        let load = self.link.ask(Access::Read, |core| {
-            Ok(Stats {
-                syncs: 0,
-                log_bytes: 0,
-                open_runs: core.runs.len() as u64,
-                resident_runs: core.cache.resident_runs() as u64,
-                queued_runs: core.agenda.runs.waiting(),
-                running_activities: core.attempts.len() as u64,
-                queued_activities: core.agenda.activities.waiting(),
-            })
-        });
+        let load = self.link.ask(Access::Read, |core| Ok(core.stats()));
         let (load, counters) = (load.await?, &self.link.view.folder().counters);
         Ok(Stats {
             syncs: counters.syncs.load(Ordering::Relaxed),

@@ -36,6 +36,7 @@ impl Prefix {
         let mut state = RunState::new(&opening, 0, Timestamp::default());
         entries[..first].iter().for_each(|item| state.apply(&item.entry, 0, item.at, &mut ()));
         opening.options.labels = state.extra().labels.clone();
+        opening.options.trace = None;
 
         let (mut steps, mut undecided) = (Vec::new(), VecDeque::new());
         for item in entries[first..].iter() {

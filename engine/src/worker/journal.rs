@@ -15,7 +15,7 @@ const FULL_RECORD_BYTES: usize = 256 << 10;
 /// Something that must not happen until all that was recorded before it is durable.
 pub(super) enum Effect {
     Tell(Box<dyn FnOnce() + Send>),
-    Launch(Launch),
+    Launch(Box<Launch>),
     Load(RunKey),
 }
 

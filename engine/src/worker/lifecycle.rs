@@ -2,7 +2,10 @@
 
 use std::collections::VecDeque;
 
+use tracing::level_filters::LevelFilter;
+
 use super::core::{Core, Run, add_waiter};
+use super::journal::Effect;
 use super::link::Reply;
 use super::residence::Residence;
 use crate::client::{RunRef, StartRequest, Started};
@@ -265,6 +268,13 @@ impl Core {
         self.ids.remove(&run.state.id);
         self.labelled.remove(key, &run.state.extra().labels);
         self.agenda.remove_run(key, &run.state);
+        self.parked.remove(&key);
+        if LevelFilter::current() >= LevelFilter::INFO {
+            let (link, trace) = (self.link.clone(), run.state.trace());
+            let (closing, outcome) = (closing.clone(), outcome.clone());
+            let emit = move || link.setup.workflows.trace_run(&closing, &outcome, trace);
+            self.journal.after_sync(Effect::Tell(Box::new(emit)));
+        }
         self.link.catalog.add_finished(&Finished::new(key, run.state.head, self.now, *closing));
         self.start_granted(key);
         self.serve_deferred(key);

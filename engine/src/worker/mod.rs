@@ -28,6 +28,7 @@ mod listing;
 mod loader;
 mod local;
 mod messages;
+mod meters;
 mod queue;
 mod recovery;
 mod residence;

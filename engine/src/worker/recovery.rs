@@ -1,6 +1,6 @@
 //! Building a core from what the log says.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 
 use super::activities::Attempts;
@@ -24,7 +24,7 @@ impl Core {
         let next_seq = link.view.next_seq();
         let mut agenda = Agenda::new(&link.setup.queues, &fold);
         let (mut ids, mut urgent) = (HashMap::with_capacity(fold.runs.len()), Vec::new());
-        let mut labelled = Labelled::default();
+        let (mut labelled, mut parked) = (Labelled::default(), BTreeSet::new());
         let runs = fold.runs.into_iter().map(|(key, mut state)| {
             // Many runs share few names.
             if let Some(definition) = link.setup.workflows.get(&state.workflow) {
@@ -33,6 +33,7 @@ impl Core {
             agenda.add_run(key, &state);
             ids.insert(state.id.clone(), key);
             labelled.add(key, &state.extra().labels);
+            parked.extend(state.park_reason().map(|_| key));
             let has_work = state.admitted && state.undecided > 0;
             if state
                 .extra()
@@ -52,6 +53,8 @@ impl Core {
             runs,
             ids,
             labelled,
+            parked,
+            steps: 0,
             agenda,
             ready: VecDeque::new(),
             awaiting_index: Vec::new(),
@@ -79,7 +82,7 @@ impl Core {
         let recovered = Self::recover(self.link.clone(), fold, self.random.clone(), false);
         let old = std::mem::replace(self, recovered);
         (self.callers, self.draining, self.stopping) = (old.callers, old.draining, old.stopping);
-        self.checkpointer.waiters = old.checkpointer.waiters;
+        (self.steps, self.checkpointer.waiters) = (old.steps, old.checkpointer.waiters);
         for (key, run) in &self.runs {
             self.callers.watchers.touch_run(*key, &run.state);
         }

@@ -12,7 +12,7 @@ use crate::history::record::RunKey;
 use crate::history::state::RunState;
 use crate::history::{
     Beginning, ChildRequest, Command, Decision, Entry, Event, OpId, Outcome, Parent, ParkReason,
-    Status,
+    RunOptions, Status,
 };
 use crate::index::Unavailable;
 use crate::limits::{LABELS_PER_RUN, LimitExceeded, STEP_BYTES};
@@ -60,6 +60,7 @@ impl Core {
         }
         let entry = Entry::Decision(decision);
         self.record_at(key, now, &entry);
+        self.steps += 1;
         if let Entry::Decision(decision) = entry {
             self.carry_out(key, decision.commands, &taken_ids);
         }
@@ -189,10 +190,11 @@ impl Core {
         if id_is_taken || self.ids.contains_key(&run_id) {
             return Err(Error::already_exists(Subject::Run, &run_id));
         }
+        let options = RunOptions { trace: Some(parent.trace().own), ..request.options };
         let parent = Some(Parent { run_id: parent.id.clone(), run_key: key, op: request.op });
         self.setup().check_input(&request.workflow, &request.input)?;
-        self.check_room(&request.options)?;
-        let ChildRequest { workflow, input, options, .. } = request;
+        self.check_room(&options)?;
+        let ChildRequest { workflow, input, .. } = request;
         Ok((run_id.clone(), self.create_run(NewRun { run_id, workflow, input, options, parent })))
     }
 

@@ -164,7 +164,8 @@ impl Context {
         self.shared.lock().forks
     }
 
-    /// Whether this step has run before. Use it to keep logging quiet, never to decide anything.
+    /// Whether this step has run before. `tracing` is silent then; use this to keep other logging
+    /// quiet, never to decide anything.
     pub fn is_replaying(&self) -> bool {
         self.shared.lock().recorded.is_some()
     }

@@ -3,11 +3,13 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tracing::Span;
 
 use super::Context;
 use crate::error::Result;
-use crate::history::Outcome;
+use crate::history::{Closing, Outcome};
 use crate::registry::{Check, Registry, check_of};
+use crate::telemetry::run_span;
 use crate::{Failure, Name, Payload, Subject, Workflow};
 
 type Body = dyn Fn(Context, Payload) -> BoxFuture<'static, Outcome> + Send + Sync;
@@ -16,6 +18,7 @@ type Body = dyn Fn(Context, Payload) -> BoxFuture<'static, Outcome> + Send + Syn
 pub(crate) struct Definition {
     pub name: Name,
     pub check_input: Check,
+    pub run_span: fn(&Closing, &Outcome) -> Span,
     pub(super) body: Arc<Body>,
 }
 
@@ -54,8 +57,16 @@ impl Workflows {
         let name = workflow.into().name;
         self.0.add(
             name.clone(),
-            Definition { name, check_input: check_of::<I>(), body: Arc::new(body) },
+            Definition { name, check_input: check_of::<I>(), run_span, body: Arc::new(body) },
         );
+        self
+    }
+
+    /// Replaces the span of this workflow's runs, if it is in the set. `span` is called when a run
+    /// has ended, and must not enter the span that it makes.
+    #[must_use]
+    pub fn run_span(mut self, workflow: &str, span: fn(&Closing, &Outcome) -> Span) -> Self {
+        self.0.get_mut(workflow).into_iter().for_each(|definition| definition.run_span = span);
         self
     }
 

@@ -13,6 +13,7 @@ use crate::error::{Error, Result, panic_message};
 use crate::history::{
     Beginning, Command, Decision, Event, Message, OpId, Outcome, ParkReason, RULES_VERSION,
 };
+use crate::telemetry::quietly;
 use crate::{Failure, FailureKind, Name, Payload, Subject, Timestamp};
 
 /// An update's id is the number of its step, so no update's task can have this one.
@@ -124,7 +125,7 @@ impl Machine {
                 _ => {}
             }
         }
-        let found = self.advance(event, now, Some(read_back))?;
+        let found = quietly(|| self.advance(event, now, Some(read_back)))?;
         super::replay::compare(self.steps(), &recorded.commands, &found.commands)
     }
 

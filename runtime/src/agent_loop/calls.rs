@@ -1,7 +1,5 @@
 //! One tool call, from its confirmation to its result.
 
-use std::time::Duration;
-
 use cairnflow_engine::{Failure, Retry, Timestamp};
 use serde_json::{Value, json};
 
@@ -15,9 +13,7 @@ use crate::awaits::{
 use crate::context::RunLink;
 use crate::events::{Hook, ToolAuthorization, ToolEnd, ToolStart};
 use crate::outcome::RunError;
-use crate::tool::{ToolError, ToolResult};
-
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(120);
+use crate::tool::{DEFAULT_TIMEOUT, ToolError, ToolResult};
 
 pub(super) struct Call {
     pub id: String,

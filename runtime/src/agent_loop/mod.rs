@@ -20,5 +20,7 @@ pub(crate) use protocol::*;
 
 /// The workflow of all agent runs. It is all that is needed to replay them.
 pub fn workflows() -> Workflows {
-    Workflows::new().workflow(AGENT_WORKFLOW, turns::agent_run)
+    Workflows::new()
+        .workflow(AGENT_WORKFLOW, turns::agent_run)
+        .run_span(AGENT_WORKFLOW.name(), crate::telemetry::run_span)
 }

@@ -1,14 +1,16 @@
 //! The decorated client: it publishes a response's pieces as they pass.
 
-use std::sync::Arc;
-
 use async_trait::async_trait;
-use futures_util::TryStreamExt;
-use parking_lot::Mutex;
+use futures_util::{StreamExt, stream};
+use tracing::Instrument;
 
-use super::{Chunk, ChunkStream, ModelClass, ModelClient, ModelError, Request, Response, Usage};
-use crate::events::{Hook, Publisher, Thought, ToolArgsDelta};
+use super::{
+    Chunk, ChunkStream, ModelClass, ModelClient, ModelError, Request, Response, Target, Usage,
+};
+use crate::events::{Hook, Thought, ToolArgsDelta};
 use crate::outcome::ErrorKind;
+use crate::planner::PlannerContext;
+use crate::telemetry::ModelCall;
 
 /// What has been published in one attempt of a planner call.
 #[derive(Default)]
@@ -20,40 +22,47 @@ pub(crate) struct Captured {
 
 pub(crate) struct Capturing<M> {
     pub model: M,
-    pub publisher: Publisher,
-    pub captured: Arc<Mutex<Captured>>,
+    pub planner: PlannerContext,
 }
 
-#[derive(Clone)]
 struct Tap {
-    publisher: Publisher,
-    captured: Arc<Mutex<Captured>>,
+    planner: PlannerContext,
     class: ModelClass,
+    call: ModelCall,
 }
 
-impl<M> Capturing<M> {
+impl<M: ModelClient> Capturing<M> {
     /// `None` if a client further out has taken the request on.
     fn tap(&self, request: &mut Request) -> Option<Tap> {
-        let (publisher, captured) = (self.publisher.clone(), self.captured.clone());
-        (!std::mem::replace(&mut request.is_captured, true)).then_some(Tap {
-            publisher,
-            captured,
-            class: request.class,
-        })
+        if std::mem::replace(&mut request.is_captured, true) {
+            return None;
+        }
+        let (planner, target) = (self.planner.clone(), self.model.target(request));
+        let with_content = planner.services.trace_content;
+        let call = ModelCall::begin(target, request, &planner.run.session_id, with_content);
+        Some(Tap { planner, class: request.class, call })
     }
 }
 
 impl Tap {
-    async fn publish(&self, chunk: &Chunk) -> Result<(), ModelError> {
-        let Some(hook) = self.account_for(chunk) else { return Ok(()) };
-        self.publisher
-            .publish(hook)
-            .await
-            .map_err(|failure| ModelError::new(ErrorKind::Internal, failure))
+    async fn watch<T>(
+        &mut self,
+        work: impl Future<Output = Result<T, ModelError>>,
+    ) -> Result<T, ModelError> {
+        work.instrument(self.call.span.clone()).await.inspect_err(|error| self.call.fail(error))
+    }
+
+    async fn publish(&mut self, chunk: Chunk) -> Result<Chunk, ModelError> {
+        self.call.see(&chunk);
+        if let Some(hook) = self.account_for(&chunk) {
+            let published = self.planner.publisher.publish(hook).await;
+            published.map_err(|failure| ModelError::new(ErrorKind::Internal, failure))?;
+        }
+        Ok(chunk)
     }
 
     fn account_for(&self, chunk: &Chunk) -> Option<Hook> {
-        let mut captured = self.captured.lock();
+        let mut captured = self.planner.captured.lock();
         let index = captured.thinking_blocks;
         Some(match chunk {
             Chunk::Text(text) if !text.is_empty() => {
@@ -87,23 +96,30 @@ impl Tap {
 #[async_trait]
 impl<M: ModelClient> ModelClient for Capturing<M> {
     async fn complete(&self, mut request: Request) -> Result<Response, ModelError> {
-        let tap = self.tap(&mut request);
-        let response = self.model.complete(request).await?;
-        if let Some(tap) = tap {
-            for chunk in response.clone().into_chunks() {
-                tap.publish(&chunk).await?;
-            }
+        let Some(mut tap) = self.tap(&mut request) else {
+            return self.model.complete(request).await;
+        };
+        let response = tap.watch(self.model.complete(request)).await?;
+        for chunk in response.clone().into_chunks() {
+            tap.publish(chunk).await?;
         }
         Ok(response)
     }
 
     async fn stream(&self, mut request: Request) -> Result<ChunkStream, ModelError> {
-        let tap = self.tap(&mut request);
-        let stream = self.model.stream(request).await?;
-        let Some(tap) = tap else { return Ok(stream) };
-        Ok(Box::pin(stream.and_then(move |chunk| {
-            let tap = tap.clone();
-            async move { tap.publish(&chunk).await.map(|()| chunk) }
-        })))
+        let Some(mut tap) = self.tap(&mut request) else { return self.model.stream(request).await };
+        let chunks = tap.watch(self.model.stream(request)).await?;
+        let tapped = stream::unfold((chunks, tap), async |(mut chunks, mut tap)| {
+            let next = match tap.watch(async { chunks.next().await.transpose() }).await {
+                Ok(chunk) => tap.publish(chunk?).await,
+                Err(error) => Err(error),
+            };
+            Some((next, (chunks, tap)))
+        });
+        Ok(Box::pin(tapped.fuse()))
+    }
+
+    fn target(&self, request: &Request) -> Target {
+        self.model.target(request)
     }
 }

@@ -50,7 +50,7 @@ impl ModelError {
         let kind = match status {
             429 => ErrorKind::RateLimited,
             500..=599 => ErrorKind::Unavailable,
-            400 => ErrorKind::InvalidRequest,
+            400 | 404 | 413 | 422 => ErrorKind::InvalidRequest,
             401 | 403 => ErrorKind::Auth,
             408 => ErrorKind::Timeout,
             _ => ErrorKind::Unknown,

@@ -16,8 +16,8 @@ pub use error::ModelError;
 pub use ledger::{Ledger, Transcript, check_order};
 pub use message::{Message, Part, Role, Thinking};
 pub use request::{
-    Cache, ModelClass, Request, Response, StopReason, ThinkingOptions, ToolChoice, ToolDefinition,
-    Usage,
+    Cache, Effort, ModelClass, Request, Response, StopReason, Target, ThinkingOptions, ToolChoice,
+    ToolDefinition, Usage,
 };
 pub use stream::{Chunk, ChunkStream, drain};
 
@@ -34,6 +34,11 @@ pub trait ModelClient: Send + Sync + 'static {
         let chunks = self.complete(request).await?.into_chunks();
         Ok(Box::pin(futures_util::stream::iter(chunks.into_iter().map(Ok))))
     }
+
+    /// Where the request would go, for spans and metrics. Middleware passes this on.
+    fn target(&self, request: &Request) -> Target {
+        Target { provider: None, model: request.model.clone() }
+    }
 }
 
 #[async_trait]
@@ -44,5 +49,9 @@ impl<M: ModelClient + ?Sized> ModelClient for Arc<M> {
 
     async fn stream(&self, request: Request) -> Result<ChunkStream, ModelError> {
         (**self).stream(request).await
+    }
+
+    fn target(&self, request: &Request) -> Target {
+        (**self).target(request)
     }
 }

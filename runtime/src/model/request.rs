@@ -42,6 +42,23 @@ impl Request {
     }
 }
 
+/// Who answers a request.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Target {
+    /// The provider, such as `anthropic`.
+    pub provider: Option<String>,
+    /// The model's name there.
+    pub model: Option<String>,
+}
+
+impl Target {
+    /// This model of this provider.
+    pub fn new(provider: impl Into<String>, model: impl Into<String>) -> Self {
+        Self { provider: Some(provider.into()), model: Some(model.into()) }
+    }
+}
+
 /// A kind of model, which each client maps to a name.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -100,10 +117,35 @@ pub enum ToolChoice {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ThinkingOptions {
-    /// The most tokens to spend on it.
+    /// The most tokens to spend on it, for models that take a budget.
     pub budget_tokens: Option<u32>,
+    /// How hard to think, for models that decide on their own budget.
+    pub effort: Option<Effort>,
     /// Whether it may reason between tool calls.
     pub interleaved: bool,
+}
+
+impl ThinkingOptions {
+    /// Reasoning of up to so many tokens.
+    pub fn budget(tokens: u32) -> Self {
+        Self { budget_tokens: Some(tokens), ..Self::default() }
+    }
+
+    /// Reasoning with this effort.
+    pub fn effort(effort: Effort) -> Self {
+        Self { effort: Some(effort), ..Self::default() }
+    }
+}
+
+/// How hard a model thinks.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the names say it all")]
+pub enum Effort {
+    Low,
+    Medium,
+    High,
 }
 
 /// Where a provider may set cache checkpoints.
@@ -159,6 +201,8 @@ pub enum StopReason {
     ToolUse,
     /// It reached the token limit.
     MaxTokens,
+    /// It, or the provider's filter, declined to go on.
+    Refused,
     /// Another reason, in the provider's words.
     Other(String),
 }
@@ -173,7 +217,7 @@ pub struct Usage {
     /// The class that was asked for.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub model_class: Option<ModelClass>,
-    /// Tokens read.
+    /// Tokens read, those from and to the cache included.
     pub input_tokens: u64,
     /// Tokens written.
     pub output_tokens: u64,

@@ -33,27 +33,32 @@ pub enum Chunk {
 /// Reads a stream to its end and puts the response together. It publishes nothing, so it can be
 /// used on any stream. One that ends without a stop is an error.
 pub async fn drain(mut stream: ChunkStream) -> Result<Response, ModelError> {
-    let (mut response, mut stop_reason) = (Response::default(), None);
+    let (mut response, mut has_stopped) = (Response::default(), false);
     while let Some(chunk) = stream.try_next().await? {
-        match chunk {
-            Chunk::Text(text) => response.text += &text,
-            Chunk::Thinking(thinking) => response.thinking.push(thinking),
-            Chunk::ToolCall(call) => response.tool_calls.push(call),
-            Chunk::Usage(usage) => {
-                response.usage.add(&usage);
-                response.usage.model = usage.model.or(response.usage.model);
-                response.usage.model_class = usage.model_class.or(response.usage.model_class);
-            }
-            Chunk::Stop(reason) => stop_reason = Some(reason),
-            Chunk::ThinkingDelta(_) | Chunk::ToolCallDelta { .. } => {}
-        }
+        has_stopped |= matches!(chunk, Chunk::Stop(_));
+        response.absorb(chunk);
     }
     let cut_short =
         || ModelError::new(ErrorKind::Unavailable, "the stream ended before the model had stopped");
-    Ok(Response { stop_reason: stop_reason.ok_or_else(cut_short)?, ..response })
+    has_stopped.then_some(response).ok_or_else(cut_short)
 }
 
 impl Response {
+    pub(crate) fn absorb(&mut self, chunk: Chunk) {
+        match chunk {
+            Chunk::Text(text) => self.text += &text,
+            Chunk::Thinking(thinking) => self.thinking.push(thinking),
+            Chunk::ToolCall(call) => self.tool_calls.push(call),
+            Chunk::Usage(usage) => {
+                self.usage.add(&usage);
+                self.usage.model = usage.model.or(self.usage.model.take());
+                self.usage.model_class = usage.model_class.or(self.usage.model_class);
+            }
+            Chunk::Stop(reason) => self.stop_reason = reason,
+            Chunk::ThinkingDelta(_) | Chunk::ToolCallDelta { .. } => {}
+        }
+    }
+
     /// The chunks that [`drain`] makes this response of.
     pub fn into_chunks(self) -> Vec<Chunk> {
         let mut chunks: Vec<_> = self.thinking.into_iter().map(Chunk::Thinking).collect();

@@ -33,10 +33,10 @@ impl PlannerContext {
             })?))
     }
 
-    /// Wraps a client so that its text, reasoning and usage are published as they arrive. Wrapping
-    /// a client twice publishes them once.
+    /// Wraps a client so that its text, reasoning and usage are published as they arrive, and its
+    /// calls are traced. Wrapping a client twice does so once.
     pub fn capture<M: ModelClient>(&self, model: M) -> impl ModelClient + use<M> {
-        Capturing { model, publisher: self.publisher.clone(), captured: self.captured.clone() }
+        Capturing { model, planner: self.clone() }
     }
 
     /// Renders a registered prompt, or the override of it that applies to this run, and publishes

@@ -102,7 +102,7 @@ impl Plan {
 }
 
 /// A model's tool calls if it made any, and else its text as the final answer. An answer that is
-/// empty, or that the token limit cut off, is a failure.
+/// empty, or that the token limit or a filter cut off, is a failure.
 impl TryFrom<Response> for Plan {
     type Error = Failure;
 
@@ -115,6 +115,9 @@ impl TryFrom<Response> for Plan {
                 ErrorKind::InvalidRequest,
                 "the model reached its token limit before it had answered; raise `max_tokens`",
             )),
+            StopReason::Refused => {
+                Some((ErrorKind::InvalidRequest, "the model or its provider declined to answer"))
+            }
             _ if text.is_empty() => Some((ErrorKind::Unavailable, "the model's response is empty")),
             _ => None,
         };

@@ -14,6 +14,8 @@ use super::ToolCallMeta;
 use crate::agent_loop::Execution;
 use crate::names::AgentRef;
 
+pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(120);
+
 pub(crate) type Executor =
     dyn Fn(ToolCallMeta, Value) -> BoxFuture<'static, Result<Value, Failure>> + Send + Sync;
 
@@ -37,6 +39,7 @@ pub struct Tool {
     pub(super) tags: Vec<String>,
     pub(super) input_schema: Value,
     pub(super) output_schema: Value,
+    pub(super) checks_output: bool,
     pub(super) example: Option<Value>,
     /// What the schema cannot say, the argument type's own decoder may still refuse.
     pub(super) check_input: fn(&Value) -> Result<(), String>,
@@ -132,6 +135,7 @@ impl Tool {
             tags: Vec::new(),
             input_schema,
             output_schema: schema_of::<O>(SchemaSettings::draft2020_12().for_serialize()),
+            checks_output: false,
             example: None,
             check_input: |payload| decode::<I>(payload).map(drop),
             kind,
@@ -145,6 +149,12 @@ impl Tool {
     /// Tells the model what the tool is for.
     pub fn description(self, description: impl Into<String>) -> Self {
         Self { description: Some(description.into()), ..self }
+    }
+
+    /// Replaces the JSON Schema of its results, for a [dynamic](Tool::dynamic) tool. A result that
+    /// does not fit it is an error.
+    pub fn output_schema(self, schema: Value) -> Self {
+        Self { output_schema: schema, checks_output: true, ..self }
     }
 
     /// Adds a tag for policies and filters to match.
@@ -210,6 +220,11 @@ impl Tool {
     pub fn id(&self) -> &str {
         &self.id
     }
+
+    /// Its own tags.
+    pub fn tags(&self) -> &[String] {
+        &self.tags
+    }
 }
 
 impl fmt::Debug for Tool {
@@ -246,6 +261,43 @@ impl Toolset {
     pub fn tool(mut self, tool: Tool) -> Self {
         self.tools.push(tool);
         self
+    }
+
+    /// Its id.
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// Its tools.
+    pub fn tools(&self) -> &[Tool] {
+        &self.tools
+    }
+
+    /// Keeps only the tools that meet the condition.
+    pub fn filter(mut self, keep: impl FnMut(&Tool) -> bool) -> Self {
+        self.tools.retain(keep);
+        self
+    }
+
+    /// Changes every tool, such as to set its timeout.
+    pub fn map(self, change: impl FnMut(Tool) -> Tool) -> Self {
+        Self { tools: self.tools.into_iter().map(change).collect(), ..self }
+    }
+
+    /// Changes the tool with this name, such as to make it need confirmation. It is an error if
+    /// there is none.
+    pub fn configure(
+        mut self,
+        name: &str,
+        change: impl FnOnce(Tool) -> Tool,
+    ) -> crate::Result<Self> {
+        let Some(place) = self.tools.iter().position(|tool| tool.id == name) else {
+            let reason = format_args!("it has no tool {name:?}");
+            return Err(crate::Error::invalid(format!("toolset {:?}", self.id), reason));
+        };
+        let tool = self.tools.remove(place);
+        self.tools.insert(place, change(tool));
+        Ok(self)
     }
 
     pub(crate) fn into_tools(self) -> impl Iterator<Item = Tool> {

@@ -1,5 +1,8 @@
+use std::sync::Arc;
+
 use cairnflow_engine::Failure;
 
+use super::Caller;
 use crate::context::RunContext;
 use crate::events::{Hook, Publisher, ToolOutputDelta};
 
@@ -9,11 +12,18 @@ pub struct ToolCallMeta {
     pub(crate) run: RunContext,
     pub(crate) tool_call_id: String,
     pub(crate) tool_name: String,
-    pub(crate) publisher: Publisher,
+    pub(crate) source: CallSource,
+}
+
+#[derive(Clone)]
+pub(crate) enum CallSource {
+    Run(Publisher),
+    Outside(Arc<dyn Caller>),
 }
 
 impl ToolCallMeta {
-    /// The run, with its session, turn, parent and labels.
+    /// The run, with its session, turn, parent and labels. For a call through a
+    /// [`Toolbox`](super::Toolbox), all of these are empty.
     pub fn run(&self) -> &RunContext {
         &self.run
     }
@@ -31,17 +41,26 @@ impl ToolCallMeta {
     /// The same for every attempt of this call, crashes included, and different for every other
     /// call. Give it to whatever must not act twice.
     pub fn idempotency_key(&self) -> String {
-        self.publisher.activity.idempotency_key()
+        match &self.source {
+            CallSource::Run(publisher) => publisher.activity.idempotency_key(),
+            CallSource::Outside(_) => self.tool_call_id.clone(),
+        }
     }
 
     /// Which attempt this is, from 1.
     pub fn attempt(&self) -> u32 {
-        self.publisher.activity.attempt()
+        match &self.source {
+            CallSource::Run(publisher) => publisher.activity.attempt(),
+            CallSource::Outside(_) => 1,
+        }
     }
 
     /// Waits until the call is asked to stop; see [`Tool::cancel_grace`](super::Tool::cancel_grace).
     pub async fn canceled(&self) {
-        self.publisher.activity.canceled().await;
+        match &self.source {
+            CallSource::Run(publisher) => publisher.activity.canceled().await,
+            CallSource::Outside(caller) => caller.canceled().await,
+        }
     }
 
     /// Shows output while the tool runs. `stream` names where it comes from, such as `stdout`.
@@ -50,10 +69,18 @@ impl ToolCallMeta {
         stream: impl Into<String>,
         delta: impl Into<String>,
     ) -> Result<(), Failure> {
-        let (tool_call_id, tool_name) = (self.tool_call_id.clone(), self.tool_name.clone());
-        let delta =
-            ToolOutputDelta { tool_call_id, tool_name, stream: stream.into(), delta: delta.into() };
-        self.publisher.publish(Hook::ToolOutputDelta(delta)).await
+        let (stream, delta) = (stream.into(), delta.into());
+        match &self.source {
+            CallSource::Run(publisher) => {
+                let (tool_call_id, tool_name) = (self.tool_call_id.clone(), self.tool_name.clone());
+                let delta = ToolOutputDelta { tool_call_id, tool_name, stream, delta };
+                publisher.publish(Hook::ToolOutputDelta(delta)).await
+            }
+            CallSource::Outside(caller) => {
+                caller.output(stream, delta).await;
+                Ok(())
+            }
+        }
     }
 }
 

@@ -5,9 +5,12 @@ mod definition;
 mod meta;
 mod registered;
 mod schema;
+mod toolbox;
 
 pub use call::{RetryHint, RetryReason, ToolCall, ToolError, ToolResult};
-pub(crate) use definition::Kind;
 pub use definition::{Confirmation, Tool, Toolset};
+pub(crate) use definition::{DEFAULT_TIMEOUT, Kind};
+pub(crate) use meta::CallSource;
 pub use meta::ToolCallMeta;
 pub(crate) use registered::RegisteredTool;
+pub use toolbox::{Accepted, Caller, GatedCall, OfferedTool, ReadyCall, Toolbox};

@@ -1,7 +1,11 @@
 //! A tool whose schemas and templates have been checked, and what it makes of a call.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
 use cairnflow_engine::Failure;
 use serde_json::{Map, Value};
+use tracing::Instrument;
+use tracing::field::display;
 
 use super::schema::Schema;
 use super::{Confirmation, Kind, RetryHint, RetryReason, Tool, ToolCallMeta, ToolError};
@@ -9,6 +13,7 @@ use crate::agent_loop::{Execution, Gate};
 use crate::error::{Error, Result};
 use crate::model::ToolDefinition;
 use crate::names::check_dotted;
+use crate::telemetry::{record_tool_failure, tool_span};
 use crate::template::{Template, truncate};
 
 const PREVIEW_CHARS: usize = 140;
@@ -19,6 +24,7 @@ pub(crate) struct RegisteredTool {
     pub execution: Execution,
     input: Schema,
     output: Schema,
+    checks_output: bool,
     example: Option<Value>,
     check_input: fn(&Value) -> Result<(), String>,
     gate: Option<GateTemplates>,
@@ -125,6 +131,7 @@ impl RegisteredTool {
             },
             kind: tool.kind,
             execution: tool.execution,
+            checks_output: tool.checks_output,
             example: tool.example,
             check_input: tool.check_input,
             input,
@@ -132,8 +139,23 @@ impl RegisteredTool {
         })
     }
 
-    /// Validates a call's arguments, and then fills in their defaults.
-    pub fn accept(&self, payload: &mut Value) -> Result<(), ToolError> {
+    pub fn output_schema(&self) -> &Value {
+        &self.output.source
+    }
+
+    pub fn has_confirmation(&self) -> bool {
+        self.gate.is_some()
+    }
+
+    /// Validates a call's arguments, fills in their defaults, and says what to ask a person.
+    pub fn vet(&self, payload: &mut Value) -> Result<Option<Gate>, ToolError> {
+        let vet = || self.accept(payload).and_then(|()| self.gate(payload).map_err(ToolError::new));
+        catch_unwind(AssertUnwindSafe(vet)).unwrap_or_else(|_| {
+            Err(ToolError::new("the tool's own code panicked while checking the call"))
+        })
+    }
+
+    fn accept(&self, payload: &mut Value) -> Result<(), ToolError> {
         let faults = self.input.faults(payload).or_else(|| {
             self.input.fill_defaults(payload);
             (self.check_input)(payload).err().map(|reason| {
@@ -148,8 +170,7 @@ impl RegisteredTool {
         Err(ToolError::hinted(format_args!("invalid arguments: {faults}"), hint))
     }
 
-    /// What to ask a person about this call, if anything.
-    pub fn gate(&self, payload: &Value) -> Result<Option<Gate>> {
+    fn gate(&self, payload: &Value) -> Result<Option<Gate>> {
         let applies = |gate: &&GateTemplates| {
             gate.confirmation.condition.as_ref().is_none_or(|condition| condition(payload))
         };
@@ -192,10 +213,37 @@ impl RegisteredTool {
         Some(truncate(&text.split_whitespace().collect::<Vec<_>>().join(" "), PREVIEW_CHARS))
     }
 
-    pub async fn execute(&self, meta: ToolCallMeta, payload: Value) -> Result<Value, Failure> {
-        match &self.kind {
-            Kind::Native(executor) => executor(meta, payload).await,
-            _ => Err(Failure::permanent("the tool no longer runs a function")),
+    /// `trace_content` puts the arguments and the result into the call's span.
+    pub async fn execute(
+        &self,
+        meta: ToolCallMeta,
+        payload: Value,
+        trace_content: bool,
+    ) -> Result<Value, Failure> {
+        let Kind::Native(executor) = &self.kind else {
+            return Err(Failure::permanent("the tool no longer runs a function"));
+        };
+        let span = tool_span(&meta.tool_name, &meta.tool_call_id);
+        if trace_content {
+            span.record("gen_ai.tool.call.arguments", display(&payload));
+        }
+        let outcome = executor(meta, payload).instrument(span.clone()).await;
+        let outcome = outcome.and_then(|result| self.check_result(result));
+        match &outcome {
+            Ok(result) if trace_content => {
+                _ = span.record("gen_ai.tool.call.result", display(result))
+            }
+            Ok(_) => {}
+            Err(failure) => record_tool_failure(&span, failure),
+        }
+        outcome
+    }
+
+    fn check_result(&self, result: Value) -> Result<Value, Failure> {
+        match self.checks_output.then(|| self.output.faults(&result)).flatten() {
+            Some((faults, _)) => Err(RetryHint::new(RetryReason::MalformedResponse)
+                .into_failure(format_args!("the tool's result does not fit its schema: {faults}"))),
+            None => Ok(result),
         }
     }
 }

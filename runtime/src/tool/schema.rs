@@ -48,7 +48,7 @@ impl Schema {
                 missing.push(format!("{within}{field}"));
                 faults.push(format!("{within}{field} is required"));
             } else {
-                let place = within.strip_suffix('.').unwrap_or("the arguments");
+                let place = within.strip_suffix('.').unwrap_or("the value");
                 faults.push(truncate(&format!("{place}: {}", error.masked()), 300));
             }
         }

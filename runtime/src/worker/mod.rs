@@ -29,7 +29,7 @@ use crate::names::{MOST_LABELS_WITH_POLICY, check_labels, with_headroom};
 use crate::policy::{PolicyDecision, PolicyEngine, PolicyInput};
 use crate::prompt::Baselines;
 use crate::store::StoreSetup;
-use crate::tool::{RegisteredTool, ToolCallMeta};
+use crate::tool::{CallSource, RegisteredTool, ToolCallMeta};
 
 /// All that was registered with a runtime.
 pub(crate) struct Services {
@@ -39,6 +39,7 @@ pub(crate) struct Services {
     pub policy_engine: Option<Arc<dyn PolicyEngine>>,
     pub stores: StoreSetup,
     pub conversations: Conversations,
+    pub trace_content: bool,
 }
 
 impl Services {
@@ -70,9 +71,9 @@ impl Services {
             });
         }
         agent.tools.iter().fold(activities, |activities, (id, tool)| {
-            let tool = tool.clone();
+            let (tool, trace_content) = (tool.clone(), self.trace_content);
             activities.activity(tool_activity(&agent.id, id), move |ctx, request| {
-                execute(tool.clone(), ctx, request)
+                execute(tool.clone(), ctx, request, trace_content)
             })
         })
     }
@@ -91,6 +92,7 @@ async fn execute(
     tool: Arc<RegisteredTool>,
     ctx: ActivityContext,
     request: ToolRequest,
+    trace_content: bool,
 ) -> Result<ToolOutput, Failure> {
     let (run, limits) = (as_running(request.run, &ctx), with_headroom(ctx.limits()));
     let publisher = Publisher::begin(ctx, &run, request.tool_call_id.clone()).await?;
@@ -98,9 +100,9 @@ async fn execute(
         run,
         tool_call_id: request.tool_call_id,
         tool_name: tool.definition.name.clone(),
-        publisher,
+        source: CallSource::Run(publisher),
     };
-    let result = tool.execute(meta, request.payload).await?;
+    let result = tool.execute(meta, request.payload, trace_content).await?;
     Payload::encode_within(&result, &limits, "the tool's result")?;
     Ok(ToolOutput { preview: tool.preview(&result), result })
 }

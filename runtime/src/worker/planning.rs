@@ -2,11 +2,11 @@
 //! so that the loop needs none of them.
 
 use std::collections::BTreeSet;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use cairnflow_engine::{ActivityContext, Failure, Limits, Payload};
 use serde_json::{Value, json};
+use tracing::Instrument;
 
 use super::{Services, as_running};
 use crate::agent::RegisteredAgent;
@@ -18,6 +18,7 @@ use crate::model::{ToolDefinition, Transcript};
 use crate::names::with_headroom;
 use crate::planner::{PlanInput, PlanView, PlannerContext, Wish};
 use crate::policy::ToolFilter;
+use crate::telemetry::{planner_span, record_planner_failure};
 use crate::template::truncate;
 use crate::tool::{Kind, RegisteredTool, RetryHint, RetryReason, ToolCall, ToolError};
 
@@ -60,13 +61,15 @@ pub(super) async fn plan(
         reminder_changes: Arc::default(),
     };
 
-    let planner = &agent.planner;
+    let (planner, span) = (&agent.planner, planner_span(&context.run, turn));
     let plan = if turn == 1 {
         planner.start(context.clone(), input)
     } else {
         planner.resume(context.clone(), input)
     }
-    .await?;
+    .instrument(span.clone())
+    .await
+    .inspect_err(|failure| record_planner_failure(&span, failure))?;
 
     let (captured, reminders) = (
         std::mem::take(&mut *context.captured.lock()),
@@ -162,10 +165,7 @@ impl Router<'_> {
             (_, Some(tool)) if is_external && !matches!(tool.kind, Kind::External) => {
                 Err(ToolError::new("this tool is registered to run here, not outside"))
             }
-            (_, Some(tool)) => catch_unwind(AssertUnwindSafe(|| self.route_to(tool, &mut planned)))
-                .unwrap_or_else(|_| {
-                    Err(ToolError::new("the tool's own code panicked while checking the call"))
-                }),
+            (_, Some(tool)) => self.route_to(tool, &mut planned),
             (_, None) => Ok(Route::External),
         };
         PlannedCall { route: routed.unwrap_or_else(Route::Invalid), ..planned }
@@ -176,13 +176,12 @@ impl Router<'_> {
         tool: &RegisteredTool,
         planned: &mut PlannedCall,
     ) -> Result<Route, ToolError> {
-        tool.accept(&mut planned.payload)?;
+        planned.gate = tool.vet(&mut planned.payload)?;
         planned.display_hint = planned
             .display_hint
             .take()
             .filter(|hint| !hint.is_empty())
             .or_else(|| tool.call_hint(&planned.payload));
-        planned.gate = tool.gate(&planned.payload).map_err(ToolError::new)?;
         Ok(match &tool.kind {
             Kind::Native(_) => Route::Native(tool.execution.clone()),
             Kind::External => Route::External,

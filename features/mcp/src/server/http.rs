@@ -1,0 +1,78 @@
+//! Serving over streamable HTTP.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::http::StatusCode;
+use axum::http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
+use axum::middleware::{Next, from_fn_with_state};
+use axum::response::{IntoResponse, Response};
+use cairnflow_runtime::Access;
+use rmcp::transport::streamable_http_server::session::local::LocalSessionManager;
+use rmcp::transport::streamable_http_server::{StreamableHttpServerConfig, StreamableHttpService};
+use tokio::net::TcpListener;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::McpServer;
+use crate::McpError;
+
+impl McpServer {
+    /// A router that serves streamable HTTP at `/mcp`, to mount in a server of your own.
+    ///
+    /// It refuses every request from a web page. With loopback access it also refuses any `Host`
+    /// but this machine's.
+    pub fn router(self, access: Access) -> Router {
+        self.router_until(access, CancellationToken::new())
+    }
+
+    fn router_until(self, access: Access, stop: CancellationToken) -> Router {
+        let config = StreamableHttpServerConfig::default()
+            .enforce_origin_validation()
+            .with_cancellation_token(stop);
+        let config = if access.is_loopback() { config } else { config.disable_allowed_hosts() };
+        let sessions = Arc::new(LocalSessionManager::default());
+        let service = StreamableHttpService::new(move || Ok(self.0.clone()), sessions, config);
+        Router::new().route_service("/mcp", service).route_layer(from_fn_with_state(access, admit))
+    }
+
+    /// Serves streamable HTTP at `/mcp` on this [address](Access::address), until the result is dropped.
+    pub async fn listen(self, address: &str, access: Access) -> Result<Listening, McpError> {
+        let address = access.address(address)?;
+        let failed = |error| McpError::Serve(format!("cannot listen on {address}: {error}"));
+        let listener = TcpListener::bind(address).await.map_err(failed)?;
+        let (address, stop) = (listener.local_addr().map_err(failed)?, CancellationToken::new());
+        let serving = axum::serve(listener, self.router_until(access, stop.clone()));
+        tokio::spawn(serving.with_graceful_shutdown(stop.clone().cancelled_owned()).into_future());
+        Ok(Listening { address, _stop: stop.drop_guard() })
+    }
+}
+
+async fn admit(State(access): State<Access>, request: Request, next: Next) -> Response {
+    if access.admits(request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok())) {
+        return next.run(request).await;
+    }
+    (StatusCode::UNAUTHORIZED, [(WWW_AUTHENTICATE, "Bearer")], "a bearer token is needed")
+        .into_response()
+}
+
+/// A server that is listening. Dropping it stops the server.
+#[derive(Debug)]
+#[must_use = "dropping it stops the server"]
+pub struct Listening {
+    address: SocketAddr,
+    _stop: DropGuard,
+}
+
+impl Listening {
+    /// Where it listens.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// The URL for clients.
+    pub fn url(&self) -> String {
+        format!("http://{}/mcp", self.address)
+    }
+}

@@ -1,0 +1,73 @@
+//! A toolset as an MCP server.
+
+mod approvals;
+mod handler;
+mod http;
+
+use std::sync::Arc;
+
+use cairnflow_runtime::Toolset;
+use cairnflow_runtime::tool::Toolbox;
+use futures_util::FutureExt;
+use rmcp::ServiceExt;
+
+use self::approvals::Approver;
+use self::handler::Handler;
+use crate::McpError;
+pub use approvals::ApprovalRequest;
+pub use http::Listening;
+
+/// Offers a toolset to MCP clients. Calls are validated and timed as in a run, but not recorded.
+///
+/// A call that needs confirmation runs only once a person has approved it. By default the client's
+/// user is asked, by elicitation. A client that cannot ask is not shown such tools, and cannot
+/// call them.
+#[derive(Clone)]
+#[must_use = "a server does nothing until it serves"]
+pub struct McpServer(Handler);
+
+impl McpServer {
+    /// A server of these tools, under their names within the toolset. Each must run a function.
+    pub fn new(toolset: Toolset) -> Result<Self, McpError> {
+        let toolbox = Arc::new(Toolbox::new(toolset)?);
+        Ok(Self(Handler { toolbox, instructions: None, approver: Approver::default() }))
+    }
+
+    /// Tells clients how to use the tools.
+    pub fn instructions(self, text: impl Into<String>) -> Self {
+        Self(Handler { instructions: Some(text.into()), ..self.0 })
+    }
+
+    /// Decides confirmations here, for clients that cannot be trusted to ask a person.
+    pub fn confirm_with<F>(
+        self,
+        approves: impl Fn(ApprovalRequest) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = bool> + Send + 'static,
+    {
+        let approver = Approver::Here(Arc::new(move |request| approves(request).boxed()));
+        Self(Handler { approver, ..self.0 })
+    }
+
+    /// Serves one client on stdin and stdout, until it closes them. Nothing else may write to stdout.
+    pub async fn serve_stdio(self) -> Result<(), McpError> {
+        let failed = |error: &dyn std::fmt::Display| McpError::Serve(error.to_string());
+        let service =
+            self.0.serve(rmcp::transport::stdio()).await.map_err(|error| failed(&error))?;
+        service.waiting().await.map(drop).map_err(|error| failed(&error))
+    }
+}
+
+impl std::fmt::Debug for McpServer {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("McpServer").field(&self.0.toolbox).finish()
+    }
+}
+
+fn random_id() -> Result<String, rmcp::ErrorData> {
+    let mut bytes = [0; 16];
+    getrandom::fill(&mut bytes)
+        .map_err(|error| rmcp::ErrorData::internal_error(error.to_string(), None))?;
+    Ok(format!("{:032x}", u128::from_le_bytes(bytes)))
+}

@@ -1,0 +1,123 @@
+//! The one rule of all Cairnflow's servers on where they listen, and whom they let in.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use sha2::{Digest, Sha256};
+
+use crate::error::{Error, Result};
+
+/// Who may use a server. By default it is this machine alone.
+#[derive(Clone, Default)]
+pub struct Access(Rule);
+
+#[derive(Clone, Default)]
+enum Rule {
+    #[default]
+    Loopback,
+    /// The token's hash. Comparing hashes takes a time that says nothing of the token.
+    Token([u8; 32]),
+    Open,
+}
+
+impl Access {
+    /// Any process on this machine. The server listens on a loopback address only.
+    pub fn loopback() -> Self {
+        Self(Rule::Loopback)
+    }
+
+    /// Whoever sends this bearer token, on any address.
+    pub fn token(token: &str) -> Result<Self> {
+        if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
+            return Err(Error::invalid("token", "it must be visible ASCII, without spaces"));
+        }
+        Ok(Self(Rule::Token(Sha256::digest(token).into())))
+    }
+
+    /// Anyone, on any address. For a server that something else protects.
+    pub fn open() -> Self {
+        Self(Rule::Open)
+    }
+
+    /// Whether only this machine may connect.
+    pub fn is_loopback(&self) -> bool {
+        matches!(self.0, Rule::Loopback)
+    }
+
+    /// Whether a request with this `Authorization` header may go on.
+    pub fn admits(&self, authorization: Option<&str>) -> bool {
+        let Rule::Token(expected) = &self.0 else { return true };
+        authorization.and_then(|header| header.split_once(' ')).is_some_and(|(scheme, token)| {
+            scheme.eq_ignore_ascii_case("bearer") && Sha256::digest(token.trim())[..] == *expected
+        })
+    }
+
+    /// Where to listen, given `IP:PORT`, `localhost:PORT` or `:PORT`. The last means every interface
+    /// if this access allows that, and else loopback.
+    pub fn address(&self, text: &str) -> Result<SocketAddr> {
+        let invalid = |reason| Error::invalid(format!("address {text:?}"), reason);
+        let on =
+            |ip: Ipv4Addr, port: &str| Some(SocketAddr::new(IpAddr::V4(ip), port.parse().ok()?));
+        let address = match text.trim().split_once(':') {
+            Some(("", port)) if !self.is_loopback() => on(Ipv4Addr::UNSPECIFIED, port),
+            Some(("" | "localhost", port)) => on(Ipv4Addr::LOCALHOST, port),
+            _ => text.trim().parse().ok(),
+        };
+        match address {
+            None => Err(invalid("it is not of the form IP:PORT, localhost:PORT or :PORT")),
+            Some(address) if self.is_loopback() && !address.ip().is_loopback() => Err(invalid(
+                "other machines could reach it, so it needs a token or an explicit opt-out",
+            )),
+            Some(address) => Ok(address),
+        }
+    }
+}
+
+impl std::fmt::Debug for Access {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self.0 {
+            Rule::Loopback => "Access::Loopback",
+            Rule::Token(_) => "Access::Token",
+            Rule::Open => "Access::Open",
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_token_or_the_opt_out_goes_past_loopback() {
+        let (local, token) = (Access::default(), Access::token("s3cret").unwrap());
+        let table = [
+            (&local, ":9090", Some("127.0.0.1:9090")),
+            (&local, "localhost:1", Some("127.0.0.1:1")),
+            (&local, "[::1]:1", Some("[::1]:1")),
+            (&local, "0.0.0.0:1", None),
+            (&local, "[::]:1", None),
+            (&local, "9090", None),
+            (&local, ":99999", None),
+            (&token, ":9090", Some("0.0.0.0:9090")),
+            (&Access::open(), "192.0.2.1:1", Some("192.0.2.1:1")),
+        ];
+        for (access, text, expected) in table {
+            assert_eq!(
+                access.address(text).ok().map(|it| it.to_string()).as_deref(),
+                expected,
+                "{text}"
+            );
+        }
+    }
+
+    #[test]
+    fn only_the_token_itself_gets_in() {
+        let access = Access::token("s3cret").unwrap();
+        assert!(access.admits(Some("bearer s3cret")));
+        for wrong in
+            [None, Some("s3cret"), Some("Bearer "), Some("Bearer s3cre"), Some("Basic s3cret")]
+        {
+            assert!(!access.admits(wrong), "{wrong:?}");
+        }
+        assert!(Access::token("").is_err() && Access::token("a b").is_err());
+    }
+}
