@@ -66,4 +66,6 @@ pub fn builder() -> Builder {
 #[doc = include_str!("../../docs/telemetry.md")]
 #[doc = include_str!("../../docs/replay-tool.md")]
 #[doc = include_str!("../../docs/storage.md")]
+#[doc = include_str!("../../docs/scaling.md")]
+#[doc = include_str!("../../docs/registry.md")]
 struct Manual;

@@ -1,6 +1,9 @@
+use std::borrow::Cow;
 use std::fmt;
 use std::io;
 use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
 
 use crate::failure::Failure;
 use crate::history::ParkReason;
@@ -11,30 +14,55 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why a call on the engine did not succeed.
 ///
-/// Unless it is [`Error::OutcomeUnknown`], a failed call has changed nothing.
-#[derive(Debug, Clone, thiserror::Error)]
+/// Unless it is [`Error::OutcomeUnknown`], a failed call has changed nothing. It can be serialised,
+/// to cross a network.
+#[derive(Debug, Clone, thiserror::Error, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each message says what its fields are")]
 pub enum Error {
     #[error("the log in {folder:?} is held by another writer")]
     #[non_exhaustive]
-    Locked { folder: PathBuf },
+    Locked {
+        #[serde(serialize_with = "serialize_path")]
+        folder: PathBuf,
+    },
 
     #[error("{folder:?} is not a Cairnflow log")]
     #[non_exhaustive]
-    NotALog { folder: PathBuf },
+    NotALog {
+        #[serde(serialize_with = "serialize_path")]
+        folder: PathBuf,
+    },
 
     #[error("{file:?} is damaged at offset {offset}: {reason}")]
     #[non_exhaustive]
-    Damaged { file: PathBuf, offset: u64, reason: String },
+    Damaged {
+        #[serde(serialize_with = "serialize_path")]
+        file: PathBuf,
+        offset: u64,
+        reason: String,
+    },
 
     #[error("{file:?} has {found}, but this release reads {supported}")]
     #[non_exhaustive]
-    UnsupportedFormat { file: PathBuf, found: String, supported: String },
+    UnsupportedFormat {
+        #[serde(serialize_with = "serialize_path")]
+        file: PathBuf,
+        found: String,
+        supported: String,
+    },
 
     #[error("cannot {action} {path:?}: {message}")]
     #[non_exhaustive]
-    Io { action: &'static str, path: PathBuf, kind: io::ErrorKind, message: String },
+    Io {
+        action: Cow<'static, str>,
+        #[serde(serialize_with = "serialize_path")]
+        path: PathBuf,
+        #[serde(skip, default = "other_kind")]
+        kind: io::ErrorKind,
+        message: String,
+    },
 
     /// The engine stopped while handling the call. Open it again, and look or repeat the call.
     #[error("the call may or may not have taken effect: {0}")]
@@ -98,14 +126,18 @@ pub enum Error {
     Failed(Failure),
 
     #[error("this engine does not support {0}")]
-    Unsupported(&'static str),
+    Unsupported(Cow<'static, str>),
+
+    /// An engine in another process could not be reached. The same call can succeed later.
+    #[error("the engine cannot be reached: {0}")]
+    Unreachable(String),
 
     #[error("internal error: {0}")]
     Internal(String),
 }
 
 /// What a name refers to.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the names say it all")]
@@ -165,6 +197,16 @@ impl Error {
         Self::Unfinished { run_id: run_id.to_owned() }
     }
 
+    /// An [`Error::Parked`].
+    pub fn parked(run_id: &str, reason: ParkReason) -> Self {
+        Self::Parked { run_id: run_id.to_owned(), reason }
+    }
+
+    /// An [`Error::Unsupported`].
+    pub fn unsupported(what: &'static str) -> Self {
+        Self::Unsupported(what.into())
+    }
+
     pub(crate) fn damaged(file: &Path, offset: u64, reason: impl Into<String>) -> Self {
         Self::Damaged { file: file.to_owned(), offset, reason: reason.into() }
     }
@@ -178,12 +220,16 @@ pub(crate) trait IoContext<T> {
 impl<T> IoContext<T> for io::Result<T> {
     fn doing(self, action: &'static str, path: &Path) -> Result<T> {
         self.map_err(|error| Error::Io {
-            action,
+            action: action.into(),
             path: path.to_owned(),
             kind: error.kind(),
             message: error.to_string(),
         })
     }
+}
+
+fn other_kind() -> io::ErrorKind {
+    io::ErrorKind::Other
 }
 
 /// Serde refuses paths that are not UTF-8, and a report must not fail on one.

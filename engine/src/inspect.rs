@@ -154,7 +154,7 @@ impl LogReader {
             StoredRun::Finished(finished) => {
                 let outcome =
                     read_outcome(&mut self.snapshot.view.reader(), finished.key, finished.head)?;
-                Ok(RunDescription::of_finished(run.clone(), outcome.err()))
+                Ok(RunDescription::new(run.clone(), outcome.err()))
             }
         }
     }
@@ -170,7 +170,7 @@ impl LogReader {
 
     /// Runs the workflow's code against the run's history. No activity runs and nothing is written.
     pub fn replay(&self, run: &RunInfo, workflows: &Workflows) -> Result<Verdict> {
-        workflows.validate()?;
+        workflows.check()?;
         if workflows.get(&run.workflow).is_none() {
             return Ok(Verdict::NotChecked);
         }
@@ -217,7 +217,7 @@ pub fn torn_tail(folder: impl AsRef<Path>) -> Result<Option<TornTail>> {
 
 /// Runs a workflow's code against a history, such as one that was exported.
 pub fn replay(history: &History, workflows: &Workflows) -> Result<Verdict> {
-    workflows.validate()?;
+    workflows.check()?;
     let mut replay = Replay::new(workflows, history.opening().workflow.clone());
     let outcome =
         history.entries().iter().try_for_each(|item| replay.feed(item.entry.clone(), item.at));

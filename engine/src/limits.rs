@@ -1,3 +1,4 @@
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
@@ -48,6 +49,11 @@ impl Limits {
     /// The default limits.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// The size of the largest value that these limits allow.
+    pub fn most_payload_bytes(&self) -> u64 {
+        self.payload_bytes
     }
 
     /// The longest JSON encoding of one value: 16 MiB by default, 128 MiB at most.
@@ -137,14 +143,14 @@ impl Limits {
 }
 
 /// A value that went past a limit.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 #[error("{what} comes to {value} {unit}, and the limit is {limit}")]
 #[non_exhaustive]
 pub struct LimitExceeded {
     /// What was measured.
     pub what: String,
     /// What it was measured in.
-    pub unit: &'static str,
+    pub unit: Cow<'static, str>,
     /// Its measure.
     pub value: u64,
     /// The most that is allowed.
@@ -161,7 +167,7 @@ impl LimitExceeded {
         if value <= limit {
             Ok(())
         } else {
-            Err(Self { what: what.to_owned(), unit, value, limit })
+            Err(Self { what: what.to_owned(), unit: unit.into(), value, limit })
         }
     }
 }

@@ -1,10 +1,12 @@
 //! The settings that are recorded with a run or an activity.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
+use crate::failure::{Failure, FailureKind};
 use crate::limits::Limits;
 use crate::names::Name;
 use crate::retry::Retry;
@@ -48,14 +50,18 @@ pub enum ParentClose {
 
 /// Where work waits for its turn.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Placement {
+#[non_exhaustive]
+pub struct Placement {
+    /// The queue, if it is not the default one.
     pub queue: Option<Name>,
+    /// The concurrency key.
     pub key: Option<Name>,
+    /// Higher goes first.
     pub priority: i32,
 }
 
 impl Placement {
-    pub fn check(&self, limits: &Limits) -> Result<()> {
+    pub(crate) fn check(&self, limits: &Limits) -> Result<()> {
         self.queue.iter().try_for_each(|queue| limits.check_id("queue name", queue))?;
         self.key.iter().try_for_each(|key| limits.check_text("concurrency key", key))
     }
@@ -73,6 +79,26 @@ pub struct RunOptions {
 }
 
 impl RunOptions {
+    /// The labels to search by.
+    pub fn labels(&self) -> &Labels {
+        &self.labels
+    }
+
+    /// How long the run may take.
+    pub fn timeout(&self) -> Option<Duration> {
+        self.timeout_ms.map(Into::into)
+    }
+
+    /// Where it waits for its turn.
+    pub fn placement(&self) -> &Placement {
+        &self.placement
+    }
+
+    /// The span that started it.
+    pub fn trace(&self) -> Option<TraceParent> {
+        self.trace
+    }
+
     pub(crate) fn check(&self, limits: &Limits) -> Result<()> {
         limits.check_labels(&self.labels)?;
         self.placement.check(limits)?;
@@ -139,6 +165,43 @@ pub struct ActivityOptions {
     pub(crate) cancel_grace_ms: Millis,
     pub(crate) at_most_once: bool,
     pub(crate) placement: Placement,
+}
+
+impl ActivityOptions {
+    /// When it is tried again.
+    pub fn retry(&self) -> &Retry {
+        &self.retry
+    }
+
+    /// How long an attempt may wait in its queue.
+    pub fn schedule_to_start(&self) -> Option<Duration> {
+        self.schedule_to_start_ms.map(Into::into)
+    }
+
+    /// How long all its attempts and waits may take.
+    pub fn schedule_to_close(&self) -> Option<Duration> {
+        self.schedule_to_close_ms.map(Into::into)
+    }
+
+    /// Whether it must never be begun twice.
+    pub fn is_at_most_once(&self) -> bool {
+        self.at_most_once
+    }
+
+    /// Where it waits for its turn.
+    pub fn placement(&self) -> &Placement {
+        &self.placement
+    }
+
+    /// The failure of an attempt that `cause` ended before its code could say how far it had come.
+    pub fn cut_off(&self, cause: Failure) -> Failure {
+        if !self.at_most_once {
+            return cause;
+        }
+        let message =
+            format!("the at-most-once activity may or may not have had its effect: {cause}");
+        Failure::of(FailureKind::OutcomeUnknown, message)
+    }
 }
 
 impl Default for ActivityOptions {

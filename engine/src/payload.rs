@@ -231,8 +231,8 @@ mod tests {
             _ => None,
         };
         assert_eq!(measure(json!([[1]])), None);
-        assert_eq!(measure(json!("abcdefgh")), Some(("bytes", 10)));
-        assert_eq!(measure(json!([[[]]])), Some(("levels of nesting", 3)));
+        assert_eq!(measure(json!("abcdefgh")), Some(("bytes".into(), 10)));
+        assert_eq!(measure(json!([[[]]])), Some(("levels of nesting".into(), 3)));
     }
 
     #[test]

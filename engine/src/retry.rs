@@ -92,6 +92,25 @@ impl Retry {
         Self { park_when_exhausted: true, ..self }
     }
 
+    /// How many attempts may fail, if there is a limit.
+    pub fn most_attempts(&self) -> Option<u32> {
+        self.attempts
+    }
+
+    /// Whether the run is parked when they have.
+    pub fn parks_when_exhausted(&self) -> bool {
+        self.park_when_exhausted
+    }
+
+    /// The wait after the `failures`-th failure, if another attempt follows. `chance` is uniform in
+    /// `0.0..1.0`.
+    pub fn delay_after(&self, failure: &Failure, failures: u32, chance: f64) -> Option<Duration> {
+        match self.judge(failure, failures, chance) {
+            Verdict::RetryAfter(delay) => Some(delay.into()),
+            Verdict::Exhausted | Verdict::NotRetryable => None,
+        }
+    }
+
     /// Judges the `failures`-th failure. `chance` is uniform in `0.0..1.0`.
     pub(crate) fn judge(&self, failure: &Failure, failures: u32, chance: f64) -> Verdict {
         let excepted =

@@ -81,11 +81,11 @@ async fn lists_and_counts_agree_with_a_plain_filter_for_every_page_size() {
             (0..60).rev().filter(admits).map(|number| number.to_string()).collect();
         assert_eq!(harness.count(&filter).await.unwrap(), expected.len() as u64, "{filter:?}");
         for size in [1, 7, 20, 100] {
-            let (mut found, mut after) = (Vec::new(), None);
+            let (mut found, mut after) = (Vec::new(), None::<String>);
             for page in 1.. {
-                let next = harness.list(&filter, after, size).await.unwrap();
+                let next = harness.list(&filter, after.as_deref(), size).await.unwrap();
                 found.extend(next.items.iter().map(|run| run.id.to_string()));
-                after = next.next.map(|cursor| cursor.to_string().parse().unwrap());
+                after = next.next;
                 if after.is_none() {
                     assert_eq!(page, expected.len().div_ceil(size).max(1));
                     break;

@@ -43,12 +43,28 @@ impl Access {
         matches!(self.0, Rule::Loopback)
     }
 
-    /// Whether a request with this `Authorization` header may go on.
-    pub fn admits(&self, authorization: Option<&str>) -> bool {
-        let Rule::Token(expected) = &self.0 else { return true };
-        authorization.and_then(|header| header.split_once(' ')).is_some_and(|(scheme, token)| {
-            scheme.eq_ignore_ascii_case("bearer") && Sha256::digest(token.trim())[..] == *expected
-        })
+    /// Lets a request from this peer with this `Authorization` header go on, or says why not.
+    pub fn check(
+        &self,
+        peer: Option<IpAddr>,
+        authorization: Option<&str>,
+    ) -> Result<(), &'static str> {
+        let bearer = authorization.and_then(|header| header.split_once(' '));
+        let token = bearer
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+            .map(|it| it.1.trim());
+        match (&self.0, peer) {
+            (Rule::Open, _) => Ok(()),
+            (Rule::Loopback, Some(peer)) if peer.to_canonical().is_loopback() => Ok(()),
+            (Rule::Loopback, Some(_)) => Err("only this machine may connect"),
+            (Rule::Loopback, None) => {
+                Err("the server does not say who connects, so it needs a token")
+            }
+            (Rule::Token(hash), _) if token.is_some_and(|it| Sha256::digest(it)[..] == *hash) => {
+                Ok(())
+            }
+            (Rule::Token(_), _) => Err("the right bearer token is needed"),
+        }
     }
 
     /// Where to listen, given `IP:PORT`, `localhost:PORT` or `:PORT`. The last means every interface
@@ -110,13 +126,22 @@ mod tests {
     }
 
     #[test]
+    fn loopback_access_needs_a_peer_that_is_known_to_be_this_machine() {
+        let admits = |peer: &str| Access::loopback().check(peer.parse().ok(), None).is_ok();
+        assert_eq!(
+            ["::1", "::ffff:127.0.0.1", "192.0.2.1", ""].map(admits),
+            [true, true, false, false]
+        );
+    }
+
+    #[test]
     fn only_the_token_itself_gets_in() {
         let access = Access::token("s3cret").unwrap();
-        assert!(access.admits(Some("bearer s3cret")));
+        assert!(access.check(None, Some("bearer s3cret")).is_ok());
         for wrong in
             [None, Some("s3cret"), Some("Bearer "), Some("Bearer s3cre"), Some("Basic s3cret")]
         {
-            assert!(!access.admits(wrong), "{wrong:?}");
+            assert!(access.check(Some(Ipv4Addr::LOCALHOST.into()), wrong).is_err(), "{wrong:?}");
         }
         assert!(Access::token("").is_err() && Access::token("a b").is_err());
     }

@@ -66,6 +66,14 @@ impl Error {
     }
 }
 
+/// `None` if the run is not there, or went while it was being read.
+pub(crate) fn unless_deleted<T>(outcome: Result<T, impl Into<Error>>) -> Result<Option<T>> {
+    match outcome.map_err(Into::into) {
+        Err(Error::UnknownRun(_) | Error::Engine(engine::Error::Deleted)) => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
 impl From<engine::Error> for Error {
     fn from(error: engine::Error) -> Self {
         match error {

@@ -3,9 +3,21 @@
 use std::path::{Path, PathBuf};
 
 use async_trait::async_trait;
+use cairnflow_engine::client::RunRef;
 use cairnflow_engine::fs::FileSystem;
 use cairnflow_engine::storage::{BackedUp, Compacted};
-use cairnflow_engine::{Activities, Builder, Client, Engine, Error, Result, Stats, Workflows};
+use cairnflow_engine::{
+    Activities, Activity, Builder, Client, Cursor, Engine, Error, Result, Stats, Workflows,
+};
+
+/// The name of the workflow of all agent runs.
+pub const AGENT_WORKFLOW: &str = "cairnflow.agent";
+
+/// Hands a run's events after a cursor to the subscribers, sinks and stores, and returns the cursor
+/// of the last. It is registered if there are any and the engine keeps no log.
+///
+/// Run it whenever the run has news and once after its end, one at a time, and retry it for ever.
+pub const DELIVER: Activity<(RunRef, Cursor), Cursor> = Activity::new("cairnflow.deliver");
 
 /// An engine that can run agents. The runtime hands it the loop and the activities, and from then
 /// on uses its [`Client`] alone.
@@ -15,6 +27,12 @@ use cairnflow_engine::{Activities, Builder, Client, Engine, Error, Result, Stats
 /// [`Backend`](cairnflow_engine::client::Backend).
 #[async_trait]
 pub trait AgentEngine: Send {
+    /// What its [`Backend::keeps_log`](cairnflow_engine::client::Backend::keeps_log) says. An engine
+    /// without a log runs [`DELIVER`] for each run of the [`AGENT_WORKFLOW`].
+    fn keeps_log(&self) -> bool {
+        true
+    }
+
     /// Registers all of this, and only then begins to run or recover anything.
     async fn launch(
         self,
@@ -31,17 +49,17 @@ pub trait RunningEngine: Send + Sync {
 
     /// Its load, if it can tell.
     async fn stats(&self) -> Result<Stats> {
-        Err(Error::Unsupported("statistics"))
+        Err(Error::unsupported("statistics"))
     }
 
     /// Takes the bytes of what has been deleted out of its storage.
     async fn compact(&self) -> Result<Compacted> {
-        Err(Error::Unsupported("compaction"))
+        Err(Error::unsupported("compaction"))
     }
 
     /// Copies its storage into a folder.
     async fn backup(&self, _to: &Path) -> Result<BackedUp> {
-        Err(Error::Unsupported("backups"))
+        Err(Error::unsupported("backups"))
     }
 
     /// Stops it in good order.

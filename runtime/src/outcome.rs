@@ -59,6 +59,8 @@ pub enum Limit {
     TimeBudget,
     /// The policy engine switched tools off.
     ToolsDisabled,
+    /// The engine has little room left for the run's history. The embedded one has no such limit.
+    HistoryCap,
 }
 
 /// The kind of a failure.
@@ -106,6 +108,7 @@ impl ErrorKind {
             Self::Limit(Limit::ToolCap) => "The run used up its tool calls.",
             Self::Limit(Limit::FailureCap) => "Too many tool calls failed.",
             Self::Limit(Limit::TimeBudget) => "The run used up its time.",
+            Self::Limit(Limit::HistoryCap) => "The run has grown too long.",
             Self::Limit(Limit::ToolsDisabled) => "Tools were switched off for this run.",
         }
     }

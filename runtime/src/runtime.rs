@@ -22,7 +22,7 @@ use crate::prompt::{Baselines, Prompt};
 use crate::store::{CustomStores, StoreSetup};
 use crate::tool::{Confirmation, Kind};
 use crate::worker::{
-    Consumer, Conversations, HookFeed, Pumps, Retention, Services, SinkFeed, store_feeds,
+    Consumer, Conversations, Delivery, HookFeed, Pumps, Retention, Services, SinkFeed, store_feeds,
 };
 
 /// Runs agents in this process. It dereferences to its [`RuntimeClient`].
@@ -33,6 +33,7 @@ pub struct Runtime {
     client: RuntimeClient,
     services: Arc<Services>,
     pumps: Pumps,
+    delivery: Delivery,
     /// Dropping it stops the sweep.
     retention: JoinSet<()>,
     engine: Box<dyn RunningEngine>,
@@ -81,6 +82,7 @@ impl Runtime {
     /// Waits until all subscribers, sinks and stores have had what was recorded before the call.
     /// While one of them is failing, it keeps waiting.
     pub async fn flush(&self) -> Result<()> {
+        self.client.require_log("waiting for subscribers, sinks and stores")?;
         self.pumps.progress.flush().await
     }
 
@@ -89,7 +91,9 @@ impl Runtime {
     pub async fn shutdown(mut self) -> Result<()> {
         self.retention.abort_all();
         self.pumps.shutdown().await;
-        Ok(self.engine.shutdown().await?)
+        let stopped = self.engine.shutdown().await;
+        self.delivery.close().await;
+        Ok(stopped?)
     }
 }
 
@@ -139,6 +143,7 @@ impl RuntimeBuilder {
     }
 
     /// Makes a tool need this confirmation, in every agent and in place of any that it declares.
+    /// A server that offers the same tool to others knows nothing of this.
     pub fn confirm(
         mut self,
         tool_id: impl Into<String>,
@@ -227,8 +232,21 @@ impl RuntimeBuilder {
         self.launch_on(engine).await
     }
 
+    fn check_without_log(&self) -> Result<()> {
+        if self.stores.sessions.is_none() {
+            let reason =
+                "this engine keeps no sessions, so give `RuntimeBuilder::stores` a store for them";
+            return Err(Error::invalid("stores", reason));
+        }
+        let unsupported = cairnflow_engine::Error::unsupported("the runtime's retention");
+        self.retention.map_or(Ok(()), |_| Err(unsupported.into()))
+    }
+
     /// Runs on another engine. What was given to [`RuntimeBuilder::engine`] is not used.
     pub async fn launch_on(self, engine: impl AgentEngine) -> Result<Runtime> {
+        if !engine.keeps_log() {
+            self.check_without_log()?;
+        }
         let agents = self
             .agents
             .into_iter()
@@ -265,11 +283,18 @@ impl RuntimeBuilder {
             conversations: Conversations::default(),
             trace_content: self.trace_content,
         });
-        let engine = engine.launch(workflows(), services.activities()).await?;
-        let client = engine.client();
-        let feeds = store_feeds(&services.stores.custom, &client);
-        let (store_count, consumers) =
+        let feeds = store_feeds(&services.stores.custom);
+        let (store_count, mut consumers): (_, Vec<_>) =
             (feeds.len(), feeds.into_iter().chain(self.consumers).collect());
+        // Without a log for pumps to follow, the engine brings each run's events.
+        let delivery = Delivery::new(if engine.keeps_log() {
+            Vec::new()
+        } else {
+            std::mem::take(&mut consumers)
+        });
+        let engine =
+            engine.launch(workflows(), services.activities().merge(delivery.activities())).await?;
+        let client = engine.client();
         let (pumps, mut retention) = (Pumps::start(&client, consumers), JoinSet::new());
         let client = RuntimeClient::of_worker(
             client,
@@ -282,7 +307,7 @@ impl RuntimeBuilder {
                     .keep_up(),
             );
         }
-        Ok(Runtime { pumps, retention, client, services, engine })
+        Ok(Runtime { pumps, delivery, retention, client, services, engine })
     }
 }
 

@@ -1,9 +1,10 @@
 //! Servers in other processes.
 
 use std::path::PathBuf;
-use std::process::Stdio;
+use std::process::{ExitStatus, Stdio};
 
-use tokio::io::{AsyncBufReadExt, AsyncRead, BufReader};
+use rustix::process::{Pid, Signal, kill_process};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWriteExt, BufReader};
 use tokio::process::{Child, Command};
 use tokio::sync::mpsc;
 
@@ -13,7 +14,8 @@ pub fn service(name: &str) -> String {
     std::env::var(&variable).unwrap_or_else(|_| panic!("{variable} is not set: run scripts/test"))
 }
 
-fn installed(path: &str) -> PathBuf {
+/// A file in the folder of the installed tools.
+pub fn installed(path: &str) -> PathBuf {
     PathBuf::from(service("TOOLS")).join(path)
 }
 
@@ -30,6 +32,9 @@ pub fn node_package(path: &str) -> PathBuf {
 /// A server of one test's own. Dropping it kills it.
 pub struct Server {
     child: Child,
+    lines: mpsc::UnboundedReceiver<String>,
+    /// What has been read of its output.
+    pub printed: String,
     /// What followed the marker in the line that said that it was ready.
     pub address: String,
 }
@@ -47,17 +52,40 @@ impl Server {
     pub async fn start(command: &mut Command, marker: &str) -> Self {
         let piped = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         let mut child = piped.kill_on_drop(true).spawn().unwrap();
-        let (sender, mut lines) = mpsc::channel(16);
+        let (sender, lines) = mpsc::unbounded_channel();
         tokio::spawn(forward(child.stdout.take().unwrap(), sender.clone()));
         tokio::spawn(forward(child.stderr.take().unwrap(), sender));
-        let mut printed = String::new();
-        while let Some(line) = lines.recv().await {
-            if let Some((_, address)) = line.split_once(marker) {
-                return Self { child, address: address.trim().to_owned() };
+        let mut server = Self { child, lines, printed: String::new(), address: String::new() };
+        server.address = server.wait_for(marker).await;
+        server
+    }
+
+    /// Waits for its next line with `marker`, and gives what follows that.
+    pub async fn wait_for(&mut self, marker: &str) -> String {
+        while let Some(line) = self.lines.recv().await {
+            self.printed += &format!("{line}\n");
+            if let Some((_, rest)) = line.split_once(marker) {
+                return rest.trim().to_owned();
             }
-            printed = format!("{printed}\n{line}");
         }
-        panic!("{command:?} ended before it was ready:{printed}");
+        panic!("it ended without printing {marker:?}:\n{}", self.printed);
+    }
+
+    /// Writes a line to its standard input.
+    pub async fn type_line(&mut self, line: &str) {
+        let input = self.child.stdin.as_mut().unwrap();
+        input.write_all(format!("{line}\n").as_bytes()).await.unwrap();
+    }
+
+    /// Sends it SIGTERM.
+    pub fn ask_to_stop(&self) {
+        let id = Pid::from_raw(self.child.id().unwrap().try_into().unwrap()).unwrap();
+        kill_process(id, Signal::TERM).unwrap();
+    }
+
+    /// Waits for its end.
+    pub async fn exit(&mut self) -> ExitStatus {
+        self.child.wait().await.unwrap()
     }
 
     /// The port at the end of its address.
@@ -71,10 +99,10 @@ impl Server {
     }
 }
 
-/// Reads on when nobody listens any more, so that the server never blocks.
-async fn forward(output: impl AsyncRead + Unpin, lines: mpsc::Sender<String>) {
+/// Reads on whether or not anyone listens, so that the server never blocks.
+async fn forward(output: impl AsyncRead + Unpin, lines: mpsc::UnboundedSender<String>) {
     let mut output = BufReader::new(output).lines();
     while let Ok(Some(line)) = output.next_line().await {
-        drop(lines.send(line).await);
+        drop(lines.send(line));
     }
 }

@@ -73,8 +73,8 @@ impl ActivityContext {
     }
 
     /// The value that the workflow [shared](crate::workflow::ActivityCall::derived), if it is a `T`.
-    pub fn derived<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
-        self.0.derived()?.downcast().ok()
+    pub fn derived<T: DeserializeOwned + Any + Send + Sync>(&self) -> Option<Arc<T>> {
+        self.0.derived()?.into_value()
     }
 
     /// Whether the attempt has been asked to stop.

@@ -4,10 +4,11 @@ use futures_util::future::BoxFuture;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::ActivityContext;
+use super::{ActivityContext, AttemptControl, Ending, TimeLimits, supervise};
 use crate::error::{Error, Result};
-use crate::history::Outcome;
+use crate::history::{ActivityRequest, Outcome};
 use crate::registry::{Check, Registry, check_of};
+use crate::telemetry::{TraceParent, activity_span};
 use crate::{Activity, Failure, Name, Payload, Subject};
 
 pub(crate) type Body =
@@ -74,10 +75,27 @@ impl Activities {
         self.0.names()
     }
 
-    /// Runs one attempt. Retries, timeouts and panics are the caller's to deal with.
-    pub async fn run(&self, name: &str, ctx: ActivityContext, input: Payload) -> Outcome {
-        let definition =
-            self.0.get(name).ok_or_else(|| Error::not_found(Subject::Activity, name))?;
-        (definition.body)(ctx, input).await
+    /// Checks that no name is given twice.
+    pub fn check(&self) -> Result<()> {
+        self.0.validate(Subject::Activity)
+    }
+
+    /// Runs one attempt within its timeouts, under the span of its run. Retries are the caller's to
+    /// deal with.
+    pub async fn run(
+        &self,
+        request: &ActivityRequest,
+        ctx: ActivityContext,
+        control: &Arc<AttemptControl>,
+        run_span: TraceParent,
+    ) -> Outcome {
+        let ActivityRequest { name, input, options, .. } = request;
+        let unknown = || Failure::new(Error::not_found(Subject::Activity, name));
+        let body = &self.0.get(name).ok_or_else(unknown)?.body;
+        let span = activity_span(name, ctx.run_id(), ctx.attempt(), run_span);
+        match supervise(|| body(ctx, input.clone()), control, TimeLimits::of(options), span).await {
+            Ending::Returned(outcome) => outcome,
+            Ending::CutOff(failure) => Err(options.cut_off(failure)),
+        }
     }
 }

@@ -1,8 +1,6 @@
-use std::any::Any;
-use std::sync::Arc;
-
 use async_trait::async_trait;
 
+use super::Derived;
 use crate::history::Published;
 use crate::{Client, Failure, Limits, Payload};
 
@@ -17,7 +15,7 @@ pub trait ActivityHost: Send + Sync + 'static {
     fn token(&self) -> String;
     fn limits(&self) -> Limits;
     fn progress(&self) -> Option<&Payload>;
-    fn derived(&self) -> Option<Arc<dyn Any + Send + Sync>>;
+    fn derived(&self) -> Option<Derived>;
     fn client(&self) -> Client;
     fn keep_alive(&self);
     fn is_canceled(&self) -> bool;

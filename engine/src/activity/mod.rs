@@ -5,9 +5,14 @@
 
 mod context;
 mod definition;
+mod derived;
 mod host;
+mod supervision;
 
 pub use context::ActivityContext;
 pub use definition::Activities;
 pub(crate) use definition::Body;
+pub use derived::Derived;
 pub use host::ActivityHost;
+pub use supervision::{AttemptControl, off_the_clock};
+pub(crate) use supervision::{Ending, TimeLimits, supervise};

@@ -24,6 +24,12 @@ pub trait Backend: Send + Sync + 'static {
         Limits::default()
     }
 
+    /// Whether the engine has one log of all that happens. Following every run, named streams and
+    /// deletion all need one.
+    fn keeps_log(&self) -> bool {
+        false
+    }
+
     async fn start(&self, request: StartRequest) -> Result<Started>;
 
     async fn result(&self, run: &RunRef) -> Result<Outcome>;
@@ -33,32 +39,32 @@ pub trait Backend: Send + Sync + 'static {
     async fn cancel(&self, run: &RunRef) -> Result<()>;
 
     async fn query(&self, _run: &RunRef, _query: Message) -> Result<Payload> {
-        Err(Error::Unsupported("queries"))
+        Err(Error::unsupported("queries"))
     }
 
     async fn update(&self, _run: &RunRef, _update: Message) -> Result<Outcome> {
-        Err(Error::Unsupported("updates"))
+        Err(Error::unsupported("updates"))
     }
 
     async fn terminate(&self, _run: &RunRef, _reason: &str) -> Result<()> {
-        Err(Error::Unsupported("terminating runs"))
+        Err(Error::unsupported("terminating runs"))
     }
 
     async fn resume(&self, _run: &RunRef) -> Result<()> {
-        Err(Error::Unsupported("resuming parked runs"))
+        Err(Error::unsupported("resuming parked runs"))
     }
 
     async fn fork(&self, _request: ForkRequest) -> Result<RunRef> {
-        Err(Error::Unsupported("forking runs"))
+        Err(Error::unsupported("forking runs"))
     }
 
     async fn delete(&self, _run: &RunRef) -> Result<()> {
-        Err(Error::Unsupported("deleting runs"))
+        Err(Error::unsupported("deleting runs"))
     }
 
     /// Deletes the events from `first` to `last`, both included.
     async fn delete_events(&self, _stream: &str, _first: Cursor, _last: Cursor) -> Result<u64> {
-        Err(Error::Unsupported("deleting events"))
+        Err(Error::unsupported("deleting events"))
     }
 
     async fn last_deletion(&self) -> Result<Cursor> {
@@ -66,26 +72,26 @@ pub trait Backend: Send + Sync + 'static {
     }
 
     async fn describe(&self, _run: &RunRef) -> Result<RunDescription> {
-        Err(Error::Unsupported("describing runs"))
+        Err(Error::unsupported("describing runs"))
     }
 
     async fn history(&self, _run: &RunRef) -> Result<History> {
-        Err(Error::Unsupported("reading histories"))
+        Err(Error::unsupported("reading histories"))
     }
 
     async fn list(
         &self,
         _filter: &Filter,
-        _after: Option<Cursor>,
+        _after: Option<&str>,
         _limit: usize,
     ) -> Result<Page<RunInfo>> {
-        Err(Error::Unsupported("listing runs"))
+        Err(Error::unsupported("listing runs"))
     }
 
     async fn count(&self, filter: &Filter) -> Result<u64> {
-        let (mut count, mut after) = (0, None);
+        let (mut count, mut after) = (0, None::<String>);
         loop {
-            let page = self.list(filter, after, LARGEST_PAGE).await?;
+            let page = self.list(filter, after.as_deref(), LARGEST_PAGE).await?;
             count += page.items.len() as u64;
             after = page.next;
             if after.is_none() {
@@ -95,31 +101,31 @@ pub trait Backend: Send + Sync + 'static {
     }
 
     async fn subscribe(&self, _request: SubscribeRequest) -> Result<EventStream> {
-        Err(Error::Unsupported("subscriptions"))
+        Err(Error::unsupported("subscriptions"))
     }
 
     async fn publish(&self, _stream: &str, _event: Published) -> Result<Cursor> {
-        Err(Error::Unsupported("named streams"))
+        Err(Error::unsupported("named streams"))
     }
 
     async fn latest(&self, _stream: &str) -> Result<Option<LogEvent>> {
-        Err(Error::Unsupported("named streams"))
+        Err(Error::unsupported("named streams"))
     }
 
     async fn complete_activity(&self, _token: &str, _outcome: Outcome) -> Result<()> {
-        Err(Error::Unsupported("completing activities from outside"))
+        Err(Error::unsupported("completing activities from outside"))
     }
 
     async fn set_schedule(&self, _schedule: Schedule) -> Result<()> {
-        Err(Error::Unsupported("schedules"))
+        Err(Error::unsupported("schedules"))
     }
 
     async fn steer_schedule(&self, _id: &str, _action: ScheduleAction) -> Result<()> {
-        Err(Error::Unsupported("schedules"))
+        Err(Error::unsupported("schedules"))
     }
 
     /// The schedule with this id, if there is one, or all of them.
     async fn schedules(&self, _id: Option<&str>) -> Result<Vec<ScheduleInfo>> {
-        Err(Error::Unsupported("schedules"))
+        Err(Error::unsupported("schedules"))
     }
 }

@@ -21,6 +21,9 @@ pub enum Scope {
     /// Those of all runs that have this label with this value. It is meant for labels that are
     /// given at the start and never changed.
     Label(String, String),
+    /// Like [`Scope::Label`], where the value is a run's id and the label is on that run and all
+    /// below it. An engine that cannot follow any label can still follow a run's children.
+    Tree(String, String),
     /// A named stream's.
     Stream(Name),
     /// Every run's and every stream's.
@@ -39,6 +42,13 @@ pub struct LogEvent {
     pub source: Source,
     /// What it says.
     pub content: Content,
+}
+
+impl LogEvent {
+    /// An event of these parts.
+    pub fn new(cursor: Cursor, at: Timestamp, source: Source, content: Content) -> Self {
+        Self { cursor, at, source, content }
+    }
 }
 
 /// Whose an event is.

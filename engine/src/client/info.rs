@@ -19,6 +19,18 @@ impl From<u64> for Instance {
     }
 }
 
+impl From<Uid> for Instance {
+    fn from(uid: Uid) -> Self {
+        Self(uid)
+    }
+}
+
+impl From<Instance> for Uid {
+    fn from(instance: Instance) -> Self {
+        instance.0
+    }
+}
+
 impl Instance {
     /// No run has the key 0.
     pub(crate) fn key(self) -> RunKey {
@@ -71,6 +83,18 @@ pub struct RunInfo {
 }
 
 impl RunInfo {
+    /// A run without labels or a parent, which has not changed since it was created.
+    pub fn new(
+        id: Name,
+        instance: Instance,
+        workflow: Name,
+        status: Status,
+        started_at: Timestamp,
+    ) -> Self {
+        let (labels, parent, updated_at) = (Labels::new(), None, started_at);
+        Self { id, instance, workflow, status, labels, parent, started_at, updated_at }
+    }
+
     pub(crate) fn of(key: RunKey, state: &RunState) -> Self {
         Self {
             id: state.id.clone(),
@@ -126,7 +150,8 @@ impl RunDescription {
         }
     }
 
-    pub(crate) fn of_finished(info: RunInfo, last_failure: Option<Failure>) -> Self {
+    /// A run that waits for nothing.
+    pub fn new(info: RunInfo, last_failure: Option<Failure>) -> Self {
         Self {
             info,
             parked: None,
@@ -194,6 +219,11 @@ pub enum ActivityPhase {
 }
 
 impl PendingActivity {
+    /// One that has no failure and no progress.
+    pub fn new(op: OpId, name: Name, phase: ActivityPhase, attempts: u32) -> Self {
+        Self { op, name, phase, attempts, last_failure: None, progress: None }
+    }
+
     fn of(op: OpId, activity: &ActivityState) -> Self {
         let phase = match activity.phase {
             Phase::Queued { .. } => ActivityPhase::Queued,

@@ -85,7 +85,7 @@ impl Client {
     pub async fn list(
         &self,
         filter: &Filter,
-        after: Option<Cursor>,
+        after: Option<&str>,
         limit: usize,
     ) -> Result<Page<RunInfo>> {
         if !(1..=LARGEST_PAGE).contains(&limit) {

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{RunRef, Scope};
 use crate::history::{Cursor, Message, RunOptions};
-use crate::{IdReuse, Name, Payload};
+use crate::{IdReuse, Limits, Name, Payload};
 
 /// A run to start.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -22,6 +22,17 @@ pub struct StartRequest {
     pub options: RunOptions,
     /// A signal to deliver with the start, to the new run or the existing one.
     pub signal: Option<Message>,
+}
+
+impl StartRequest {
+    /// Checks all that can be checked without knowing the workflow.
+    pub fn check(&self, limits: &Limits) -> crate::Result<()> {
+        self.run_id.iter().try_for_each(|id| limits.check_id("run id", id))?;
+        limits.check_id("workflow name", &self.workflow)?;
+        self.input.check(limits, "the workflow's input")?;
+        self.options.check(limits)?;
+        self.signal.iter().try_for_each(|signal| signal.check(limits))
+    }
 }
 
 /// The answer to a [`StartRequest`].

@@ -1,6 +1,6 @@
 use serde::{Deserialize, Serialize};
 
-use crate::history::{Cursor, Status};
+use crate::history::Status;
 use crate::{Labels, Name, Timestamp};
 
 /// Which runs to list or count. All its conditions must hold; the default admits every run.
@@ -88,13 +88,13 @@ impl Filter {
 pub struct Page<T> {
     /// The items.
     pub items: Vec<T>,
-    /// Where the next page begins; absent on the last.
-    pub next: Option<Cursor>,
+    /// Pass this as `after` to get the next page. It is absent on the last.
+    pub next: Option<String>,
 }
 
 impl<T> Page<T> {
     /// A page of these items.
-    pub fn new(items: Vec<T>, next: Option<Cursor>) -> Self {
+    pub fn new(items: Vec<T>, next: Option<String>) -> Self {
         Self { items, next }
     }
 }

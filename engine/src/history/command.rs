@@ -64,6 +64,13 @@ pub struct ActivityRequest {
     pub options: ActivityOptions,
 }
 
+impl ActivityRequest {
+    /// A request of these parts.
+    pub fn new(op: OpId, name: Name, input: Payload, options: ActivityOptions) -> Self {
+        Self { op, name, input, options }
+    }
+}
+
 /// A child run to start.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]

@@ -3,6 +3,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::{Command, Event, OpId, ParkReason, RunOptions, Uid};
+use crate::client::RunInfo;
 use crate::{Failure, Labels, Name, Payload, Timestamp};
 
 /// One item of a run's history.
@@ -143,6 +144,14 @@ pub struct Closing {
     pub started_at: Timestamp,
     /// Why it ended, if the workflow did not end it itself with [`Command::Finish`].
     pub stopped_by: Option<Failure>,
+}
+
+impl Closing {
+    /// The end of this run.
+    pub fn of(run: RunInfo, stopped_by: Option<Failure>) -> Self {
+        let RunInfo { id: run_id, workflow, status, labels, parent, started_at, .. } = run;
+        Self { run_id, workflow, status, labels, parent, started_at, stopped_by }
+    }
 }
 
 /// Where a run stands.

@@ -103,7 +103,8 @@ impl Message {
         self.name.len() + self.payload.size() + self.key.as_deref().map_or(0, str::len)
     }
 
-    pub(crate) fn check(&self, limits: &Limits) -> crate::Result<()> {
+    /// Checks its name, key and payload.
+    pub fn check(&self, limits: &Limits) -> crate::Result<()> {
         limits.check_id("message name", &self.name)?;
         self.key.iter().try_for_each(|key| limits.check_id("de-duplication key", key))?;
         self.payload.check(limits, "message")

@@ -25,6 +25,21 @@ impl Cursor {
     /// The position before everything.
     pub const START: Self = Self { seq: 0, index: 0 };
 
+    /// A position in another engine's order: by `major`, and then by `minor`.
+    pub const fn new(major: u64, minor: u32) -> Self {
+        Self { seq: major, index: minor }
+    }
+
+    /// Text that sorts as cursors do, and parses back.
+    pub fn sort_key(self) -> String {
+        format!("{:020}.{:010}", self.seq, self.index)
+    }
+
+    /// The two numbers that it is ordered by.
+    pub const fn parts(self) -> (u64, u32) {
+        (self.seq, self.index)
+    }
+
     pub(crate) const END: Self = Self { seq: Seq::MAX, index: u32::MAX };
 
     pub(crate) fn successor(self) -> Self {

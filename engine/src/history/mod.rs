@@ -26,7 +26,7 @@ pub use event::{Beginning, Event, Message};
 pub use export::{Cursor, History, HistoryEntry};
 pub use park::ParkReason;
 
-pub use crate::options::{ActivityOptions, RunOptions};
+pub use crate::options::{ActivityOptions, Placement, RunOptions};
 pub use crate::random::Uid;
 use crate::{Failure, Payload};
 

@@ -42,6 +42,23 @@ pub enum ParkReason {
     Salvaged,
 }
 
+impl ParkReason {
+    /// A [`ParkReason::Unregistered`].
+    pub fn unregistered(kind: Subject, name: Name) -> Self {
+        Self::Unregistered { kind, name }
+    }
+
+    /// A [`ParkReason::BrokenRule`].
+    pub fn broken_rule(step: u64, message: impl fmt::Display) -> Self {
+        Self::BrokenRule { step, message: message.to_string() }
+    }
+
+    /// A [`ParkReason::Unreadable`].
+    pub fn unreadable(message: impl fmt::Display) -> Self {
+        Self::Unreadable { message: message.to_string() }
+    }
+}
+
 impl fmt::Display for ParkReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

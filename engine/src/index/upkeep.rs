@@ -74,7 +74,12 @@ fn keep_in_sled(catalog: &Arc<Catalog>, view: &View) -> Error {
 }
 
 fn index_error(action: &'static str, dir: &Path, message: String) -> Error {
-    Error::Io { action, path: dir.to_owned(), kind: std::io::ErrorKind::Other, message }
+    Error::Io {
+        action: action.into(),
+        path: dir.to_owned(),
+        kind: std::io::ErrorKind::Other,
+        message,
+    }
 }
 
 /// Removes the index of a log on real files, whose lock is held and whose engine is closed.

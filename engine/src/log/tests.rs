@@ -154,7 +154,7 @@ fn a_failed_sync_is_never_retried_and_nothing_more_is_acknowledged() {
     let disk = SimDisk::new(0);
     let mut log = Log::filled(&disk, 1);
     fail_nth(&disk, 0, Fault::Error(ErrorKind::Other), |kind| kind == IoKind::SyncFile);
-    assert!(matches!(log.append(1), Err(Error::Io { action: "sync", .. })));
+    assert!(matches!(log.append(1), Err(Error::Io { action, .. }) if action == "sync"));
     disk.plan(|kind, _| panic!("{kind:?} after a failed sync"));
     assert!(log.append(1).is_err() && log.writer.close().is_err());
     assert_eq!(log.view.next_seq(), 4);

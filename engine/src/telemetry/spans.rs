@@ -7,7 +7,7 @@ use super::{TraceParent, set_parent, tracer_for};
 use crate::history::{Closing, Outcome};
 use crate::{Failure, FailureKind, Workflows};
 
-/// The span of a client's start, and its ids. It is where sampling is decided for the whole run.
+/// The span of a start, and its ids. It is where sampling is decided for the whole run.
 pub(crate) fn start_span(workflow: &str) -> (Span, Option<TraceParent>) {
     let span = info_span!(
         "start",

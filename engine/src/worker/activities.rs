@@ -5,12 +5,13 @@ use std::sync::Arc;
 
 use tokio::task::AbortHandle;
 
-use super::attempt::{AttemptId, Control, Ending, Launch, TimeLimits};
+use super::attempt::{AttemptId, Launch};
 use super::core::Core;
 use super::host::{LocalHost, Token};
 use super::journal::Effect;
 use super::queue::Slot;
 use super::residence::Resident;
+use crate::activity::{AttemptControl, Ending, TimeLimits};
 use crate::error::{Error, Result};
 use crate::history::ops::{ActivityState, Phase};
 use crate::history::record::{RunKey, Work};
@@ -27,7 +28,7 @@ pub(super) struct Attempts {
 }
 
 struct Attempt {
-    control: Arc<Control>,
+    control: Arc<AttemptControl>,
     slot: Slot,
     task: Option<AbortHandle>,
 }
@@ -167,12 +168,7 @@ impl Core {
             derived,
             control: Arc::default(),
         };
-        let options = &activity.options;
-        let limits = TimeLimits {
-            start_to_close: options.start_to_close_ms,
-            heartbeat: options.heartbeat_ms,
-            cancel_grace: options.cancel_grace_ms,
-        };
+        let limits = TimeLimits::of(&activity.options);
         let body = self.setup().activities.0.get(&activity.name)?.body.clone();
         Some(Launch {
             name: activity.name.clone(),
@@ -222,15 +218,8 @@ impl Core {
 
     /// Ends an attempt whose effect nobody can vouch for.
     pub fn cut_off(&mut self, key: RunKey, op: OpId, failure: Failure) {
-        let at_most_once =
-            self.activity(key, op).is_some_and(|activity| activity.options.at_most_once);
-        if at_most_once {
-            let message = format_args!(
-                "the at-most-once activity may or may not have had its effect: {failure}"
-            );
-            self.end_activity(key, op, Err(Failure::of(FailureKind::OutcomeUnknown, message)));
-        } else {
-            self.fail_attempt(key, op, failure);
+        if let Some(activity) = self.activity(key, op) {
+            self.fail_attempt(key, op, activity.options.cut_off(failure));
         }
     }
 

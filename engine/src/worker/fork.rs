@@ -10,6 +10,7 @@ use crate::history::state::RunState;
 use crate::history::{Beginning, Command, Decision, Entry, Event, ForkOrigin, History, Opening};
 use crate::index::Unavailable;
 use crate::limits::{LimitExceeded, STEP_BYTES};
+use crate::telemetry::start_span;
 use crate::{IdReuse, Name, Subject, Timestamp};
 
 /// The steps to copy, and what the run was like before them.
@@ -36,7 +37,7 @@ impl Prefix {
         let mut state = RunState::new(&opening, 0, Timestamp::default());
         entries[..first].iter().for_each(|item| state.apply(&item.entry, 0, item.at, &mut ()));
         opening.options.labels = state.extra().labels.clone();
-        opening.options.trace = None;
+        opening.options.trace = start_span(&opening.workflow).1;
 
         let (mut steps, mut undecided) = (Vec::new(), VecDeque::new());
         for item in entries[first..].iter() {

@@ -6,15 +6,14 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use super::attempt::{AttemptId, Control};
+use super::attempt::AttemptId;
 use super::core::Core;
 use super::link::{Access, Link, UNRECORDED_EVENT_BYTES};
 use super::local::Local;
-use crate::activity::ActivityHost;
+use crate::activity::{ActivityHost, AttemptControl, Derived};
 use crate::error::Error;
 use crate::history::record::RunKey;
 use crate::history::{Note, OpId, Published, Uid};
-use crate::workflow::Derived;
 use crate::{Client, Failure, Limits, Name, Payload};
 
 pub(super) struct LocalHost {
@@ -24,7 +23,7 @@ pub(super) struct LocalHost {
     pub uid: Uid,
     pub progress: Option<Payload>,
     pub derived: Option<Derived>,
-    pub control: Arc<Control>,
+    pub control: Arc<AttemptControl>,
 }
 
 #[async_trait]

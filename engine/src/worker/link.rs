@@ -8,9 +8,10 @@ use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, mpsc, oneshot};
 
-use super::attempt::{AttemptId, Ending};
+use super::attempt::AttemptId;
 use super::core::Core;
 use super::setup::Setup;
+use crate::activity::Ending;
 use crate::error::{Error, Result};
 use crate::history::Waymarks;
 use crate::history::record::RunKey;

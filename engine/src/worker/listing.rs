@@ -6,8 +6,7 @@ use std::sync::Arc;
 use super::core::Core;
 use super::link::{Access, Link};
 use crate::client::{Filter, Page, RunInfo};
-use crate::error::Result;
-use crate::history::Cursor;
+use crate::error::{Error, Result};
 use crate::history::record::RunKey;
 use crate::log::Seq;
 
@@ -50,11 +49,12 @@ impl Core {
 pub(super) async fn list(
     link: &Arc<Link>,
     filter: &Filter,
-    after: Option<Cursor>,
+    after: Option<&str>,
     limit: usize,
 ) -> Result<Page<RunInfo>> {
-    let (filter, mut before) =
-        (Arc::new(filter.clone()), after.map_or(RunKey::MAX, |cursor| cursor.seq));
+    let unknown = |_| Error::invalid("page", "it is not one that a list has named as its next");
+    let mut before = after.map_or(Ok(RunKey::MAX), str::parse).map_err(unknown)?;
+    let filter = Arc::new(filter.clone());
     // One more than fits tells whether another page follows.
     let (mut items, wanted) = (Vec::new(), limit.saturating_add(1));
     while items.len() < wanted && before > 1 {
@@ -71,8 +71,7 @@ pub(super) async fn list(
     items.sort_unstable_by_key(|run| Reverse(run.instance.key()));
     let has_more = items.len() > limit;
     items.truncate(limit);
-    let next =
-        items.last().filter(|_| has_more).map(|last| Cursor { seq: last.instance.key(), index: 0 });
+    let next = items.last().filter(|_| has_more).map(|last| last.instance.key().to_string());
     Ok(Page::new(items, next))
 }
 

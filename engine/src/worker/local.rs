@@ -131,12 +131,15 @@ impl Backend for Local {
         self.0.setup.limits
     }
 
+    fn keeps_log(&self) -> bool {
+        true
+    }
+
     async fn start(&self, request: StartRequest) -> Result<Started> {
         let setup = &self.0.setup;
-        request.run_id.iter().try_for_each(|id| setup.limits.check_id("run id", id))?;
-        setup.check_start(&request.workflow, &request.input, &request.options)?;
+        request.check(&setup.limits)?;
+        setup.check_registered_for(&request.workflow, &request.input, &request.options)?;
         if let Some(signal) = &request.signal {
-            signal.check(&setup.limits)?;
             setup.check_signal(&request.workflow, signal)?;
         }
         self.0.catalog.room().await?;
@@ -290,7 +293,7 @@ impl Backend for Local {
         }
         let finished = self.finished(run).await?;
         let failure = self.outcome(&finished).await?.err();
-        Ok(RunDescription::of_finished(finished.into_info(), failure))
+        Ok(RunDescription::new(finished.into_info(), failure))
     }
 
     async fn history(&self, run: &RunRef) -> Result<History> {
@@ -301,7 +304,7 @@ impl Backend for Local {
     async fn list(
         &self,
         filter: &Filter,
-        after: Option<Cursor>,
+        after: Option<&str>,
         limit: usize,
     ) -> Result<Page<RunInfo>> {
         listing::list(&self.0, filter, after, limit).await

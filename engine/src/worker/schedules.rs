@@ -8,6 +8,7 @@ use crate::client::{ScheduleAction, ScheduleInfo};
 use crate::error::{Error, Result};
 use crate::history::record::{Header, RunKey};
 use crate::schedule::{MOST_PENDING, SCHEDULE_LABEL, ScheduleChange, ScheduleProgress};
+use crate::telemetry::start_span;
 use crate::{Name, Overlap, Schedule, Subject, Timestamp};
 
 #[derive(Default)]
@@ -228,6 +229,7 @@ impl Core {
             run_id += &format!("-{:016x}", self.random.u64());
         }
         let (run_id, mut options) = (Name::from(run_id), schedule.options.clone());
+        options.trace = start_span(&schedule.workflow).1;
         options.labels.insert(SCHEDULE_LABEL.to_owned(), schedule.id.to_string());
         let (workflow, input) = (schedule.workflow.clone(), schedule.input.clone());
         Ok((

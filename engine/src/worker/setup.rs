@@ -64,8 +64,8 @@ impl Default for Setup {
 impl Setup {
     pub fn validate(&self) -> Result<()> {
         self.limits.validate()?;
-        self.workflows.validate()?;
-        self.activities.0.validate(Subject::Activity)?;
+        self.workflows.check()?;
+        self.activities.check()?;
         self.workflows.names().try_for_each(|name| self.limits.check_id("workflow name", name))?;
         self.activities.names().try_for_each(|name| self.limits.check_id("activity name", name))?;
         if let Some(name) =
@@ -91,6 +91,15 @@ impl Setup {
         self.limits.check_id("workflow name", workflow)?;
         input.check(&self.limits, "the workflow's input")?;
         options.check(&self.limits)?;
+        self.check_registered_for(workflow, input, options)
+    }
+
+    pub fn check_registered_for(
+        &self,
+        workflow: &str,
+        input: &Payload,
+        options: &RunOptions,
+    ) -> Result<()> {
         self.check_input(workflow, input)?;
         self.undeclared_queue(&options.placement)
             .map_or(Ok(()), |queue| Err(Error::not_found(Subject::Queue, queue)))

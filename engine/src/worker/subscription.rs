@@ -109,7 +109,7 @@ impl Feed {
                 let run = Local(self.link.clone()).finished(run).await?;
                 heads.insert(run.key, (run.id, run.head));
             }
-            Scope::Label(name, value) if self.position < end => {
+            Scope::Label(name, value) | Scope::Tree(name, value) if self.position < end => {
                 let filter = Filter::new().label(name, value);
                 let finished = self
                     .link
@@ -128,7 +128,9 @@ impl Feed {
 
     fn take_on(&mut self, heads: Heads, end: Seq) {
         self.backlog = match &self.request.scope {
-            Scope::Run(_) | Scope::Label(..) => Backlog::Runs(heads, self.position),
+            Scope::Run(_) | Scope::Label(..) | Scope::Tree(..) => {
+                Backlog::Runs(heads, self.position)
+            }
             Scope::Stream(stream) => Backlog::Stream(stream.clone(), self.position..end),
             Scope::All => Backlog::Everything(self.position..end),
         };
@@ -174,7 +176,7 @@ impl Core {
                 self.resolve(run).map(Topic::Run),
                 self.resolve(run).and_then(head_of).into_iter().collect(),
             ),
-            Scope::Label(name, value) => {
+            Scope::Label(name, value) | Scope::Tree(name, value) => {
                 let candidates =
                     self.labelled.candidates(&[(name.clone(), value.clone())].into(), RunKey::MAX);
                 let has_label = |key: &RunKey| {

@@ -10,7 +10,8 @@ use serde::de::DeserializeOwned;
 
 use super::Context;
 use super::operation::Operation;
-use super::shared::{Derived, SlotKind};
+use super::shared::SlotKind;
+use crate::activity::Derived;
 use crate::history::{ActivityOptions, ActivityRequest, Command};
 use crate::{Activity, Failure, Name, Retry};
 
@@ -111,9 +112,9 @@ impl<O> ActivityCall<O> {
 
     /// Shares a value with the activity without recording it; see
     /// [`ActivityContext::derived`](crate::ActivityContext::derived). Replay rebuilds the value, so
-    /// it must follow from the run's history alone.
-    pub fn derived<T: Any + Send + Sync>(mut self, value: Arc<T>) -> Self {
-        self.derived = Some(value);
+    /// it must follow from the run's history alone. It is encoded only for a worker in another process.
+    pub fn derived<T: Serialize + Any + Send + Sync>(mut self, value: Arc<T>) -> Self {
+        self.derived = Some(Derived::new(value));
         self
     }
 

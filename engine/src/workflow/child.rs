@@ -50,7 +50,7 @@ impl Context {
             self.shared.limits.check_id("signal name", &message.name)?;
             Ok((
                 Command::SendSignal { op: operation.id, run_id: run_id.into(), message },
-                SlotKind::Signal,
+                SlotKind::Uncancelable,
             ))
         });
         let mut request = Some(request);

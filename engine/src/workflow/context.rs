@@ -61,6 +61,9 @@ impl Context {
     {
         let (ctx, op) = (self.clone(), self.shared.change().new_op());
         async move {
+            if ctx.shared.lock().foreign.is_some() {
+                return ctx.foreign_side_effect(op, effect).await;
+            }
             let recorded =
                 ctx.shared.change().recorded.as_mut().map(|recorded| recorded.values.remove(&op));
             let outcome = match recorded {
@@ -82,7 +85,7 @@ impl Context {
         }
     }
 
-    fn encode_side_effect<T: Serialize + DeserializeOwned>(&self, value: &T) -> Outcome {
+    pub(super) fn encode_side_effect<T: Serialize + DeserializeOwned>(&self, value: &T) -> Outcome {
         let payload = self.encode(value, "the side effect's value")?;
         payload.decode_as::<T>("side effect value")?;
         Ok(payload)
@@ -98,8 +101,9 @@ impl Context {
             return answer;
         }
         let name = Name::from(name);
-        let answer =
-            inner.recorded.as_ref().is_none_or(|recorded| recorded.patches.contains(&name));
+        let answer = !inner.is_replaying()
+            || inner.recorded.as_ref().is_some_and(|recorded| recorded.patches.contains(&name))
+            || inner.foreign.as_ref().is_some_and(|history| history.patches.contains(&name));
         if answer {
             inner.commands.push(Command::Patch { name: name.clone() });
         }
@@ -167,7 +171,13 @@ impl Context {
     /// Whether this step has run before. `tracing` is silent then; use this to keep other logging
     /// quiet, never to decide anything.
     pub fn is_replaying(&self) -> bool {
-        self.shared.lock().recorded.is_some()
+        self.shared.lock().is_replaying()
+    }
+
+    /// Whether the run must soon end or [continue as new](Context::continue_as_new), since its engine
+    /// limits the length of a history. The embedded engine does not.
+    pub fn history_is_nearly_full(&self) -> bool {
+        self.shared.lock().foreign.as_ref().is_some_and(|history| history.is_nearly_full)
     }
 
     pub(super) fn encode<T: Serialize + ?Sized>(&self, value: &T, what: &str) -> Outcome {

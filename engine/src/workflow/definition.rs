@@ -81,7 +81,8 @@ impl Workflows {
         self.0.names()
     }
 
-    pub(crate) fn validate(&self) -> Result<()> {
+    /// Checks that no name is given twice.
+    pub fn check(&self) -> Result<()> {
         self.0.validate(Subject::Workflow)
     }
 

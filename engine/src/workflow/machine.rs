@@ -7,8 +7,9 @@ use std::task::{Context as Task, Poll, Waker};
 use futures_util::future::BoxFuture;
 
 use super::scheduler::{TaskId, TaskWaker};
-use super::shared::{Derived, Recorded, Shared, SlotKind};
-use super::{Context, Workflows};
+use super::shared::{Recorded, Shared, SlotKind};
+use super::{Context, ForeignHistory, Workflows};
+use crate::activity::Derived;
 use crate::error::{Error, Result, panic_message};
 use crate::history::{
     Beginning, Command, Decision, Event, Message, OpId, Outcome, ParkReason, RULES_VERSION,
@@ -87,7 +88,12 @@ impl Machine {
 
     /// Takes a step for the first time.
     pub fn step(&mut self, event: &Event, now: Timestamp) -> Result<Decision, ParkReason> {
-        self.advance(event, now, None)
+        let is_replaying =
+            self.ctx.shared.lock().foreign.as_ref().is_some_and(|it| it.is_replaying);
+        match is_replaying {
+            true => quietly(|| self.advance(event, now, None)),
+            false => self.advance(event, now, None),
+        }
     }
 
     /// Like [`Machine::step`], when more events are recorded behind this one already, so that
@@ -105,6 +111,15 @@ impl Machine {
         let decision = self.step(event, now);
         std::mem::swap(&mut self.ctx.shared.lock().upcoming, upcoming);
         decision
+    }
+
+    /// For an engine that keeps histories of its own: says what holds for the next steps, which are
+    /// all taken with [`Machine::step_before`].
+    ///
+    /// From then on a side effect waits for an [`Event::ActivityEnded`] with the outcome that the
+    /// engine first got in its [`Command::RecordValue`].
+    pub fn follow(&mut self, history: Arc<ForeignHistory>) {
+        self.ctx.shared.lock().foreign = Some(history);
     }
 
     /// Takes a step again, and checks that the code still decides what was `recorded`.
@@ -310,7 +325,7 @@ impl Machine {
     }
 
     /// The recorded and the derived input of a pending activity.
-    pub(crate) fn activity_input(&self, op: OpId) -> Option<(Payload, Option<Derived>)> {
+    pub fn activity_input(&self, op: OpId) -> Option<(Payload, Option<Derived>)> {
         match &self.ctx.shared.lock().slots.get(op)?.kind {
             SlotKind::Activity { input, derived } => Some((input.clone(), derived.clone())),
             _ => None,
@@ -343,7 +358,7 @@ impl Machine {
 
     /// What the next execution inherits: the next operation id, and the signals that wait in the
     /// mailbox or among the undecided events.
-    pub(crate) fn hand_over(&self, undecided: impl Iterator<Item = Event>) -> (OpId, Vec<Message>) {
+    pub fn hand_over(&self, undecided: impl Iterator<Item = Event>) -> (OpId, Vec<Message>) {
         let mut inner = self.ctx.shared.lock();
         for event in undecided {
             if let Event::Signal(signal) = event {

@@ -33,6 +33,10 @@ pub(super) type Request = Result<(Command, SlotKind), Failure>;
 impl Operation {
     pub fn new(ctx: &Context) -> Self {
         let id = ctx.shared.change().new_op();
+        Self::with_id(ctx, id)
+    }
+
+    pub fn with_id(ctx: &Context, id: OpId) -> Self {
         Self {
             ctx: ctx.clone(),
             id,

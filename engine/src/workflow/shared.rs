@@ -1,22 +1,20 @@
 //! What a machine shares with the futures of its workflow.
 
-use std::any::Any;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::task::Waker;
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::ForeignHistory;
 use super::handlers::Handlers;
 use super::mailbox::Mailbox;
 use super::scheduler::Scheduler;
+use crate::activity::Derived;
 use crate::history::{Beginning, Command, Event, Message, OpId, Outcome, ParkReason};
 use crate::random::Random;
 use crate::small_map::SmallMap;
 use crate::{Failure, Limits, Name, Payload, Timestamp};
-
-/// An activity input that is shared from the workflow's memory and not recorded.
-pub(crate) type Derived = Arc<dyn Any + Send + Sync>;
 
 pub(super) struct Shared {
     pub scheduler: Arc<Scheduler>,
@@ -55,6 +53,7 @@ pub(super) struct Inner {
     pub condition_met: bool,
     /// While replaying: what this step recorded that the code reads back.
     pub recorded: Option<Recorded>,
+    pub foreign: Option<Arc<ForeignHistory>>,
     /// While a query or validator runs: whether it has tried to change anything.
     pub read_only: Option<bool>,
 }
@@ -79,10 +78,16 @@ pub(super) struct Slot {
 }
 
 pub(super) enum SlotKind {
-    Activity { input: Payload, derived: Option<Derived> },
+    Activity {
+        input: Payload,
+        derived: Option<Derived>,
+    },
     Timer,
-    Child { run_id: Option<Name> },
-    Signal,
+    Child {
+        run_id: Option<Name>,
+    },
+    /// An outgoing signal, or a side effect on its way into another engine's history.
+    Uncancelable,
 }
 
 /// A future that waits without having issued a command.
@@ -119,6 +124,7 @@ impl Shared {
             fault: None,
             condition_met: false,
             recorded: None,
+            foreign: None,
             read_only: None,
         };
         Self { scheduler: Arc::default(), limits: beginning.limits, inner: Mutex::new(inner) }
@@ -147,6 +153,10 @@ impl Inner {
     pub fn new_op(&mut self) -> OpId {
         self.next_op = self.next_op.wrapping_add(1);
         self.next_op.wrapping_sub(1)
+    }
+
+    pub fn is_replaying(&self) -> bool {
+        self.recorded.is_some() || self.foreign.as_ref().is_some_and(|history| history.is_replaying)
     }
 
     pub fn park(&mut self, reason: impl FnOnce(u64) -> ParkReason) {
@@ -235,7 +245,8 @@ impl Inner {
     /// A timer ends at once. An activity or child ends when the worker says that it has.
     pub fn cancel(&mut self, op: OpId) {
         let Some(slot) = self.slots.get_mut(op) else { return };
-        if slot.result.is_some() || slot.cancel_sent || matches!(slot.kind, SlotKind::Signal) {
+        if slot.result.is_some() || slot.cancel_sent || matches!(slot.kind, SlotKind::Uncancelable)
+        {
             return;
         }
         slot.cancel_sent = true;

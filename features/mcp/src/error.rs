@@ -53,6 +53,18 @@ impl McpError {
         Self::Invalid { what: what.into(), reason: reason.to_string() }
     }
 
+    /// For a span's `error.type`.
+    pub(crate) fn kind(&self) -> String {
+        match self {
+            Self::Refused { code, .. } => code.to_string(),
+            Self::Http { status, .. } => status.to_string(),
+            Self::Tool(_) => "tool_error".to_owned(),
+            Self::Timeout(_) => "timeout".to_owned(),
+            Self::Unreachable(_) | Self::Disconnected(_) => "connection_error".to_owned(),
+            _ => "_OTHER".to_owned(),
+        }
+    }
+
     /// The failure of a tool call: with a hint for the model, and retryable if that can help.
     pub(crate) fn into_failure(self) -> Failure {
         use RetryReason::{

@@ -25,7 +25,8 @@ async fn signal(name: &str, folder: &Path) -> bool {
 #[tokio::test]
 async fn when_it_exits_its_waiters_fail_and_the_next_call_starts_it_again() {
     let folder = tempfile::tempdir().unwrap();
-    let client = after(":", folder.path()).connect().await.unwrap();
+    // What it starts holds its pipes open.
+    let client = after("(tail -f /dev/null &)", folder.path()).connect().await.unwrap();
     let call = (SLOW, json!({"duration": 3600, "steps": 360_000}));
     let agent = calling(client.toolset("ref.all").await.unwrap(), &[call.clone(), call]);
     let (_runtime, run) = start(Runtime::builder().agent(agent)).await;
@@ -57,14 +58,14 @@ async fn a_flood_on_stderr_and_chatter_on_stdout_hold_nothing_up() {
 async fn one_that_cannot_start_says_why_without_its_secrets() {
     let folder = tempfile::tempdir().unwrap();
     let failing = after(r#"printf 'bad token %s\033[2J\n' "$TOKEN" >&2; exit 1"#, folder.path());
-    let error = failing.env("TOKEN", "tok-12345678").connect().await.unwrap_err().to_string();
+    let error = failing.env("TOKEN", r#"tok-"12345678"#).connect().await.unwrap_err().to_string();
     assert!(error.ends_with(r#"its stderr ends with "bad token [redacted]\u{1b}[2J""#), "{error}");
 
     let error = McpClient::stdio("no such; program").connect().await.unwrap_err().to_string();
     assert!(error.contains(r#"cannot run "no such; program""#), "{error}");
-    let mute = after("exec cat >/dev/null 3>&1", folder.path())
+    let mute = after("exec cat 3>&1 >/dev/null", folder.path())
         .connect_timeout(Duration::from_millis(100));
-    assert!(matches!(mute.connect().await, Err(McpError::Unreachable(_))));
+    assert!(mute.connect().await.unwrap_err().to_string().contains("took longer than"));
 }
 
 #[tokio::test]

@@ -39,7 +39,7 @@ async fn every_page_is_listed_and_a_tool_that_cannot_be_used_is_left_out() {
     let server = server(move |request| match request.json()["params"]["cursor"].as_str() {
         None => result(
             request,
-            json!({"tools": [tool("a"), remote, tool(&"x".repeat(300))], "nextCursor": "2"}),
+            json!({"tools": [tool("a"), remote, {"name": "bare"}, tool(&"x".repeat(300))], "nextCursor": "2"}),
         ),
         Some("2") => result(request, json!({"tools": [], "nextCursor": "3"})),
         Some(_) => result(request, json!({"tools": [tool("a"), tool("b/c d")]})),

@@ -33,6 +33,14 @@ async fn two_calls_are_told_apart_however_they_are_numbered() {
             "no id",
             vec![json!({"index": 1, "function": a}), json!({"index": 2, "id": "", "function": b})],
         ),
+        (
+            "no id, and arguments later",
+            vec![
+                json!({"function": a}),
+                json!({"function": function("b", "")}),
+                json!({"function": function("", r#"{"n":2}"#)}),
+            ],
+        ),
         ("neither", vec![json!({"function": a}), json!({"function": b})]),
         (
             "one id",
@@ -109,6 +117,22 @@ async fn an_error_in_any_shape_fails_the_stream_even_if_done_follows() {
             .await
             .unwrap_err();
         assert_eq!(error.kind, kind, "{event}");
+    }
+}
+
+#[tokio::test]
+async fn a_call_that_used_up_the_token_limit_counts_as_cut_whatever_the_server_says() {
+    let reply = Format::OpenAi.stream(&[Block::Call("a", "{}")], Stop::Tools);
+    let server = StandIn::replying([reply]).await;
+    for (limit, calls) in [(7, 0), (8, 1)] {
+        let model = OpenAi::builder("m")
+            .base_url(&server.url)
+            .max_tokens(limit)
+            .use_max_completion_tokens(true);
+        let response =
+            drain(model.build().unwrap().stream(asking("hi")).await.unwrap()).await.unwrap();
+        assert_eq!(response.tool_calls.len(), calls);
+        assert_eq!(server.received().pop().unwrap().json()["max_completion_tokens"], limit);
     }
 }
 

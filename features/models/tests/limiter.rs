@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cairnflow_models::limiter::{Bucket, Budget, Change, estimate_tokens};
 use cairnflow_runtime::testing::ScriptedModel;
-use cairnflow_runtime::{Failure, async_trait};
+use cairnflow_runtime::{Agent, Failure, ModelPlanner, Retry, RunPolicy, Runtime, async_trait};
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
@@ -86,6 +86,36 @@ async fn throttling_halves_the_budget_also_in_mid_stream_and_other_errors_do_not
     }
 }
 
+#[tokio::test(start_paused = true)]
+async fn waiting_in_line_does_not_use_up_a_planners_time() {
+    let model = ScriptedModel::new().answer("ok");
+    let planner = ModelPlanner::new(RateLimiter::builder(500).build().unwrap().wrap(model.clone()));
+    let policy = RunPolicy::new().planner_timeout(seconds(30)).planner_retry(Retry::never());
+    let runtime = Runtime::builder()
+        .agent(Agent::new("w.chat", planner).policy(policy))
+        .in_memory()
+        .await
+        .unwrap();
+    runtime.create_session("s").await.unwrap();
+    let (began, agent) = (Instant::now(), runtime.agent("w.chat"));
+    assert!(join_all((0..5).map(|_| agent.run("s", "hi"))).await.iter().all(Result::is_ok));
+    assert_eq!((model.requests().len(), began.elapsed().as_secs()), (5, 240));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_waiting_call_hears_of_a_refund() {
+    let mut cheap = Response::text("ok");
+    cheap.usage = Usage::new(90, 10);
+    let model = RateLimiter::builder(6000).build().unwrap().wrap(ScriptedModel::new().reply(cheap));
+    let first = model.stream(costing(5000)).await.unwrap();
+    let finish_late = async {
+        sleep(seconds(2)).await;
+        drain(first).await.unwrap()
+    };
+    let second = [(&model as &dyn ModelClient, 5000)];
+    assert_eq!(tokio::join!(seconds_of(&second), finish_late).0, [2]);
+}
+
 #[test]
 fn bounds_that_are_out_of_order_are_refused() {
     let builder = RateLimiter::builder;
@@ -105,7 +135,7 @@ struct Shared {
 impl Budget for Shared {
     async fn update(&self, change: Change<'_>) -> Result<Bucket, Failure> {
         if *self.is_down.lock() {
-            return Err(Failure::new("down"));
+            return std::future::pending().await;
         }
         let mut stored = self.stored.lock();
         let bucket =
@@ -129,7 +159,8 @@ async fn limiters_that_share_a_budget_keep_to_it_together_and_go_on_without_it()
     let (first, second) = (model(), model());
     assert_eq!(seconds_of(&[(&first, 6000), (&second, 1000), (&first, 1000)]).await, [0, 10, 20]);
     *budget.is_down.lock() = true;
-    assert_eq!(seconds_of(&[(&first, 1000)]).await, [10]);
+    sleep(seconds(10)).await;
+    assert_eq!(seconds_of(&[(&first, 500), (&first, 500), (&first, 700)]).await, [2, 2, 7]);
 }
 
 /// A provider's own token bucket, which holds ten seconds of its limit.

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "a test helper that cannot go on should stop")]
 
 mod compatible;
+mod environment;
 mod errors;
 mod example;
 mod limiter;

@@ -133,7 +133,7 @@ async fn bedrock_gets_every_part_of_a_request() {
             {"role": "assistant", "content": [call("a"), call("b")]},
             {"role": "user", "content": [
                 {"toolResult": {"toolUseId": "a", "content": [{"text": "rain"}]}},
-                {"toolResult": {"toolUseId": "b", "content": [{"text": "rain"}], "status": "error"}},
+                {"toolResult": {"toolUseId": "b", "content": [{"text": r#"{"error":"rain"}"#}]}},
                 {"text": "Hurry."},
             ]},
         ],
@@ -246,6 +246,13 @@ async fn thinking_is_asked_for_in_the_way_that_the_model_takes() {
         adaptive
     );
 
+    let mut short = thinking("claude-haiku-4-5", ThinkingOptions::effort(Effort::High));
+    (short.max_tokens, short.messages) = (Some(8000), everything().messages);
+    short.messages.extend([Message::assistant("Rain."), Message::user("And now?")]);
+    let body = sent(Format::Bedrock, short).await.json();
+    assert_eq!(body["additionalModelRequestFields"]["thinking"]["budget_tokens"], 6000);
+    assert_eq!(body["messages"][2]["content"][1]["toolResult"]["status"], "error");
+
     let body = sent(Format::Bedrock, old).await.json();
     assert_eq!(
         body["additionalModelRequestFields"],
@@ -336,7 +343,14 @@ async fn bedrocks_ordering_rules_are_checked_before_anything_is_sent() {
             None,
         ),
     ];
-    for (messages, fault) in table {
+    let earlier = vec![
+        says(&[uses(&["a"])]),
+        results(&["a"]),
+        Message::assistant("Rain."),
+        Message::user("And now?"),
+    ];
+    let more = [(earlier, None), (vec![says(&[thought(), uses(&["a"])])], Some("have no results"))];
+    for (messages, fault) in table.into_iter().chain(more) {
         let mut request = asking("hi");
         request.messages.extend(messages);
         (request.thinking, request.run_id) =

@@ -7,16 +7,12 @@ use opentelemetry_otlp::{MetricExporter, SpanExporter, WithExportConfig, WithHtt
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::metrics::SdkMeterProvider;
 use opentelemetry_sdk::trace::SdkTracerProvider;
-use tracing::{Level, Subscriber};
+use tracing::Subscriber;
 use tracing_subscriber::Layer;
-use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::registry::LookupSpan;
 
 use crate::{TelemetryError, record_metrics, spans};
-
-/// Their spans are about connections, and their events may quote messages.
-const SILENCED: [&str; 7] = ["rmcp", "aws_", "hyper", "h2", "reqwest", "opentelemetry", "sled"];
 
 /// Sends spans and metrics to a collector, in batches, from threads of its own. A collector that is
 /// slow or down never holds up a run.
@@ -48,9 +44,7 @@ impl Otlp {
     where
         S: Subscriber + Send + Sync + for<'span> LookupSpan<'span>,
     {
-        let silenced = SILENCED.map(|target| (target, LevelFilter::OFF));
         spans::layer_of(&self.traces)
-            .with_filter(Targets::new().with_default(Level::INFO).with_targets(silenced))
     }
 
     /// Sends all that has been recorded, and blocks until that is done.
@@ -72,6 +66,17 @@ impl Drop for Otlp {
     fn drop(&mut self) {
         drop(self.stop());
     }
+}
+
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+/// The SDK does not read its own switches.
+fn is_wanted(signal: &str) -> bool {
+    let is =
+        |name: &str, value: &str| variable(name).is_some_and(|it| it.eq_ignore_ascii_case(value));
+    !is("OTEL_SDK_DISABLED", "true") && !is(&format!("OTEL_{signal}_EXPORTER"), "none")
 }
 
 fn not_exported(error: impl ToString) -> TelemetryError {
@@ -113,21 +118,20 @@ impl OtlpBuilder {
         let invalid = |error: opentelemetry_otlp::ExporterBuildError| {
             TelemetryError::Invalid(error.to_string())
         };
-        let spans =
-            self.aim(SpanExporter::builder().with_http(), "traces").build().map_err(invalid)?;
-        let measures =
-            self.aim(MetricExporter::builder().with_http(), "metrics").build().map_err(invalid)?;
-        let service = std::env::var("OTEL_SERVICE_NAME").ok().filter(|name| !name.is_empty());
-        let resource =
-            Resource::builder().with_service_name(service.unwrap_or(self.service)).build();
-        let metrics = SdkMeterProvider::builder()
-            .with_resource(resource.clone())
-            .with_periodic_exporter(measures)
-            .build();
+        let service = variable("OTEL_SERVICE_NAME").unwrap_or_else(|| self.service.clone());
+        let resource = Resource::builder().with_service_name(service).build();
+        let mut traces = SdkTracerProvider::builder().with_resource(resource.clone());
+        if is_wanted("TRACES") {
+            let exporter = self.aim(SpanExporter::builder().with_http(), "traces").build();
+            traces = traces.with_batch_exporter(exporter.map_err(invalid)?);
+        }
+        let mut metrics = SdkMeterProvider::builder().with_resource(resource);
+        if is_wanted("METRICS") {
+            let exporter = self.aim(MetricExporter::builder().with_http(), "metrics").build();
+            metrics = metrics.with_periodic_exporter(exporter.map_err(invalid)?);
+        }
+        let (traces, metrics) = (spans::build(traces), metrics.build());
         record_metrics(metrics.meter("cairnflow"))?;
-        let traces = spans::build(
-            SdkTracerProvider::builder().with_resource(resource).with_batch_exporter(spans),
-        );
         Ok(Otlp { traces, metrics })
     }
 

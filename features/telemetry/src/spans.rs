@@ -13,10 +13,14 @@ use opentelemetry::trace::{
 use opentelemetry_sdk::trace::{
     IdGenerator, RandomIdGenerator, SdkTracer, SdkTracerProvider, TracerProviderBuilder,
 };
-use tracing::{Span, Subscriber};
+use tracing::{Level, Span, Subscriber};
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 use tracing_subscriber::Layer;
+use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::registry::LookupSpan;
+
+/// Their spans are about connections, and their events may quote messages.
+const SILENCED: [&str; 7] = ["rmcp", "aws_", "hyper", "h2", "reqwest", "opentelemetry", "sled"];
 
 thread_local! {
     /// The run whose span is being started. OpenTelemetry lets no caller choose a span's id.
@@ -25,7 +29,8 @@ thread_local! {
 
 /// A layer that sends spans to the provider that `provider` builds, and that provider.
 ///
-/// Use it in place of `tracing_opentelemetry::layer`. It replaces the provider's id generator.
+/// Use it in place of `tracing_opentelemetry::layer`. It replaces the provider's id generator, and
+/// takes spans and events from `INFO` up.
 pub fn layer<S>(provider: TracerProviderBuilder) -> (impl Layer<S> + Send + Sync, SdkTracerProvider)
 where
     S: Subscriber + Send + Sync + for<'span> LookupSpan<'span>,
@@ -44,7 +49,14 @@ where
     S: Subscriber + Send + Sync + for<'span> LookupSpan<'span>,
 {
     let layer = tracing_opentelemetry::layer().with_tracer(RunTimes(provider.tracer("cairnflow")));
-    layer.with_location(false).with_threads(false).with_tracked_inactivity(false)
+    let wanted = Targets::new()
+        .with_default(Level::INFO)
+        .with_targets(SILENCED.map(|it| (it, LevelFilter::OFF)));
+    layer
+        .with_location(false)
+        .with_threads(false)
+        .with_tracked_inactivity(false)
+        .with_filter(wanted)
 }
 
 struct Bridge;

@@ -198,3 +198,39 @@ async fn what_workflow_code_traces_is_not_traced_again_on_replay() {
     assert_eq!(outline(&collector.trace_of("noisy"), &[], 0), "start noisy\n run noisy\n");
     assert_eq!(["noisy-before", "noisy-after"].map(|step| collector.spans_of(step).len()), [1, 1]);
 }
+
+#[tokio::test]
+async fn one_trace_runs_through_temporal_and_a_change_of_workers_with_nothing_twice() {
+    let (collector, name) = (collector(), cairnflow_testbed::unique_name());
+    let address = cairnflow_testbed::service("TEMPORAL");
+    let temporal =
+        cairnflow_temporal::Temporal::builder(address).task_queue(&name).connect().await.unwrap();
+    let outer = async |ctx: Context, (): ()| {
+        ctx.child::<_, ()>("inner", &()).await?;
+        ctx.publish("waiting", &())?;
+        ctx.signal::<()>("go").await?;
+        ctx.activity::<_, ()>("work", &()).await
+    };
+    let inner = async |ctx: Context, (): ()| ctx.activity::<_, ()>("work", &()).await;
+    let workflows = engine::Workflows::new().workflow("outer", outer).workflow("inner", inner);
+    let activities = engine::Activities::new().activity("work", async |_, (): ()| Ok(()));
+    let builder = temporal.worker().workflows(workflows).activities(activities);
+
+    let worker = builder.clone().start().await.unwrap();
+    let start = temporal.client().start::<_, ()>("outer", &()).id(&*name).into_future();
+    let run = start.instrument(tracing::info_span!("request")).await.unwrap();
+    run.subscribe().await.unwrap().next().await.unwrap().unwrap();
+    worker.shutdown().await.unwrap();
+    let worker = builder.start().await.unwrap();
+    run.signal("go", &()).await.unwrap();
+    run.result().await.unwrap();
+    worker.shutdown().await.unwrap();
+
+    let mut spans = collector.trace_of(&name);
+    spans.retain(|span| {
+        span.name == "request" || attributes(&span.attributes).contains_key("cairnflow.run.id")
+    });
+    let expected =
+        "request\n start outer\n  run outer\n   run inner\n    activity work\n   activity work\n";
+    assert_eq!(outline(&spans, &[], 0), expected);
+}

@@ -19,7 +19,8 @@ use crate::tool::{RetryHint, ToolError};
 /// The version of the loop that new runs begin with.
 pub(crate) const LOOP_VERSION: u32 = 1;
 
-pub(crate) const AGENT_WORKFLOW: Workflow<RunInput, RunOutcome> = Workflow::new("cairnflow.agent");
+pub(crate) const AGENT_WORKFLOW: Workflow<RunInput, RunOutcome> =
+    Workflow::new(crate::host::AGENT_WORKFLOW);
 /// An await's id, which may be empty, and the answer.
 pub(crate) const ANSWER: Update<(String, Answer), ()> = Update::new("answer");
 pub(crate) const PAUSE: Update<Pause, ()> = Update::new("pause");
@@ -27,8 +28,9 @@ pub(crate) const RESUME: Update<Resume, ()> = Update::new("resume");
 /// Whether this answer repeats one that was taken.
 pub(crate) const WAS_ANSWERED: Query<(String, Answer), bool> = Query::new("was_answered");
 pub(crate) const WAITS: Query<(), Waits> = Query::new("waits");
-/// The transcript from this message, and this part of it, on.
-pub(crate) const TRANSCRIPT: Query<(usize, usize), TranscriptPage> = Query::new("transcript");
+/// The transcript from this message, and this part of it, on, in about so many bytes.
+pub(crate) const TRANSCRIPT: Query<((usize, usize), u64), TranscriptPage> =
+    Query::new("transcript");
 /// From a child to its parent, with the id of the call that it answers.
 pub(crate) const CHILD_NEWS: Signal<(String, ChildNews)> = Signal::new("child_news");
 

@@ -18,8 +18,6 @@ use crate::planner::Reminders;
 use crate::policy::RunPolicy;
 use crate::tool::{RetryHint, ToolResult};
 
-const TRANSCRIPT_PAGE_BYTES: usize = 4 << 20;
-
 pub(super) struct Run {
     /// Shielded: the supervisor turns a request to cancel into [`Run::abort`].
     pub ctx: Context,
@@ -96,10 +94,10 @@ impl Run {
 
     pub fn answer_transcript_queries(&self) {
         let state = self.state.clone();
-        self.ctx.on_query(TRANSCRIPT, move |from| {
+        self.ctx.on_query(TRANSCRIPT, move |(from, most_bytes)| {
             let (all, continues) =
                 state.read(|state| (state.ledger.messages(), state.continues.clone()));
-            let (messages, next) = page_of(&all, from);
+            let (messages, next) = page_of(&all, from, most_bytes);
             TranscriptPage { continues, messages, next }
         });
     }
@@ -211,14 +209,15 @@ impl Run {
 fn page_of(
     all: &[Message],
     (first, first_part): (usize, usize),
+    most_bytes: u64,
 ) -> (Vec<Message>, Option<(usize, usize)>) {
     let (mut page, mut bytes) = (Vec::<Message>::new(), 0);
     for (index, message) in all.iter().enumerate().skip(first) {
         let skipped = if index == first { first_part } else { 0 };
         for (place, part) in message.parts.iter().enumerate().skip(skipped) {
-            bytes += serde_json::to_vec(part).map_or(0, |json| json.len());
+            bytes += serde_json::to_vec(part).map_or(0, |json| json.len() as u64);
             match page.last_mut() {
-                Some(_) if bytes > TRANSCRIPT_PAGE_BYTES => return (page, Some((index, place))),
+                Some(_) if bytes > most_bytes => return (page, Some((index, place))),
                 Some(piece) if place > skipped => piece.parts.push(part.clone()),
                 _ => page.push(Message {
                     role: message.role,

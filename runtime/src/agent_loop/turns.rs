@@ -86,6 +86,9 @@ impl Run {
             if self.cut.is_raised() {
                 break Limit::TimeBudget;
             }
+            if self.ctx.history_is_nearly_full() {
+                break Limit::HistoryCap;
+            }
             self.enter(Phase::Planning);
             let plan = match self.plan(None).await {
                 Ok(plan) => plan,

@@ -9,7 +9,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use tokio::time::timeout;
 
 use super::{CALLS_AT_ONCE, PAGE_SIZE, RuntimeClient};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, unless_deleted};
 use crate::names::{AGENT_LABEL, SESSION_LABEL, check_id, depth_of, tree_label};
 use crate::store::RunQuery;
 
@@ -22,6 +22,7 @@ impl RuntimeClient {
     ///
     /// A conversation that went on from it now begins after it. A parent keeps what it got from it.
     pub async fn delete_run(&self, run_id: &str) -> Result<()> {
+        self.require_log("deleting runs")?;
         let run = self.engine.run(run_id).describe().await?.info;
         if !run.status.is_finished() {
             return Err(engine::Error::unfinished(run_id).into());
@@ -38,6 +39,7 @@ impl RuntimeClient {
     /// Open runs are terminated. Its bytes go at the next [compaction](crate::Runtime::compact), and
     /// its id can be used again. Deleting one that does not exist succeeds.
     pub async fn delete_session(&self, id: &str) -> Result<()> {
+        self.require_log("deleting sessions")?;
         check_id("session id", id)?;
         match self.stores.sessions.end(id).await {
             Ok(_) | Err(Error::UnknownSession(_)) => {}
@@ -75,8 +77,9 @@ impl RuntimeClient {
                 .filter(|run| !run.status.is_finished())
                 .map(|run| self.engine.run_of(run))
                 .collect();
-            let ends = futures_util::stream::iter(open)
-                .map(|run| async move { unless_gone(run.terminate("it is being deleted").await) });
+            let ends = futures_util::stream::iter(open).map(|run| async move {
+                unless_deleted(run.terminate("it is being deleted").await).map(drop)
+            });
             ends.buffer_unordered(CALLS_AT_ONCE).try_collect::<()>().await?;
             self.let_feeds_catch_up().await?;
             self.delete_finished(runs).await?;
@@ -107,19 +110,12 @@ impl RuntimeClient {
         if let Some(agent_id) = run.labels.get(AGENT_LABEL) {
             self.delete_copies(agent_id, &run.id).await?;
         }
-        unless_gone(self.engine.run_of(&run).delete().await)
+        unless_deleted(self.engine.run_of(&run).delete().await).map(drop)
     }
 
     async fn delete_copies(&self, agent_id: &str, run_id: &str) -> Result<()> {
         self.stores.memory.delete(agent_id, run_id).await?;
         self.stores.run_log.delete(run_id).await?;
         self.stores.runs.delete(run_id).await
-    }
-}
-
-fn unless_gone(outcome: engine::Result<()>) -> Result<()> {
-    match outcome.map_err(Error::from) {
-        Err(Error::UnknownRun(_)) => Ok(()),
-        outcome => outcome,
     }
 }

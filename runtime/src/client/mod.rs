@@ -24,9 +24,7 @@ use crate::events::Profile;
 use crate::model::Message;
 use crate::names::{AgentRef, SESSION_LABEL, check_id};
 use crate::prompt::{Prompt, PromptOverride, PromptScope};
-use crate::store::{
-    CustomStores, Page, RunQuery, RunStatus, Session, StoreSetup, Stores, parse_cursor,
-};
+use crate::store::{CustomStores, Page, RunQuery, RunStatus, Session, StoreSetup, Stores};
 use crate::worker::{Conversations, Feeds, Services};
 
 const PAGE_SIZE: usize = 1000;
@@ -101,10 +99,10 @@ impl RuntimeClient {
     ) -> Result<Page<PendingAwait>> {
         let paused = self
             .engine
-            .list(&query.clone().status(RunStatus::Paused).to_filter(), parse_cursor(after)?, limit)
+            .list(&query.clone().status(RunStatus::Paused).to_filter(), after, limit)
             .await?;
         let awaits = self.waits_of(paused.items).await?.0;
-        Ok(Page::new(awaits, paused.next.map(|cursor| cursor.to_string())))
+        Ok(Page::new(awaits, paused.next))
     }
 
     /// The events of all runs in a session: stored ones first, then live ones. Pass
@@ -150,14 +148,19 @@ impl RuntimeClient {
         self.stores.prompts.add(&entry).await.map(|()| entry)
     }
 
+    pub(crate) fn require_log(&self, what: &'static str) -> Result<()> {
+        let unsupported = cairnflow_engine::Error::unsupported(what);
+        self.engine.backend().keeps_log().then_some(()).ok_or(unsupported.into())
+    }
+
     async fn require_active(&self, session_id: &str) -> Result<()> {
         active(session_id, self.stores.sessions.get(session_id).await?).map(drop)
     }
 
     async fn all_runs(&self, filter: &Filter) -> Result<Vec<RunInfo>> {
-        let (mut runs, mut after) = (Vec::new(), None);
+        let (mut runs, mut after) = (Vec::new(), None::<String>);
         loop {
-            let page = self.engine.list(filter, after, PAGE_SIZE).await?;
+            let page = self.engine.list(filter, after.as_deref(), PAGE_SIZE).await?;
             runs.extend(page.items);
             after = page.next;
             if after.is_none() {

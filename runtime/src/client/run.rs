@@ -1,16 +1,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
-use cairnflow_engine::client::{Content, RunInfo, Scope};
-use cairnflow_engine::{
-    self as engine, Cursor, Filter, ParkReason, Payload, RunHandle, Status, Update,
-};
-use futures_util::TryStreamExt;
+use cairnflow_engine::client::{Content, RunDescription, RunInfo, Scope, Waiting};
+use cairnflow_engine::{self as engine, Cursor, ParkReason, Payload, RunHandle, Status, Update};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
-use super::{EventStream, HookStream, RuntimeClient, hooks_of, streams};
+use super::{CALLS_AT_ONCE, EventStream, HookStream, RuntimeClient, hooks_of, streams};
 use crate::agent_loop::{AGENT_WORKFLOW, ANSWER, PAUSE, Pause, RESUME, WAS_ANSWERED};
 use crate::awaits::{Answer, Decision, ExternalResult, PendingAwait, Requester, Resume};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, unless_deleted};
 use crate::events::{Hook, Phase, Profile, RunNews};
 use crate::model::Message;
 use crate::names::{PAUSED, STATE_LABEL, depth_of, tree_label, with_headroom};
@@ -81,22 +79,16 @@ impl AgentRun {
 
     /// Waits until the run has ended or needs someone. A failure is [`Error::Failed`].
     pub async fn next_stop(&self) -> Result<Stop> {
-        let (label, _) = self.subtree().await?;
-        let mut events = self
-            .client
-            .engine
-            .subscribe(Scope::Label(label.clone(), self.id().to_owned()))
-            .live_only()
-            .await?;
+        let mut events = self.client.engine.subscribe(self.tree().await?.0).live_only().await?;
         loop {
-            if let Some(stop) = self.stop_now(&label).await? {
+            if let Some(stop) = self.stop_now().await? {
                 return Ok(stop);
             }
             loop {
                 let event = events.try_next().await?.ok_or(engine::Error::ShutDown)?;
                 let is_pause = |news: &RunNews| matches!(news.event().hook, Hook::RunPaused { .. });
                 if matches!(&event.content, Content::Entry(entry) if changes_status(entry))
-                    || RunNews::of(event)?.iter().any(is_pause)
+                    || RunNews::of(&event)?.iter().any(is_pause)
                 {
                     break;
                 }
@@ -104,34 +96,44 @@ impl AgentRun {
         }
     }
 
-    async fn stop_now(&self, label: &str) -> Result<Option<Stop>> {
-        let open = self.client.all_runs(&Filter::new().open().label(label, self.id())).await?;
-        if open.iter().all(|run| run.id != self.id()) {
+    async fn stop_now(&self) -> Result<Option<Stop>> {
+        let open = self.open_tree().await?;
+        if open.is_empty() {
             return self.result().await.map(|outcome| Some(Stop::Finished(outcome)));
         }
-        // A run that was parked when the worker last stopped may be about to go on.
-        for run in open.iter().filter(|run| run.status == Status::Parked) {
-            if let Some(reason) = self.client.engine.run(run.id.clone()).describe().await?.parked {
-                return Ok(Some(Stop::Parked(run.id.to_string(), reason)));
-            }
+        if let Some((run, reason)) = open.iter().find_map(|run| Some((run, run.parked.clone()?))) {
+            return Ok(Some(Stop::Parked(run.info.id.to_string(), reason)));
         }
-        Ok(match self.client.waits_of(open.into_iter().filter(is_paused).rev().collect()).await? {
+        Ok(match self.client.waits_of(paused_among(open)).await? {
             (awaits, _) if !awaits.is_empty() => Some(Stop::Awaiting(awaits)),
             (_, is_paused_by_hand) => is_paused_by_hand.then_some(Stop::Paused),
         })
     }
 
-    /// What the run and all runs below it are waiting for, oldest run first.
+    /// The run and those below it, if it is open, level by level. It asks each for its children,
+    /// since another engine's lists may lag.
+    async fn open_tree(&self) -> Result<Vec<RunDescription>> {
+        let (mut level, mut open) = (vec![self.agent_run().await?], Vec::new());
+        while !level.is_empty() {
+            level.retain(|run| !run.info.status.is_finished());
+            let children: Vec<_> = (level.iter().flat_map(|run| &run.waiting))
+                .filter_map(|wait| match wait {
+                    Waiting::Child { run_id, .. } => Some(self.client.engine.run(run_id.clone()?)),
+                    _ => None,
+                })
+                .collect();
+            open.append(&mut level);
+            let described = stream::iter(children)
+                .map(|child| async move { unless_deleted(child.describe().await) });
+            let described: Vec<_> = described.buffered(CALLS_AT_ONCE).try_collect().await?;
+            level.extend(described.into_iter().flatten());
+        }
+        Ok(open)
+    }
+
+    /// What the run and all runs below it are waiting for, its own first.
     pub async fn awaits(&self) -> Result<Vec<PendingAwait>> {
-        let filter = Filter::new()
-            .status(Status::Running)
-            .label(self.subtree().await?.0, self.id())
-            .label(STATE_LABEL, PAUSED);
-        Ok(self
-            .client
-            .waits_of(self.client.all_runs(&filter).await?.into_iter().rev().collect())
-            .await?
-            .0)
+        Ok(self.client.waits_of(paused_among(self.open_tree().await?)).await?.0)
     }
 
     /// Approves or denies a tool call.
@@ -215,9 +217,9 @@ impl AgentRun {
     /// The run's events: stored ones first, then live ones, up to its `run_stream_end`. Pass
     /// [`Cursor::START`], or the id of the last event that you had.
     pub async fn events(&self, profile: Profile, after: Cursor) -> Result<EventStream> {
-        let (label, info) = self.subtree().await?;
+        let (tree, info) = self.tree().await?;
         let call = match profile.shows_children() {
-            true => self.client.engine.subscribe(Scope::Label(label, self.id().to_owned())),
+            true => self.client.engine.subscribe(tree),
             false => self.run.subscribe(),
         };
         // The cursor may be past the end marker, which would then never come.
@@ -266,16 +268,22 @@ impl AgentRun {
         Ok(details)
     }
 
-    /// The label that this run and all below it have, with its id as the value.
-    async fn subtree(&self) -> Result<(String, RunInfo)> {
-        let info = self.run.describe().await?.info;
-        if info.workflow != AGENT_WORKFLOW.name() {
-            return Err(Error::UnknownRun(self.id().to_owned()));
-        }
-        Ok((tree_label(depth_of(&info.labels)), info))
+    /// The scope of this run and all below it.
+    async fn tree(&self) -> Result<(Scope, RunInfo)> {
+        let info = self.agent_run().await?.info;
+        Ok((Scope::Tree(tree_label(depth_of(&info.labels)), self.id().to_owned()), info))
+    }
+
+    async fn agent_run(&self) -> Result<RunDescription> {
+        let run = Some(self.run.describe().await?)
+            .filter(|run| run.info.workflow == AGENT_WORKFLOW.name());
+        run.ok_or_else(|| Error::UnknownRun(self.id().to_owned()))
     }
 }
 
-fn is_paused(run: &RunInfo) -> bool {
-    run.labels.get(STATE_LABEL).is_some_and(|state| state == PAUSED)
+fn paused_among(runs: Vec<RunDescription>) -> Vec<RunInfo> {
+    let is_paused = |run: &RunInfo| {
+        run.status == Status::Running && run.labels.get(STATE_LABEL).is_some_and(|it| it == PAUSED)
+    };
+    runs.into_iter().map(|run| run.info).filter(is_paused).collect()
 }

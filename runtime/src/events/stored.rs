@@ -90,18 +90,19 @@ impl RunNews {
     }
 
     /// The news in one event of the log, in order. Most have none or one.
-    pub fn of(event: LogEvent) -> Result<Vec<Self>> {
-        let (Source::Run(run), id, at) = (event.source, event.cursor, event.at) else {
+    pub fn of(event: &LogEvent) -> Result<Vec<Self>> {
+        let (Source::Run(run), id, at) = (&event.source, event.cursor, event.at) else {
             return Ok(Vec::new());
         };
-        Ok(match event.content {
+        Ok(match &event.content {
             Content::Published { event, attempt } if event.kind == HOOK_KIND => {
                 let Stored { origin, step, hook } = event.payload.decode()?;
-                let attempt = step.zip(attempt).map(|(step, (_, number))| Attempt { step, number });
+                let attempt =
+                    step.zip(*attempt).map(|(step, (_, number))| Attempt { step, number });
                 vec![Self::Hook(HookEvent { attempt, ..envelope(id, at, &run.id, origin, hook) })]
             }
             Content::Entry(Entry::Closed(closing)) if closing.workflow == AGENT_WORKFLOW.name() => {
-                Self::of_closing(id, at, &closing)
+                Self::of_closing(id, at, closing)
             }
             _ => Vec::new(),
         })

@@ -1,5 +1,7 @@
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::reminders::{Reminder, inject};
 use crate::context::RunContext;
 use crate::model::{Message, Request, ToolChoice, ToolDefinition, Transcript};
@@ -7,7 +9,7 @@ use crate::outcome::Limit;
 use crate::tool::ToolResult;
 
 /// What the loop shares with a planner call and does not record, since replay rebuilds it.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct PlanView {
     pub messages: Arc<Vec<Message>>,
     pub results: Arc<Vec<ToolResult>>,

@@ -16,8 +16,8 @@ use cairnflow_engine::client::{Content, LogEvent, Scope};
 use cairnflow_engine::{Client, Cursor};
 use futures_util::{Stream, TryStreamExt};
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
+pub use cairnflow_engine::client::Page;
 pub use memory::{Memory, MemoryEvent, MemoryStore};
 pub use prompts::PromptStore;
 pub use run_log::RunLog;
@@ -25,23 +25,6 @@ pub use runs::{RunQuery, RunRecord, RunStatus, RunStore};
 pub use sessions::{Session, SessionStore};
 
 use crate::error::{Error, Result};
-
-/// A part of a list.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Page<T> {
-    /// The items.
-    pub items: Vec<T>,
-    /// Pass this as `after` to get the next page. It is absent on the last.
-    pub next: Option<String>,
-}
-
-impl<T> Page<T> {
-    /// A page of these items.
-    pub fn new(items: Vec<T>, next: Option<String>) -> Self {
-        Self { items, next }
-    }
-}
 
 /// The stores that a runtime reads from.
 #[derive(Clone)]
@@ -59,7 +42,7 @@ pub struct Stores {
 #[derive(Clone, Default)]
 #[must_use = "a choice of stores does nothing until a runtime or client is given it"]
 pub struct CustomStores {
-    sessions: Option<Arc<dyn SessionStore>>,
+    pub(crate) sessions: Option<Arc<dyn SessionStore>>,
     pub(crate) runs: Option<Arc<dyn RunStore>>,
     pub(crate) run_log: Option<Arc<dyn RunLog>>,
     pub(crate) memory: Option<Arc<dyn MemoryStore>>,

@@ -130,6 +130,9 @@ impl PromptStore for LogView {
         prompt_id: &str,
         scope: &PromptScope,
     ) -> Result<Option<PromptOverride>> {
+        if !self.client.backend().keeps_log() {
+            return Ok(None);
+        }
         self.with_overrides(prompt_id, |entries| scope.choose(entries).cloned()).await
     }
 }

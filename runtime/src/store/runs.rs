@@ -3,7 +3,7 @@ use cairnflow_engine::client::RunInfo;
 use cairnflow_engine::{Filter, Labels, Status, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use super::{LogView, Page, parse_cursor};
+use super::{LogView, Page};
 use crate::agent_loop::AGENT_WORKFLOW;
 use crate::error::{Error, Result};
 use crate::names::{AGENT_LABEL, PAUSED, SESSION_LABEL, STATE_LABEL, TURN_LABEL, is_reserved};
@@ -215,10 +215,7 @@ impl RunStore for LogView {
         after: Option<&str>,
         limit: usize,
     ) -> Result<Page<RunRecord>> {
-        let page = self.client.list(&query.to_filter(), parse_cursor(after)?, limit).await?;
-        Ok(Page::new(
-            page.items.into_iter().filter_map(RunRecord::of).collect(),
-            page.next.map(|cursor| cursor.to_string()),
-        ))
+        let page = self.client.list(&query.to_filter(), after, limit).await?;
+        Ok(Page::new(page.items.into_iter().filter_map(RunRecord::of).collect(), page.next))
     }
 }

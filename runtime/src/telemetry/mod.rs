@@ -68,6 +68,19 @@ pub(crate) fn tool_span(tool: &str, call_id: &str) -> Span {
     )
 }
 
+/// Marks a span as failed unless it is told that the work has returned, which work that times out
+/// or panics never does.
+pub(crate) struct Unfinished<'a>(pub Option<&'a Span>);
+
+impl Drop for Unfinished<'_> {
+    fn drop(&mut self) {
+        self.0
+            .iter()
+            .filter(|span| !span.is_disabled())
+            .for_each(|span| record_error(span, &"unfinished"));
+    }
+}
+
 pub(crate) fn record_tool_failure(span: &Span, failure: &Failure) {
     match failure.details::<RetryHint>() {
         Some(hint) => record_error(span, &hint.reason),

@@ -52,7 +52,7 @@ impl ToolCall {
 }
 
 /// How a tool call ended.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ToolResult {
     /// The runtime's id for the call.

@@ -13,7 +13,7 @@ use crate::agent_loop::{Execution, Gate};
 use crate::error::{Error, Result};
 use crate::model::ToolDefinition;
 use crate::names::check_dotted;
-use crate::telemetry::{record_tool_failure, tool_span};
+use crate::telemetry::{Unfinished, record_tool_failure, tool_span};
 use crate::template::{Template, truncate};
 
 const PREVIEW_CHARS: usize = 140;
@@ -227,7 +227,9 @@ impl RegisteredTool {
         if trace_content {
             span.record("gen_ai.tool.call.arguments", display(&payload));
         }
+        let mut unfinished = Unfinished(Some(&span));
         let outcome = executor(meta, payload).instrument(span.clone()).await;
+        unfinished.0 = None;
         let outcome = outcome.and_then(|result| self.check_result(result));
         match &outcome {
             Ok(result) if trace_content => {

@@ -22,7 +22,8 @@ pub(super) struct Schema {
 impl Schema {
     /// A `$ref` to another document is an error: nothing is ever fetched.
     pub fn new(source: Value) -> Result<Self, String> {
-        let validator = jsonschema::validator_for(&source).map_err(|error| error.to_string())?;
+        let validator =
+            jsonschema::options().offline().build(&source).map_err(|error| error.to_string())?;
         Ok(Self { source, validator })
     }
 

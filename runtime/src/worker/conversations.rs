@@ -9,7 +9,7 @@ use cairnflow_engine::{Client, Cursor, Status};
 use parking_lot::Mutex;
 
 use crate::agent_loop::TRANSCRIPT;
-use crate::error::{Error, Result};
+use crate::error::{Result, unless_deleted};
 use crate::model::Message;
 use crate::names::{FORK_LABEL, SESSION_LABEL, STATE_LABEL};
 use crate::store::RunQuery;
@@ -70,8 +70,7 @@ impl Conversations {
             if let Some(kept) = self.find(client, session_id, &run_id, deletion).await? {
                 break kept;
             }
-            let described =
-                unless_deleted(client.run(run_id).describe().await.map_err(Error::from))?;
+            let described = unless_deleted(client.run(run_id).describe().await)?;
             if let Some(run) =
                 described.map(|run| run.info).filter(|run| can_be_continued(run, session_id))
                 && let Some((messages, continues)) = unless_deleted(part_of(client, &run).await)?
@@ -109,7 +108,7 @@ impl Conversations {
         let found = self.0.lock().iter().find(|kept| kept.ends_with(session_id, run_id)).cloned();
         let Some(kept) = found else { return Ok(None) };
         for run in kept.runs.iter().filter(|_| kept.checked_at < deletion) {
-            if unless_deleted(client.run_of(run).describe().await.map_err(Error::from))?.is_none() {
+            if unless_deleted(client.run_of(run).describe().await)?.is_none() {
                 self.0.lock().retain(|other| !Arc::ptr_eq(&other.runs, &kept.runs));
                 return Ok(None);
             }
@@ -132,18 +131,12 @@ impl Conversations {
     }
 }
 
-fn unless_deleted<T>(read: Result<T>) -> Result<Option<T>> {
-    match read {
-        Err(Error::UnknownRun(_) | Error::Engine(cairnflow_engine::Error::Deleted)) => Ok(None),
-        read => read.map(Some),
-    }
-}
-
 /// A run's own messages, and the run that they follow.
 async fn part_of(client: &Client, run: &RunInfo) -> Result<(Vec<Message>, Option<String>)> {
     let (mut messages, mut from) = (Vec::<Message>::new(), (0, 0));
+    let page_bytes = client.backend().limits().most_payload_bytes() / 2;
     loop {
-        let page = client.run_of(run).query(TRANSCRIPT, &from).await?;
+        let page = client.run_of(run).query(TRANSCRIPT, &(from, page_bytes)).await?;
         let mut pieces = page.messages.into_iter();
         if let Some(unfinished) = messages.last_mut().filter(|_| from.1 > 0) {
             unfinished.parts.extend(pieces.next().into_iter().flat_map(|piece| piece.parts));
@@ -165,7 +158,7 @@ pub(crate) fn can_be_continued(run: &RunInfo, session_id: &str) -> bool {
 
 /// The session's latest finished run that is neither a child nor a fork.
 pub(super) async fn latest_turn(client: &Client, session_id: &str) -> Result<Option<String>> {
-    let (mut filter, mut after) = (RunQuery::new().session(session_id).to_filter(), None);
+    let (mut filter, mut after) = (RunQuery::new().session(session_id).to_filter(), None::<String>);
     filter.statuses = vec![Status::Completed, Status::Failed, Status::Canceled, Status::Terminated];
     let is_turn = |run: &&RunInfo| {
         run.parent.is_none()
@@ -173,7 +166,7 @@ pub(super) async fn latest_turn(client: &Client, session_id: &str) -> Result<Opt
             && can_be_continued(run, session_id)
     };
     loop {
-        let page = client.list(&filter, after, 16).await?;
+        let page = client.list(&filter, after.as_deref(), 16).await?;
         let latest = page.items.iter().find(is_turn);
         if latest.is_some() || page.next.is_none() {
             return Ok(latest.map(|run| run.id.to_string()));

@@ -13,10 +13,12 @@ use crate::store::{CustomStores, LogView, MemoryEvent, MemoryStore, RunLog, RunS
 
 #[async_trait]
 pub(crate) trait Consumer: Send + Sync + 'static {
-    async fn take(&self, news: &RunNews) -> Result<(), Failure>;
+    async fn take(&self, _news: &RunNews) -> Result<(), Failure> {
+        Ok(())
+    }
 
-    /// Gets each event of the log, before its news.
-    async fn notice(&self, _event: &LogEvent) -> Result<(), Failure> {
+    /// Gets each event of the log, before its news is taken.
+    async fn notice(&self, _: &Client, _: &LogEvent, _: &[RunNews]) -> Result<(), Failure> {
         Ok(())
     }
 
@@ -82,41 +84,34 @@ impl Consumer for MemoryFeed {
 }
 
 /// Copies the record as it is now, not as it was, so that a repeated event never sets it back.
-struct RunFeed(Arc<dyn RunStore>, LogView);
-
-impl RunFeed {
-    async fn copy(&self, run_id: &str) -> Result<(), Failure> {
-        let record = RunStore::get(&self.1, run_id).await.map_err(Error::into_failure)?;
-        if let Some(record) = record {
-            self.0.put(&record).await.map_err(Error::into_failure)
-        } else {
-            Ok(())
-        }
-    }
-}
+struct RunFeed(Arc<dyn RunStore>);
 
 #[async_trait]
 impl Consumer for RunFeed {
-    async fn take(&self, news: &RunNews) -> Result<(), Failure> {
-        let changes_record = matches!(
-            news.event().hook,
-            Hook::RunStarted { .. }
-                | Hook::RunPaused { .. }
-                | Hook::RunResumed { .. }
-                | Hook::PolicyDecision(_)
-                | Hook::RunCompleted(_)
-        );
-        if changes_record { self.copy(&news.event().run_id).await } else { Ok(()) }
-    }
-
-    /// A run that is queued or parked publishes nothing.
-    async fn notice(&self, event: &LogEvent) -> Result<(), Failure> {
-        match (&event.source, &event.content) {
-            (Source::Run(run), Content::Entry(entry)) if changes_status(entry) => {
-                self.copy(&run.id).await
+    async fn notice(
+        &self,
+        client: &Client,
+        event: &LogEvent,
+        news: &[RunNews],
+    ) -> Result<(), Failure> {
+        use Hook::{PolicyDecision, RunPaused, RunResumed, RunStarted};
+        let changes_record = |news: &RunNews| {
+            matches!(
+                news.event().hook,
+                RunStarted { .. } | RunPaused { .. } | RunResumed { .. } | PolicyDecision(_)
+            )
+        };
+        // A run that is queued or parked publishes nothing.
+        let is_changed = news.iter().any(changes_record)
+            || matches!(&event.content, Content::Entry(entry) if changes_status(entry));
+        let (Source::Run(run), true) = (&event.source, is_changed) else { return Ok(()) };
+        let copy = async {
+            match RunStore::get(&LogView::new(client.clone()), &run.id).await? {
+                Some(record) => self.0.put(&record).await,
+                None => Ok(()),
             }
-            _ => Ok(()),
-        }
+        };
+        copy.await.map_err(Error::into_failure)
     }
 }
 
@@ -137,18 +132,9 @@ pub(crate) fn changes_status(entry: &Entry) -> bool {
 }
 
 /// A feed, and the name of its cursor, for each store that is not a view of the log.
-pub(crate) fn store_feeds(
-    stores: &CustomStores,
-    client: &Client,
-) -> Vec<(String, Box<dyn Consumer>)> {
+pub(crate) fn store_feeds(stores: &CustomStores) -> Vec<(String, Box<dyn Consumer>)> {
     let feeds: [(_, Option<Box<dyn Consumer>>); 3] = [
-        (
-            "store/runs",
-            stores
-                .runs
-                .clone()
-                .map(|store| Box::new(RunFeed(store, LogView::new(client.clone()))) as _),
-        ),
+        ("store/runs", stores.runs.clone().map(|store| Box::new(RunFeed(store)) as _)),
         ("store/run_log", stores.run_log.clone().map(|store| Box::new(RunLogFeed(store)) as _)),
         ("store/memory", stores.memory.clone().map(|store| Box::new(MemoryFeed(store)) as _)),
     ];

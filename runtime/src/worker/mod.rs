@@ -1,6 +1,7 @@
 //! The worker's side: the activities in which users' code runs, and the pumps that feed sinks.
 
 mod conversations;
+mod delivery;
 mod feeds;
 mod planning;
 mod pump;
@@ -12,6 +13,7 @@ use std::sync::Arc;
 use cairnflow_engine::{Activities, ActivityContext, Failure, Payload};
 
 pub(crate) use conversations::{Conversations, can_be_continued};
+pub(crate) use delivery::Delivery;
 pub(crate) use feeds::{Consumer, HookFeed, SinkFeed, changes_status, store_feeds};
 pub(crate) use pump::{Feeds, Pumps};
 pub(crate) use retention::Retention;

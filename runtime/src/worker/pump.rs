@@ -172,8 +172,8 @@ impl Pump {
             };
             let Some(event) = next.transpose()? else { return Ok(()) };
             let cursor = event.cursor;
-            self.insist(|| self.consumer.notice(&event)).await;
-            let news = RunNews::of(event)?;
+            let news = RunNews::of(&event)?;
+            self.insist(|| self.consumer.notice(&self.client, &event, &news)).await;
             for news in &news {
                 self.insist(|| self.consumer.take(news)).await;
             }

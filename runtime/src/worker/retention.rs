@@ -59,9 +59,9 @@ impl Retention {
         let old = Filter::new().started_before(Timestamp::from_millis(
             now.as_millis().saturating_sub(self.age.as_millis().try_into().unwrap_or(u64::MAX)),
         ));
-        let mut after = None;
+        let mut after = None::<String>;
         loop {
-            let mut page = self.client.engine().list(&old, after, PAGE_SIZE).await?;
+            let mut page = self.client.engine().list(&old, after.as_deref(), PAGE_SIZE).await?;
             page.items.retain(|run| run.status.is_finished() && run.updated_at + self.age <= now);
             self.client.delete_finished(page.items).await?;
             after = page.next;

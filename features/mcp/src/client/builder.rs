@@ -13,6 +13,14 @@ use crate::McpError;
 /// Shorter values, such as `1` or `debug`, are too common to be taken for secrets.
 const SHORTEST_SECRET: usize = 8;
 
+pub(super) struct Secrets(Vec<String>);
+
+impl Secrets {
+    pub fn scrub(&self, text: &str) -> String {
+        self.0.iter().fold(text.to_owned(), |text, secret| text.replace(secret, "[redacted]"))
+    }
+}
+
 #[derive(Clone)]
 pub(super) enum Target {
     Stdio(OsString),
@@ -44,16 +52,15 @@ impl Settings {
         | Malformed(text)
         | Refused { message: text, .. } = &mut error
         {
-            for secret in self.secrets().iter().filter(|secret| secret.len() >= SHORTEST_SECRET) {
-                *text = text.replace(secret, "[redacted]");
-            }
+            *text = self.secrets().scrub(text);
         }
         error
     }
 
-    fn secrets(&self) -> Vec<String> {
-        let in_headers = self.headers.iter().filter_map(|(_, value)| value.rsplit(' ').next());
-        let in_env = self.env.iter().filter_map(|(_, value)| value.to_str());
+    pub fn secrets(&self) -> Secrets {
+        let in_headers =
+            self.headers.iter().flat_map(|(_, value)| value.split([' ', ';', ',', '=']));
+        let in_env = self.env.iter().filter_map(|(_, value)| value.to_str()).flat_map(str::lines);
         let mut secrets: Vec<_> = in_headers.chain(in_env).map(str::to_owned).collect();
         if let Target::Http(url) | Target::Sse(url) = &self.target
             && let Ok(url) = Url::parse(url)
@@ -61,7 +68,8 @@ impl Settings {
             secrets.extend(url.query_pairs().map(|(_, value)| value.into_owned()));
             secrets.extend(url.password().map(str::to_owned));
         }
-        secrets
+        secrets.retain(|secret| secret.len() >= SHORTEST_SECRET);
+        Secrets(secrets)
     }
 
     fn check(&self) -> Result<(), McpError> {
@@ -198,7 +206,8 @@ impl McpClientBuilder {
     where
         F: Future<Output = Reply> + Send + 'static,
     {
-        let elicitor = Elicitor(Some(Arc::new(move |form| ask(form).boxed())));
+        let elicitor =
+            Elicitor { ask: Some(Arc::new(move |form| ask(form).boxed())), ..Elicitor::default() };
         Self(Settings { elicitor, ..self.0 })
     }
 

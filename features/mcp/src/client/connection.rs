@@ -1,7 +1,6 @@
 //! One session with a server: its handshake, and its requests.
 
 use std::pin::pin;
-use std::time::Duration;
 
 use cairnflow_runtime::ToolCallMeta;
 use rmcp::model::{
@@ -11,7 +10,7 @@ use rmcp::model::{
 use rmcp::service::{PeerRequestOptions, RunningService};
 use rmcp::transport::Transport;
 use rmcp::{ClientLifecycleMode, ClientServiceExt, Peer, RoleClient};
-use tokio::sync::mpsc;
+use tokio::sync::{OnceCell, mpsc};
 use tokio_util::sync::CancellationToken;
 
 use super::builder::{Settings, Target};
@@ -40,6 +39,7 @@ pub(super) struct Connection {
     ended: CancellationToken,
     /// New requests should not use it, though those under way may still be answered.
     doubted: CancellationToken,
+    pub listed: OnceCell<()>,
 }
 
 impl Connection {
@@ -120,11 +120,16 @@ impl Connection {
         // rmcp's task would keep the caller's span open for as long as the session lasts.
         let service = transport::outside_spans(serving).await.map_err(faults::of_handshake)?;
         let (peer, doubted) = (service.peer().clone(), ended.child_token());
-        Ok(Self { peer, service: Some(service).into(), ended, doubted })
+        Ok(Self { peer, service: Some(service).into(), ended, doubted, listed: OnceCell::new() })
     }
 
     pub fn is_lost(&self) -> bool {
         self.doubted.is_cancelled()
+    }
+
+    /// Whether it speaks the protocol of 2026 or later.
+    pub fn is_modern(&self) -> bool {
+        self.peer.peer_info().is_some_and(|server| !server.protocol_version.has_initialize())
     }
 
     pub fn has_tools(&self) -> bool {
@@ -150,7 +155,7 @@ impl Connection {
         mut request: ClientRequest,
         meta: RequestMetaObject,
         call: Option<&ToolCallMeta>,
-        idle_timeout: Duration,
+        settings: &Settings,
     ) -> Result<ServerResult, Fault> {
         let (sink, mut progress) = mpsc::channel(WAITING_PROGRESS);
         request.extensions_mut().insert(ProgressSink(sink));
@@ -166,7 +171,9 @@ impl Connection {
                 biased;
                 Some(news) = progress.recv() => show(news, call).await,
                 answer = &mut response => break answer.map_err(faults::of_request),
-                () = tokio::time::sleep(idle_timeout) => return Err(Fault::Other(McpError::Timeout(idle_timeout))),
+                () = settings.elicitor.idle_for(settings.idle_timeout) => {
+                    return Err(Fault::Other(McpError::Timeout(settings.idle_timeout)));
+                }
             }
         };
         unanswered.id = None;

@@ -12,6 +12,7 @@ use rmcp::model::{
 use rmcp::service::RequestContext;
 use rmcp::{ClientHandler, ErrorData, RoleClient};
 use serde_json::{Map, Value, json};
+use tokio::sync::RwLock;
 
 use crate::{McpError, implementation};
 
@@ -43,18 +44,30 @@ pub enum Reply {
 type Ask = dyn Fn(Elicitation) -> BoxFuture<'static, Reply> + Send + Sync;
 
 #[derive(Clone, Default)]
-pub(super) struct Elicitor(pub Option<Arc<Ask>>);
+pub(super) struct Elicitor {
+    pub ask: Option<Arc<Ask>>,
+    /// Read-locked for as long as a form is open.
+    pub open_forms: Arc<RwLock<()>>,
+}
 
 impl Elicitor {
+    /// Waits for `limit`, and again after any form that a person was filling in by then.
+    pub async fn idle_for(&self, limit: Duration) {
+        tokio::time::sleep(limit).await;
+        while self.open_forms.try_write().is_err() {
+            tokio::time::sleep(limit).await;
+        }
+    }
+
     async fn answer(&self, request: ElicitRequestParams) -> ElicitResult {
         let (
             Some(ask),
             ElicitRequestParams::FormElicitationParams { message, requested_schema, .. },
-        ) = (&self.0, request)
+        ) = (&self.ask, request)
         else {
             return ElicitResult::new(ElicitationAction::Decline);
         };
-        let schema = json!(requested_schema);
+        let (schema, _open) = (json!(requested_schema), self.open_forms.read().await);
         match ask(Elicitation { message, schema: schema.clone() }).await {
             Reply::Accept(mut given) => {
                 for (name, field) in schema["properties"].as_object().into_iter().flatten() {
@@ -94,7 +107,7 @@ impl ClientHandler for Elicitor {
     fn get_info(&self) -> ClientConfig {
         let mut capabilities = ClientCapabilities::default();
         let forms = ElicitationCapability::new().with_form(FormElicitationCapability::new());
-        capabilities.elicitation = self.0.is_some().then_some(forms);
+        capabilities.elicitation = self.ask.is_some().then_some(forms);
         // The last version with `initialize`. Later ones are agreed on without it.
         ClientConfig::new(capabilities, implementation("cairnflow"))
             .with_protocol_version(ProtocolVersion::V_2025_11_25)

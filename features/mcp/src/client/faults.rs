@@ -32,6 +32,10 @@ impl From<Fault> for McpError {
 
 pub(super) fn of_request(error: ServiceError) -> Fault {
     Fault::Other(match error {
+        // rmcp makes this up when the stream of a request that was under way cannot be resumed.
+        ServiceError::McpError(error) if error.message.starts_with("Session expired (HTTP") => {
+            McpError::Disconnected(error.message.into_owned())
+        }
         ServiceError::McpError(error) => refused(error),
         ServiceError::TransportSend(error) => return of_transport(error),
         ServiceError::TransportClosed | ServiceError::Cancelled { .. } => {

@@ -16,7 +16,7 @@ use rmcp::model::{
     CallToolRequest, CallToolRequestParams, ClientRequest, ListToolsRequest,
     PaginatedRequestParams, RequestMetaObject, ServerResult,
 };
-use serde_json::Value;
+use serde_json::{Value, json};
 use tracing::Instrument;
 use tracing::field::Empty;
 
@@ -62,11 +62,13 @@ impl McpClient {
         while self.connection().await?.has_tools() {
             let page =
                 ListToolsRequest::with_param(PaginatedRequestParams::default().with_cursor(cursor));
-            let ServerResult::ListToolsResult(page) = self.ask(page.into(), None).await? else {
-                return Err(McpError::Malformed("it is not a list of tools".to_owned()));
-            };
-            tools.extend(page.tools.into_iter().map(ToolInfo::of));
-            cursor = page.next_cursor.filter(|next| !next.is_empty());
+            // As JSON, since rmcp gives up on a whole page for one tool that it cannot read.
+            let page = json!(self.ask(page.into(), None).await?);
+            let not_a_list = || McpError::Malformed("it is not a list of tools".to_owned());
+            tools.extend(
+                page["tools"].as_array().ok_or_else(not_a_list)?.iter().filter_map(ToolInfo::of),
+            );
+            cursor = page["nextCursor"].as_str().filter(|next| !next.is_empty()).map(str::to_owned);
             let Some(next) = cursor.clone() else { break };
             if !cursors.insert(next) || tools.len().max(cursors.len()) > MOST_TOOLS {
                 return Err(McpError::Malformed("the list of tools has no end".to_owned()));
@@ -139,10 +141,13 @@ impl McpClient {
             otel.status_code = Empty,
             mcp.method.name = "tools/call",
             gen_ai.tool.name = tool,
+            "error.type" = Empty,
         );
         let params = CallToolRequestParams::new(tool.to_owned()).with_arguments(arguments);
         let outcome = self.call_in_rounds(params, meta).instrument(span.clone()).await;
-        span.record("otel.status_code", outcome.is_err().then_some("error"));
+        if let Err(error) = &outcome {
+            span.record("otel.status_code", "error").record("error.type", error.kind());
+        }
         outcome
     }
 
@@ -151,6 +156,11 @@ impl McpClient {
         mut params: CallToolRequestParams,
         meta: Option<&ToolCallMeta>,
     ) -> Result<Value, McpError> {
+        let connection = self.connection().await?;
+        if connection.is_modern() {
+            // rmcp learns from the list which arguments it must repeat in headers.
+            connection.listed.get_or_try_init(async || self.tools().await.map(drop)).await?;
+        }
         for _ in 0..MOST_ROUNDS {
             match self.ask(CallToolRequest::new(params.clone()).into(), meta).await? {
                 ServerResult::CallToolResult(result) => {
@@ -180,7 +190,7 @@ impl McpClient {
             .extend(call.map(|call| (IDEMPOTENCY_KEY.to_owned(), call.idempotency_key().into())));
         let send = async || {
             let connection = self.connection().await.map_err(Fault::Other)?;
-            connection.ask(request.clone(), meta.clone(), call, self.0.settings.idle_timeout).await
+            connection.ask(request.clone(), meta.clone(), call, &self.0.settings).await
         };
         let answer = match send().await {
             Err(Fault::SessionGone) => send().await,

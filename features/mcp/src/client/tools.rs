@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use cairnflow_runtime::tool::Toolbox;
 use cairnflow_runtime::{Tool, Toolset};
 use rmcp::model::{CallToolResult, ContentBlock, ResourceContents};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::McpError;
@@ -32,10 +33,13 @@ pub struct ToolInfo {
 }
 
 impl ToolInfo {
-    pub(super) fn of(tool: rmcp::model::Tool) -> Self {
+    pub(super) fn of(listed: &Value) -> Option<Self> {
+        let left_out =
+            |error: &_| tracing::warn!(name = ?listed["name"], ?error, "an MCP tool is left out");
+        let tool = rmcp::model::Tool::deserialize(listed).inspect_err(left_out).ok()?;
         let hints = tool.annotations.unwrap_or_default();
         let is_read_only = hints.read_only_hint == Some(true);
-        Self {
+        Some(Self {
             name: tool.name.into_owned(),
             description: tool.description.map(Into::into).or(tool.title).unwrap_or_default(),
             input_schema: json!(tool.input_schema),
@@ -44,7 +48,7 @@ impl ToolInfo {
             is_destructive: !is_read_only && hints.destructive_hint != Some(false),
             is_idempotent: is_read_only || hints.idempotent_hint == Some(true),
             is_open_world: hints.open_world_hint != Some(false),
-        }
+        })
     }
 
     fn describe(&self, tool: Tool) -> Tool {

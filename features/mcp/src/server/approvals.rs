@@ -10,7 +10,7 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use rmcp::model::{
     CallToolRequestParams, ElicitRequest, ElicitRequestParams, ElicitResult, ElicitationAction,
-    ElicitationSchema, InputRequest, InputRequiredResult,
+    ElicitationSchema, InputRequest, InputRequiredResult, ProgressNotificationParam,
 };
 use rmcp::service::RequestContext;
 use rmcp::{ErrorData, RoleServer};
@@ -75,7 +75,11 @@ impl Approver {
                 let (tool, arguments) = (request.name.to_string(), json!(request.arguments));
                 let (title, prompt) = (call.title().to_owned(), call.prompt().to_owned());
                 let asked = approves(ApprovalRequest { tool, arguments, title, prompt });
-                context.ct.run_until_cancelled(asked).await == Some(true)
+                tokio::select! {
+                    is_approved = asked => is_approved,
+                    () = context.ct.cancelled() => false,
+                    () = keep_client_waiting(context) => false,
+                }
             }
             Self::Client(_) if context.protocol_version().is_none_or(|it| it.has_initialize()) => {
                 let asked =
@@ -100,6 +104,20 @@ impl Approver {
             }
         };
         Ok(if is_approved { Verdict::Approved } else { Verdict::Denied })
+    }
+}
+
+/// Sends progress, so that the client does not give up. It ends when the time to answer has passed.
+async fn keep_client_waiting(context: &RequestContext<RoleServer>) {
+    const NOTES: u32 = 40;
+    for note in 1..NOTES {
+        tokio::time::sleep(PATIENCE / NOTES).await;
+        if let Some(token) = context.meta.get_progress_token() {
+            // Below 1, where the tool's own progress begins.
+            let progress =
+                ProgressNotificationParam::new(token, f64::from(note) / f64::from(NOTES));
+            drop(context.peer.notify_progress(progress.with_message("waiting for approval")).await);
+        }
     }
 }
 

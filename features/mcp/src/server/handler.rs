@@ -125,11 +125,18 @@ impl ServerHandler for Handler {
             otel.kind = "server",
             mcp.method.name = "tools/call",
             gen_ai.tool.name = name,
+            otel.status_code = tracing::field::Empty,
         );
         if let Some(Ok(parent)) = context.meta.get_traceparent().map(str::parse) {
             telemetry::set_parent(&span, parent);
         }
-        self.call(request, context).instrument(span).await
+        let response = self.call(request, context).instrument(span.clone()).await;
+        if let Err(_)
+        | Ok(CallToolResponse::Complete(CallToolResult { is_error: Some(true), .. })) = &response
+        {
+            span.record("otel.status_code", "error");
+        }
+        response
     }
 }
 

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use axum::Router;
-use axum::extract::{Request, State};
+use axum::extract::{ConnectInfo, Request, State};
 use axum::http::StatusCode;
 use axum::http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
 use axum::middleware::{Next, from_fn_with_state};
@@ -22,7 +22,8 @@ impl McpServer {
     /// A router that serves streamable HTTP at `/mcp`, to mount in a server of your own.
     ///
     /// It refuses every request from a web page. With loopback access it also refuses any `Host`
-    /// but this machine's.
+    /// but this machine's, and must be served with `into_make_service_with_connect_info::<SocketAddr>`
+    /// so that it can tell who connects.
     pub fn router(self, access: Access) -> Router {
         self.router_until(access, CancellationToken::new())
     }
@@ -43,18 +44,26 @@ impl McpServer {
         let failed = |error| McpError::Serve(format!("cannot listen on {address}: {error}"));
         let listener = TcpListener::bind(address).await.map_err(failed)?;
         let (address, stop) = (listener.local_addr().map_err(failed)?, CancellationToken::new());
-        let serving = axum::serve(listener, self.router_until(access, stop.clone()));
+        let serving = axum::serve(
+            listener,
+            self.router_until(access, stop.clone())
+                .into_make_service_with_connect_info::<SocketAddr>(),
+        );
         tokio::spawn(serving.with_graceful_shutdown(stop.clone().cancelled_owned()).into_future());
         Ok(Listening { address, _stop: stop.drop_guard() })
     }
 }
 
 async fn admit(State(access): State<Access>, request: Request, next: Next) -> Response {
-    if access.admits(request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok())) {
-        return next.run(request).await;
+    let peer = request.extensions().get::<ConnectInfo<SocketAddr>>().map(|peer| peer.ip());
+    let authorization = request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok());
+    match access.check(peer, authorization) {
+        Ok(()) => next.run(request).await,
+        Err(reason) if access.is_loopback() => (StatusCode::FORBIDDEN, reason).into_response(),
+        Err(reason) => {
+            (StatusCode::UNAUTHORIZED, [(WWW_AUTHENTICATE, "Bearer")], reason).into_response()
+        }
     }
-    (StatusCode::UNAUTHORIZED, [(WWW_AUTHENTICATE, "Bearer")], "a bearer token is needed")
-        .into_response()
 }
 
 /// A server that is listening. Dropping it stops the server.

@@ -21,7 +21,7 @@ pub use http::Listening;
 ///
 /// A call that needs confirmation runs only once a person has approved it. By default the client's
 /// user is asked, by elicitation. A client that cannot ask is not shown such tools, and cannot
-/// call them.
+/// call them. Only a tool's own confirmation counts, not one that a runtime has been given for it.
 #[derive(Clone)]
 #[must_use = "a server does nothing until it serves"]
 pub struct McpServer(Handler);

@@ -26,6 +26,13 @@ where
         (None, _) => foreign()
             .unwrap_or_else(|| classify(status, &[], format!("HTTP {}", response.status()))),
     };
+    // From this answer the SDK has learnt how far the clock is off, and signs the next call right.
+    if ["Signature expired", "Signature not yet current"]
+        .iter()
+        .any(|it| known.message.starts_with(it))
+    {
+        known.kind = ErrorKind::Unavailable;
+    }
     known.retry_after = retry_after(|name| response.headers().get(name));
     known
 }

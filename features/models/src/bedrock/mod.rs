@@ -101,7 +101,7 @@ impl Bedrock {
     }
 }
 
-/// The SDK traces whole responses, and AWS quotes the session token in some.
+/// The SDK traces the variables that it reads, and whole responses, which may quote a token.
 fn untraced<T>(work: impl Future<Output = T>) -> impl Future<Output = T> {
     let mut work = Box::pin(work);
     std::future::poll_fn(move |task| quietly(|| work.as_mut().poll(task)))
@@ -152,6 +152,10 @@ impl BedrockBuilder {
 
     /// Builds the client. Credentials are first looked for when it is called.
     pub async fn build(self) -> Result<Bedrock, SetupError> {
+        untraced(self.load()).await
+    }
+
+    async fn load(self) -> Result<Bedrock, SetupError> {
         self.settings.check()?;
         let region = self.region.map(Region::new);
         let config = match self.config {

@@ -13,7 +13,9 @@ use serde_json::json;
 use super::document::from_json;
 use super::ordering::broken_rule;
 use crate::provider::claude::{INTERLEAVED_BETA, Reasoning, takes_back};
-use crate::provider::conversation::{Conversation, Turn, parameters, result_text, text_of};
+use crate::provider::conversation::{
+    Conversation, Turn, parameters, text_of, unflagged_result_text,
+};
 use crate::provider::faults::invalid;
 use crate::provider::names::{used_tools, wire_id, wire_name};
 use crate::provider::settings::Settings;
@@ -56,13 +58,14 @@ impl Input {
             None => cache_point().map(aws::SystemContentBlock::CachePoint),
         });
         let system: Vec<_> = system.collect::<Result<_, _>>().map_err(invalid)?;
-        let mut file_names = BTreeSet::new();
+        let takes_status = ["claude", "nova"].iter().any(|family| model.contains(family));
+        let mut writing = Writing { takes_status, file_names: BTreeSet::new() };
         Ok(Self {
             model: model.to_owned(),
             system: Some(system).filter(|blocks| !blocks.is_empty()),
             messages: turns
                 .iter()
-                .map(|turn| message(turn, &mut file_names))
+                .map(|turn| message(turn, &mut writing))
                 .collect::<Result<_, _>>()?,
             tools: tools(request).map_err(invalid)?,
             inference: inference.build(),
@@ -72,6 +75,12 @@ impl Input {
                 .map(from_json),
         })
     }
+}
+
+struct Writing {
+    /// Most models refuse a result that is flagged as an error.
+    takes_status: bool,
+    file_names: BTreeSet<String>,
 }
 
 fn cache_point() -> Result<aws::CachePointBlock, BuildError> {
@@ -113,8 +122,8 @@ fn tools(request: &Request) -> Result<Option<aws::ToolConfiguration>, BuildError
         .map(Some)
 }
 
-fn message(turn: &Turn<'_>, file_names: &mut BTreeSet<String>) -> Result<aws::Message, ModelError> {
-    let blocks = turn.parts.iter().filter_map(|part| block(part, file_names).transpose());
+fn message(turn: &Turn<'_>, writing: &mut Writing) -> Result<aws::Message, ModelError> {
+    let blocks = turn.parts.iter().filter_map(|part| block(part, writing).transpose());
     let mut blocks: Vec<_> = blocks.collect::<Result<_, _>>()?;
     if blocks.iter().any(ContentBlock::is_document) && !blocks.iter().any(ContentBlock::is_text) {
         // Bedrock refuses a document that comes alone.
@@ -127,10 +136,7 @@ fn message(turn: &Turn<'_>, file_names: &mut BTreeSet<String>) -> Result<aws::Me
     aws::Message::builder().role(role).set_content(Some(blocks)).build().map_err(invalid)
 }
 
-fn block(
-    part: &Part,
-    file_names: &mut BTreeSet<String>,
-) -> Result<Option<ContentBlock>, ModelError> {
+fn block(part: &Part, writing: &mut Writing) -> Result<Option<ContentBlock>, ModelError> {
     let block = match part {
         Part::CacheCheckpoint => cache_point().map(ContentBlock::CachePoint),
         Part::Thinking(Thinking { redacted: Some(data), .. }) => {
@@ -152,8 +158,10 @@ fn block(
         }
         Part::ToolResult { tool_use_id, content, is_error } => aws::ToolResultBlock::builder()
             .tool_use_id(wire_id(tool_use_id))
-            .content(aws::ToolResultContentBlock::Text(result_text(content).into_owned()))
-            .set_status(is_error.then_some(aws::ToolResultStatus::Error))
+            .content(aws::ToolResultContentBlock::Text(
+                unflagged_result_text(content, *is_error).into_owned(),
+            ))
+            .set_status((*is_error && writing.takes_status).then_some(aws::ToolResultStatus::Error))
             .build()
             .map(ContentBlock::ToolResult),
         Part::Image { media_type, base64 } => aws::ImageBlock::builder()
@@ -162,7 +170,7 @@ fn block(
             .build()
             .map(ContentBlock::Image),
         Part::Document { name, media_type, base64 } => aws::DocumentBlock::builder()
-            .name(file_name(name, file_names))
+            .name(file_name(name, &mut writing.file_names))
             .format(document_format(media_type)?)
             .source(aws::DocumentSource::Bytes(decode(base64, "a document")?))
             .build()

@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 /// was last throttled. Steps sized for a start far above the limit would overshoot it every time.
 const STEP: f64 = 0.05;
 
+/// One call may be told to wait longer, without the others having to.
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Bounds {
     pub floor: u64,
@@ -33,6 +36,10 @@ pub struct Bucket {
     at_micros: u64,
     throttled_at_per_minute: f64,
     cuts: u64,
+    /// All tokens ever taken, so that a waiting call can tell those taken after its own.
+    taken: u64,
+    /// What is left of the wait that the provider asked for.
+    pause_micros: u64,
 }
 
 impl Bucket {
@@ -45,14 +52,18 @@ impl Bucket {
             at_micros,
             throttled_at_per_minute: initial,
             cuts: 0,
+            taken: 0,
+            pause_micros: 0,
         };
         let stored =
             stored.filter(|it| (it.tokens + it.tokens_per_minute).is_finite()).unwrap_or(full);
         let tokens_per_minute =
             stored.tokens_per_minute.clamp(bounds.floor as f64, bounds.maximum as f64);
-        let minutes = at_micros.saturating_sub(stored.at_micros) as f64 / 60e6;
+        let passed = at_micros.saturating_sub(stored.at_micros);
+        let (minutes, pause_micros) =
+            (passed as f64 / 60e6, stored.pause_micros.saturating_sub(passed));
         let tokens = (stored.tokens + minutes * tokens_per_minute).min(tokens_per_minute);
-        Self { tokens_per_minute, tokens, at_micros, ..stored }
+        Self { tokens_per_minute, tokens, at_micros, pause_micros, ..stored }
     }
 
     /// The same bucket by another clock.
@@ -76,13 +87,15 @@ impl Bucket {
 
     pub(super) fn take(self, estimate: u64, given_back: u64) -> Self {
         let tokens = (self.tokens + given_back as f64).min(self.tokens_per_minute);
-        Self { tokens: tokens - self.charge_for(estimate) as f64, ..self }
+        let charge = self.charge_for(estimate);
+        Self { tokens: tokens - charge as f64, taken: self.taken.wrapping_add(charge), ..self }
     }
 
-    /// How long the call that took tokens last has to wait.
-    pub(super) fn wait(&self) -> Duration {
-        let seconds = -self.tokens / self.tokens_per_minute * 60.0;
-        Duration::try_from_secs_f64(seconds).unwrap_or_default()
+    /// How much longer the call has to wait whose taking left the bucket as it was `then`.
+    pub(super) fn wait_of(&self, then: &Self) -> Duration {
+        let lacking = -self.tokens - self.taken.saturating_sub(then.taken) as f64;
+        let refill = Duration::try_from_secs_f64(lacking.round() / self.tokens_per_minute * 60.0);
+        refill.unwrap_or_default().max(Duration::from_micros(self.pause_micros))
     }
 
     pub(super) fn settle(
@@ -96,7 +109,8 @@ impl Bucket {
         let is_news = cuts_then == self.cuts;
         match outcome {
             Outcome::Answered(used) => {
-                self.tokens += charged as f64 - self.charge_for(used.unwrap_or(charged)) as f64;
+                let used = used.unwrap_or(charged).min(charged.max(self.tokens_per_minute()));
+                self.tokens += charged as f64 - used as f64;
                 if is_news {
                     let known = self.throttled_at_per_minute.max(self.tokens_per_minute);
                     let step = (known.min(bounds.initial as f64) * STEP).max(1.0);
@@ -112,8 +126,9 @@ impl Bucket {
                     self.cuts = self.cuts.wrapping_add(1);
                 }
                 // The provider's bucket is empty, whatever ours says.
-                let minutes = (wait.as_secs_f64() / 60.0).min(1.0);
-                self.tokens = self.tokens.min(-minutes * self.tokens_per_minute);
+                self.tokens = self.tokens.min(0.0);
+                self.pause_micros =
+                    self.pause_micros.max(wait.min(LONGEST_PAUSE).as_micros() as u64);
             }
         }
         self
@@ -151,7 +166,17 @@ mod tests {
     #[test]
     fn real_usage_replaces_the_estimate() {
         let bucket = full().take(6000, 0).settle(6000, 9, Outcome::Answered(Some(1000)), BOUNDS);
-        assert_eq!(bucket.take(5100, 0).wait(), Duration::from_secs(1));
+        let taken = bucket.take(5100, 0);
+        assert_eq!(taken.take(3000, 0).wait_of(&taken), Duration::from_secs(1));
+    }
+
+    #[test]
+    fn no_refund_shortens_the_wait_that_the_provider_asked_for() {
+        let throttled =
+            full().take(4000, 0).settle(1, 0, Outcome::Throttled(Duration::from_secs(20)), BOUNDS);
+        let exact = throttled.settle(4000, 0, Outcome::Answered(Some(4000)), BOUNDS);
+        let refunded = throttled.settle(4000, 0, Outcome::Answered(Some(1)), BOUNDS);
+        assert_eq!((exact.tokens, refunded.wait_of(&refunded).as_secs()), (0.0, 20));
     }
 
     #[test]

@@ -1,5 +1,6 @@
 use async_trait::async_trait;
 use cairnflow_runtime::ErrorKind;
+use cairnflow_runtime::engine::activity::off_the_clock;
 use cairnflow_runtime::model::{
     Chunk, ChunkStream, ModelClient, ModelError, Request, Response, Target, Usage,
 };
@@ -23,7 +24,7 @@ struct Call {
 
 impl Call {
     async fn admit(limiter: &RateLimiter, request: &Request) -> Self {
-        let ticket = Some(limiter.admit(estimate_tokens(request)).await);
+        let ticket = Some(off_the_clock(limiter.admit(estimate_tokens(request))).await);
         Self { limiter: limiter.clone(), ticket, usage: Usage::default() }
     }
 

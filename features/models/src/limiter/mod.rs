@@ -13,6 +13,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use cairnflow_runtime::model::ModelClient;
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout};
 
 pub use bucket::Bucket;
 use bucket::{Bounds, Outcome};
@@ -25,6 +27,8 @@ use crate::SetupError;
 
 /// A shared budget that takes longer is passed over, like one that fails.
 const BUDGET_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long it is then left alone.
+const BUDGET_REST: Duration = Duration::from_secs(10);
 
 /// One budget, for all the clients that it [wraps](RateLimiter::wrap). Clones share it.
 #[derive(Clone)]
@@ -35,6 +39,9 @@ struct Shared {
     budget: Option<Box<dyn Budget>>,
     /// Follows a shared budget, and stands in while that is out of reach.
     local: LocalBudget,
+    failed_at: parking_lot::Mutex<Option<Instant>>,
+    /// Tells the call whose turn it is that its wait may have changed.
+    settled: Notify,
     /// Held by the call whose turn it is. Tokio's mutex is fair.
     line: tokio::sync::Mutex<()>,
     /// Taken for calls that gave up waiting, and not given back yet.
@@ -68,28 +75,37 @@ impl RateLimiter {
     async fn admit(&self, estimate: u64) -> Ticket {
         let _turn = self.0.line.lock().await;
         let unused = self.0.unused_tokens.swap(0, Ordering::Relaxed);
-        let bucket = self.change(|bucket| bucket.take(estimate, unused)).await;
-        let ticket = Ticket { tokens: bucket.charge_for(estimate), cuts: bucket.cuts() };
-        let mut refund = Refund { to: &self.0.unused_tokens, tokens: ticket.tokens };
-        tokio::time::sleep(bucket.wait()).await;
-        refund.tokens = 0;
-        ticket
+        let mut settled = self.0.settled.notified();
+        let taken = self.change(|bucket| bucket.take(estimate, unused)).await;
+        let mut refund = Refund { to: &self.0.unused_tokens, tokens: taken.charge_for(estimate) };
+        let mut bucket = taken;
+        while !bucket.wait_of(&taken).is_zero() {
+            drop(timeout(bucket.wait_of(&taken), settled).await);
+            settled = self.0.settled.notified();
+            bucket = self.change(|bucket| bucket).await;
+        }
+        Ticket { tokens: std::mem::take(&mut refund.tokens), cuts: bucket.cuts() }
     }
 
     async fn settle(&self, ticket: Ticket, outcome: Outcome) {
         self.change(|bucket| bucket.settle(ticket.tokens, ticket.cuts, outcome, self.0.bounds))
             .await;
+        self.0.settled.notify_waiters();
     }
 
     async fn change(&self, change: impl Fn(Bucket) -> Bucket + Sync) -> Bucket {
         let change = |stored, now| change(Bucket::at(stored, now, self.0.bounds));
-        let Some(budget) = &self.0.budget else { return self.0.local.update(&change) };
-        let reason = match tokio::time::timeout(BUDGET_TIMEOUT, budget.update(&change)).await {
+        let is_resting = self.0.failed_at.lock().is_some_and(|at| at.elapsed() < BUDGET_REST);
+        let Some(budget) = self.0.budget.as_ref().filter(|_| !is_resting) else {
+            return self.0.local.update(&change);
+        };
+        let reason = match timeout(BUDGET_TIMEOUT, budget.update(&change)).await {
             Ok(Ok(bucket)) => return self.0.local.follow(bucket),
             Ok(Err(failure)) => failure.to_string(),
             Err(elapsed) => elapsed.to_string(),
         };
         tracing::warn!(reason, "the shared budget is out of reach, so this process keeps its own");
+        *self.0.failed_at.lock() = Some(Instant::now());
         self.0.local.update(&change)
     }
 }
@@ -152,6 +168,8 @@ impl RateLimiterBuilder {
             bounds: Bounds { floor, initial, maximum },
             budget: self.budget,
             local: LocalBudget::default(),
+            failed_at: None.into(),
+            settled: Notify::new(),
             line: tokio::sync::Mutex::default(),
             unused_tokens: AtomicU64::new(0),
         })))

@@ -46,7 +46,8 @@ impl OpenAi {
             let assembly = Assembly::new(request, self.settings.model_for(request))?;
             let body = request::body(request, &self.settings, self.max_tokens_field, streams);
             let events = self.endpoint.post(&body, &[], &self.settings).await?;
-            Ok(assembly.chunks(response::Decoding::default(), events))
+            Ok(assembly
+                .chunks(response::Decoding::new(body[self.max_tokens_field].as_u64()), events))
         };
         let secrets = self.endpoint.secrets.clone();
         Blame { provider: PROVIDER, operation: "chat_completions", secrets }.over(opened.await)

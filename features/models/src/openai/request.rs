@@ -4,7 +4,7 @@ use cairnflow_runtime::model::{Effort, Part, Request, Thinking, ThinkingOptions,
 use serde_json::{Value, json};
 
 use crate::provider::conversation::{
-    COMPATIBLE_MARK, Conversation, file_text, parameters, result_text, text_of,
+    COMPATIBLE_MARK, Conversation, file_text, parameters, text_of, unflagged_result_text,
 };
 use crate::provider::names::{wire_id, wire_name};
 use crate::provider::settings::{Settings, widen};
@@ -109,11 +109,7 @@ fn assistant(parts: &[&Part]) -> Value {
 fn results<'a>(parts: &'a [&Part]) -> impl Iterator<Item = Value> + 'a {
     parts.iter().filter_map(|part| {
         let Part::ToolResult { tool_use_id, content, is_error } = part else { return None };
-        // The format has no flag for an error.
-        let text = match *is_error && content.get("error").is_none() {
-            true => json!({"error": content}).to_string().into(),
-            false => result_text(content),
-        };
+        let text = unflagged_result_text(content, *is_error);
         Some(json!({"role": "tool", "tool_call_id": wire_id(tool_use_id), "content": text}))
     })
 }

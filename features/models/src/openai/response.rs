@@ -18,6 +18,7 @@ pub(super) struct Decoding {
     /// By place, what the server wants back with a call.
     extras: BTreeMap<u64, Value>,
     has_choice: bool,
+    max_tokens: Option<u64>,
 }
 
 impl Decoder for Decoding {
@@ -40,6 +41,11 @@ impl Decoder for Decoding {
     }
 
     fn close(&mut self, out: &mut Assembly) {
+        // vLLM reports a call that the limit has cut as if it were whole.
+        let written = out.usage.as_ref().map(|usage| usage.output_tokens);
+        if !out.calls.is_empty() && self.max_tokens.is_some_and(|limit| written >= Some(limit)) {
+            out.stop_reason = Some(StopReason::MaxTokens);
+        }
         if !self.extras.is_empty() {
             let extras: Value = out.calls.keys().map(|place| self.extras.remove(place)).collect();
             out.add_redacted(format!("{COMPATIBLE_MARK}{extras}"));
@@ -48,6 +54,10 @@ impl Decoder for Decoding {
 }
 
 impl Decoding {
+    pub fn new(max_tokens: Option<u64>) -> Self {
+        Self { max_tokens, ..Self::default() }
+    }
+
     fn read(&mut self, body: &Value, out: &mut Assembly) -> Result<(), ModelError> {
         if let Some(model) = body["model"].as_str().filter(|model| !model.is_empty()) {
             model.clone_into(&mut out.model);
@@ -104,8 +114,13 @@ impl Decoding {
             out.calls.get(place).is_some_and(|call| {
                 let (name, arguments) =
                     (text(&delta["function"]["name"]), &delta["function"]["arguments"]);
-                let begins_anew = (arguments.is_object() || text(arguments).starts_with('{'))
-                    && serde_json::from_str::<IgnoredAny>(&call.arguments).is_ok();
+                let is_whole = || serde_json::from_str::<IgnoredAny>(&call.arguments).is_ok();
+                let begins_anew = match call.name == name || call.name.is_empty() {
+                    true => {
+                        (arguments.is_object() || text(arguments).starts_with('{')) && is_whole()
+                    }
+                    false => out.is_tool(&call.name) || is_whole(),
+                };
                 let has_other_id = !id.is_empty() && !call.id.is_empty() && call.id != id;
                 name.is_empty() || !(begins_anew || has_other_id)
             })

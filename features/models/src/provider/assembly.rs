@@ -99,6 +99,10 @@ impl Assembly {
         self.calls.entry(place).or_default()
     }
 
+    pub fn is_tool(&self, wire_name: &str) -> bool {
+        self.names.has(wire_name)
+    }
+
     pub fn add_arguments(&mut self, place: u64, delta: &str) {
         if let Some(call) = self.calls.get_mut(&place).filter(|_| !delta.is_empty()) {
             call.arguments += delta;

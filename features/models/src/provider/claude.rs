@@ -1,6 +1,6 @@
 //! How Claude models are asked to think, at Anthropic and on Bedrock alike.
 
-use cairnflow_runtime::model::{ModelError, Request, Thinking};
+use cairnflow_runtime::model::{Effort, ModelError, Request, Thinking};
 use serde_json::{Value, json};
 
 use super::conversation::COMPATIBLE_MARK;
@@ -28,9 +28,15 @@ impl Reasoning {
         let Some(options) = request.thinking else { return Ok(None) };
         let model = settings.model_for(request);
         let is_budget_only = BUDGET_ONLY.iter().any(|old| model.contains(old));
-        let budget = options.budget_tokens.or(is_budget_only.then_some(DEFAULT_BUDGET));
-        let room_for_both = budget.unwrap_or(DEFAULT_BUDGET).saturating_add(ANSWER_TOKENS);
+        let usual = match options.effort {
+            Some(Effort::Low) => 2048,
+            Some(Effort::Medium) => 8192,
+            _ => DEFAULT_BUDGET,
+        };
+        let room_for_both = options.budget_tokens.unwrap_or(usual).saturating_add(ANSWER_TOKENS);
         let max_tokens = settings.max_tokens_for(request).unwrap_or(room_for_both);
+        let fitting = usual.min(max_tokens - max_tokens / 4).max(LEAST_BUDGET);
+        let budget = options.budget_tokens.or(is_budget_only.then_some(fitting));
         let mut fields = match budget {
             Some(budget @ ..LEAST_BUDGET) => Err(invalid(format_args!(
                 "the thinking budget is {budget} tokens, and the least is {LEAST_BUDGET}"

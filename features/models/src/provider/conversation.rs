@@ -102,6 +102,14 @@ pub(crate) fn result_text(content: &Value) -> Cow<'_, str> {
     }
 }
 
+/// A result as text, where there is no flag for an error.
+pub(crate) fn unflagged_result_text(content: &Value, is_error: bool) -> Cow<'_, str> {
+    match is_error && content.get("error").is_none() {
+        true => json!({"error": content}).to_string().into(),
+        false => result_text(content),
+    }
+}
+
 /// The text of a file whose media type says that it is text.
 pub(crate) fn file_text(media_type: &str, base64: &str) -> Option<String> {
     use base64::Engine;

@@ -117,9 +117,14 @@ impl Endpoint {
             value.set_sensitive(true);
             headers.insert(name, value);
         }
-        let in_headers =
-            secret_headers.iter().map(|(_, it)| it.trim_start_matches("Bearer ").to_owned());
-        let in_query = url.query_pairs().map(|(_, value)| value.into_owned());
+        let in_headers = secret_headers
+            .iter()
+            .filter(|(name, _)| !is_public(name))
+            .map(|(_, it)| it.trim_start_matches("Bearer ").to_owned());
+        let in_query = url
+            .query_pairs()
+            .filter(|(name, _)| !is_public(name))
+            .map(|(_, value)| value.into_owned());
         let secrets =
             Secrets::new(in_headers.chain(in_query).chain(url.password().map(str::to_owned)));
         // A redirect would take the key to another server.
@@ -169,6 +174,13 @@ impl std::fmt::Debug for Endpoint {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_tuple("Endpoint").field(&self.url.origin().ascii_serialization()).finish()
     }
+}
+
+/// Their values are words that an error may well hold.
+fn is_public(name: &str) -> bool {
+    ["anthropic-beta", "anthropic-version", "api-version"]
+        .iter()
+        .any(|it| name.eq_ignore_ascii_case(it))
 }
 
 fn broken(error: reqwest::Error) -> ModelError {

@@ -66,6 +66,10 @@ impl RealNames {
         Ok(Self(names))
     }
 
+    pub fn has(&self, wire_name: &str) -> bool {
+        self.0.contains_key(wire_name)
+    }
+
     /// A name that the model made up stays as it is.
     pub fn get(&self, wire_name: &str) -> String {
         self.0.get(wire_name).map_or(wire_name, String::as_str).to_owned()

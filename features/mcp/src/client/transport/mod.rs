@@ -16,7 +16,7 @@ pub(super) use stdio::spawn;
 pub(super) use streamable::streamable;
 pub(super) use watched::{ProgressSink, Watched};
 
-/// As rmcp has it for the other two transports.
+/// As rmcp has it for streamable HTTP.
 const LONGEST_MESSAGE_BYTES: usize = 16 << 20;
 const MOST_REDIRECTS: usize = 3;
 

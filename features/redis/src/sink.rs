@@ -1,0 +1,93 @@
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use cairnflow_runtime::Failure;
+use cairnflow_runtime::events::{StreamEvent, StreamSink};
+use redis::Script;
+
+use crate::{Redis, RedisError, stream_key};
+
+/// Entries are numbered without gaps after the stream's time of birth, so that a reader can tell
+/// when some are gone. The second key remembers how far each run has got.
+static APPEND: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        r"
+        local run, position, kind, event, most, lifetime = unpack(ARGV)
+        local reached = redis.call('HGET', KEYS[2], 'run:' .. run)
+        if reached and reached >= position then return end
+        if redis.call('HEXISTS', KEYS[2], 'born') == 0 then
+            local now = redis.call('TIME')
+            redis.call('HSET', KEYS[2], 'born', now[1] .. string.format('%03d', now[2] / 1000))
+        end
+        local number = tonumber(redis.call('HGET', KEYS[2], 'count') or '0') + 1
+        local id = redis.call('HGET', KEYS[2], 'born') .. '-' .. number
+        redis.call('XADD', KEYS[1], 'MAXLEN', most, id, 'n', kind, 'p', event)
+        redis.call('HSET', KEYS[2], 'count', number, 'run:' .. run, position)
+        redis.call('PEXPIRE', KEYS[1], lifetime)
+        redis.call('PEXPIRE', KEYS[2], lifetime)
+        ",
+    )
+});
+
+fn state_key(session_id: &str) -> String {
+    format!("cairnflow:session/{session_id}")
+}
+
+/// Adds each event to the stream `session/<id>` of its session, once, however often it is given.
+///
+/// While Redis is down the runtime keeps the events, and the sink catches up afterwards.
+#[derive(Debug, Clone)]
+#[must_use = "a sink does nothing until a runtime is given it"]
+pub struct RedisSink {
+    redis: Redis,
+    max_events: u64,
+    lifetime: Duration,
+}
+
+impl Redis {
+    /// A sink for [`RuntimeBuilder::sink`](cairnflow_runtime::RuntimeBuilder::sink).
+    pub fn sink(&self) -> RedisSink {
+        RedisSink {
+            redis: self.clone(),
+            max_events: 10_000,
+            lifetime: Duration::from_secs(7 * 24 * 3600),
+        }
+    }
+
+    /// Deletes a session's stream. Deleting the session from a runtime does not.
+    pub async fn delete_stream(&self, session_id: &str) -> Result<(), RedisError> {
+        Ok(redis::cmd("DEL")
+            .arg(stream_key(session_id))
+            .arg(state_key(session_id))
+            .exec_async(&mut self.connection())
+            .await?)
+    }
+}
+
+impl RedisSink {
+    /// How many of a session's latest events are kept. The default is 10,000, and the least is 1.
+    pub fn max_events(self, count: u64) -> Self {
+        Self { max_events: count.clamp(1, u32::MAX.into()), ..self }
+    }
+
+    /// How long after its last event a stream expires. The default is 7 days, and the least is 1 s.
+    pub fn lifetime(self, lifetime: Duration) -> Self {
+        Self {
+            lifetime: lifetime.clamp(Duration::from_secs(1), Duration::from_secs(u32::MAX.into())),
+            ..self
+        }
+    }
+}
+
+#[async_trait]
+impl StreamSink for RedisSink {
+    async fn send(&self, event: &StreamEvent) -> Result<(), Failure> {
+        let json = serde_json::to_value(event)?;
+        let mut append = APPEND.key(stream_key(&event.session_id));
+        append.key(state_key(&event.session_id)).arg(&event.run_id).arg(event.id.sort_key());
+        append.arg(json["type"].as_str().unwrap_or_default()).arg(json.to_string());
+        append.arg(self.max_events).arg(self.lifetime.as_millis() as u64);
+        Ok(append.invoke_async(&mut self.redis.connection()).await?)
+    }
+}

@@ -1,0 +1,149 @@
+use std::collections::VecDeque;
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use cairnflow_runtime::events::StreamEvent;
+use futures_util::Stream;
+use redis::AsyncCommands;
+use redis::aio::MultiplexedConnection;
+use redis::streams::{StreamId, StreamReadOptions, StreamReadReply};
+
+use crate::{Redis, RedisError, stream_key};
+
+const EVENTS_AT_ONCE: usize = 256;
+const BLOCK: Duration = Duration::from_secs(10);
+const FIRST_BACKOFF: Duration = Duration::from_millis(50);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(2);
+
+/// A place on a session's stream. It displays and parses as short text, so it can be stored or sent
+/// as an event id.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Position {
+    born: u64,
+    number: u64,
+}
+
+impl Position {
+    /// Before the oldest event that the stream still has.
+    pub const START: Self = Self { born: 0, number: 0 };
+
+    fn is_followed_by(self, next: Self) -> bool {
+        self == Self::START || next == Self { number: self.number.wrapping_add(1), ..self }
+    }
+}
+
+impl fmt::Display for Position {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{}", self.born, self.number)
+    }
+}
+
+impl FromStr for Position {
+    type Err = RedisError;
+
+    fn from_str(text: &str) -> Result<Self, RedisError> {
+        let parse = |(born, number): (&str, &str)| {
+            Some(Self { born: born.parse().ok()?, number: number.parse().ok()? })
+        };
+        text.split_once('-')
+            .and_then(parse)
+            .ok_or(RedisError::Invalid("position: it is not of the form 12-3"))
+    }
+}
+
+/// Follows a session's stream, on a connection of its own. It waits out an outage, and then goes on
+/// from where it was.
+pub struct Subscriber {
+    redis: Redis,
+    key: String,
+    connection: Option<MultiplexedConnection>,
+    position: Position,
+    fetched: VecDeque<StreamId>,
+}
+
+impl Redis {
+    /// The session's events after this position: stored ones first, then live ones.
+    pub fn subscribe(&self, session_id: &str, after: Position) -> Subscriber {
+        Subscriber {
+            redis: self.clone(),
+            key: stream_key(session_id),
+            connection: None,
+            position: after,
+            fetched: VecDeque::new(),
+        }
+    }
+}
+
+impl Subscriber {
+    /// The next event, and the position to go on from. It can be called again after an error, and
+    /// dropping this future loses nothing.
+    pub async fn next(&mut self) -> Result<(Position, StreamEvent), RedisError> {
+        let mut backoff = FIRST_BACKOFF;
+        loop {
+            if let Some(entry) = self.fetched.pop_front() {
+                return self.take(entry);
+            }
+            match self.fetch().await {
+                Ok(()) => backoff = FIRST_BACKOFF,
+                Err(None) => {
+                    tokio::time::sleep(backoff).await;
+                    backoff = LONGEST_BACKOFF.min(backoff * 2);
+                }
+                Err(Some(refusal)) => return Err(refusal),
+            }
+        }
+    }
+
+    /// The same as a stream, which never ends.
+    pub fn into_stream(
+        self,
+    ) -> impl Stream<Item = Result<(Position, StreamEvent), RedisError>> + Send {
+        futures_util::stream::unfold(self, async |mut subscriber| {
+            Some((subscriber.next().await, subscriber))
+        })
+    }
+
+    fn take(&mut self, entry: StreamId) -> Result<(Position, StreamEvent), RedisError> {
+        let position: Position = entry.id.parse()?;
+        if !self.position.is_followed_by(position) {
+            self.position = Position { number: position.number.wrapping_sub(1), ..position };
+            self.fetched.push_front(entry);
+            return Err(RedisError::Gap);
+        }
+        self.position = position;
+        let event = serde_json::from_str(&entry.get::<String>("p").unwrap_or_default());
+        event
+            .map(|event| (position, event))
+            .map_err(|error| RedisError::Malformed(error.to_string()))
+    }
+
+    /// The error is `None` for an outage, which waiting can mend.
+    async fn fetch(&mut self) -> Result<(), Option<RedisError>> {
+        // Taken, since a read that is dropped leaves its connection blocked.
+        let mut connection = match self.connection.take() {
+            Some(connection) => connection,
+            None => self.redis.blocking_connection(BLOCK).await.map_err(|error| {
+                tracing::warn!(%error, "a stream cannot be followed just now");
+                None
+            })?,
+        };
+        let options =
+            StreamReadOptions::default().count(EVENTS_AT_ONCE).block(BLOCK.as_millis() as usize);
+        let read: Option<StreamReadReply> = connection
+            .xread_options(&[&self.key], &[self.position.to_string()], &options)
+            .await
+            .map_err(|error| {
+                error.code().is_some_and(|code| code != "LOADING").then(|| error.into())
+            })?;
+        self.fetched.extend(read.into_iter().flat_map(|reply| reply.keys).flat_map(|key| key.ids));
+        self.connection = Some(connection);
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Subscriber {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Subscriber").field("position", &self.position).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,115 @@
+use cairnflow_redis::redis::AsyncCommands;
+use cairnflow_redis::redis::streams::StreamRangeReply;
+use cairnflow_redis::{Position, Redis, RedisError, RedisSink, Subscriber};
+use cairnflow_runtime::events::{StreamEvent, StreamPayload, StreamSink};
+use cairnflow_runtime::testing::ScriptedModel;
+use cairnflow_runtime::{Agent, Cursor, ModelPlanner, Profile, Runtime};
+use cairnflow_testbed::RedisServer;
+use futures_util::TryStreamExt;
+
+const SESSION: &str = "a session/*";
+
+async fn runtime_with(sink: RedisSink) -> Runtime {
+    let agent =
+        Agent::new("t.main", ModelPlanner::new(ScriptedModel::new().answer("One two three.")));
+    let runtime = Runtime::builder().agent(agent).sink("redis", Profile::user_chat(), sink);
+    let runtime = runtime.in_memory().await.unwrap();
+    runtime.create_session(SESSION).await.unwrap();
+    runtime
+}
+
+/// Runs the agent, and gives the stream as the log has it.
+async fn converse(runtime: &Runtime) -> Vec<StreamEvent> {
+    let run = runtime.agent("t.main").start(SESSION, "Count.").await.unwrap();
+    run.events(Profile::user_chat(), Cursor::START).await.unwrap().try_collect().await.unwrap()
+}
+
+async fn to_the_end(subscriber: &mut Subscriber) -> (Vec<Position>, Vec<StreamEvent>) {
+    let mut read = (Vec::new(), Vec::<StreamEvent>::new());
+    while !matches!(read.1.last().map(|it| &it.payload), Some(StreamPayload::RunStreamEnd { .. })) {
+        read.extend([subscriber.next().await.unwrap()]);
+    }
+    read
+}
+
+#[tokio::test]
+async fn a_subscriber_gets_the_logs_stream_live_and_from_any_position() {
+    let server = RedisServer::start().await;
+    let redis = Redis::connect(&server.address).await.unwrap();
+    let (runtime, mut early) =
+        (runtime_with(redis.sink()).await, redis.subscribe(SESSION, Position::START));
+    let ((positions, events), logged) = tokio::join!(to_the_end(&mut early), converse(&runtime));
+    assert_eq!(events, logged);
+    let stored = positions[2].to_string().parse().unwrap();
+    assert_eq!(to_the_end(&mut redis.subscribe(SESSION, stored)).await.1, logged[3..]);
+}
+
+#[tokio::test]
+async fn entries_have_pulses_form_and_an_event_sent_again_is_added_once() {
+    let server = RedisServer::start().await;
+    let redis = Redis::connect(&server.address).await.unwrap();
+    let runtime = runtime_with(redis.sink()).await;
+    let logged = converse(&runtime).await;
+    runtime.flush().await.unwrap();
+    for event in &logged {
+        redis.sink().send(event).await.unwrap();
+    }
+    let (key, mut connection) = (format!("pulse:stream:session/{SESSION}"), redis.connection());
+    let entries: StreamRangeReply = connection.xrange_all(&key).await.unwrap();
+    assert_eq!(entries.ids.len(), logged.len());
+    assert_eq!(entries.ids[0].get::<String>("n").unwrap(), "workflow");
+    assert!(connection.ttl::<_, i64>(&key).await.unwrap() > 0);
+    redis.delete_stream(SESSION).await.unwrap();
+    assert_eq!(connection.keys::<_, Vec<String>>("*").await.unwrap(), [""; 0]);
+}
+
+#[tokio::test]
+async fn a_subscriber_is_told_of_events_that_were_trimmed_and_goes_on() {
+    let server = RedisServer::start().await;
+    let redis = Redis::connect(&server.address).await.unwrap();
+    let runtime = runtime_with(redis.sink().max_events(3)).await;
+    converse(&runtime).await;
+    runtime.flush().await.unwrap();
+    let mut subscriber = redis.subscribe(SESSION, Position::START);
+    assert_eq!(to_the_end(&mut subscriber).await.1.len(), 3);
+    let logged = converse(&runtime).await;
+    runtime.flush().await.unwrap();
+    assert_eq!(subscriber.next().await, Err(RedisError::Gap));
+    assert_eq!(to_the_end(&mut subscriber).await.1, logged[logged.len() - 3..]);
+}
+
+#[tokio::test]
+async fn sink_and_subscriber_catch_up_after_an_outage() {
+    for keeps_data in [true, false] {
+        let durable = ["--appendonly", "yes", "--appendfsync", "always"];
+        let mut server = RedisServer::with(if keeps_data { &durable } else { &[] }).await;
+        let redis = Redis::connect(&server.address).await.unwrap();
+        let (runtime, mut subscriber) =
+            (runtime_with(redis.sink()).await, redis.subscribe(SESSION, Position::START));
+        assert_eq!(converse(&runtime).await, to_the_end(&mut subscriber).await.1);
+        runtime.flush().await.unwrap();
+
+        server.go_down().await;
+        let logged = converse(&runtime).await;
+        let reading = async {
+            if !keeps_data {
+                assert_eq!(subscriber.next().await, Err(RedisError::Gap));
+            }
+            to_the_end(&mut subscriber).await.1
+        };
+        assert_eq!(tokio::join!(reading, server.come_back()).0, logged);
+    }
+}
+
+#[tokio::test]
+async fn a_password_is_used_and_never_quoted() {
+    let server = RedisServer::with(&["--requirepass", "hunter2"]).await;
+    let redis = Redis::connect_with_password(&server.address, "hunter2").await.unwrap();
+    redis.delete_stream(SESSION).await.unwrap();
+    for address in
+        [format!("redis://:hunter3@{}", server.address), "redis://:hunter3@:x".to_owned()]
+    {
+        let error = Redis::connect(&address).await.unwrap_err();
+        assert!(!format!("{error:?} {redis:?}").contains("hunter"), "{error}");
+    }
+}

@@ -1,0 +1,8 @@
+//! Each test has a real Redis of its own.
+
+#![allow(clippy::unwrap_used, reason = "a test that cannot go on should stop")]
+
+mod calls;
+mod catalog;
+mod processes;
+mod support;

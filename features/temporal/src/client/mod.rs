@@ -1,0 +1,122 @@
+//! The client's calls, as calls of Temporal's service.
+
+mod describing;
+mod following;
+mod listing;
+mod messages;
+mod starting;
+mod status;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use cairnflow_engine::client::{
+    Backend, EventStream, Page, RunDescription, RunInfo, RunRef, StartRequest, Started,
+    SubscribeRequest,
+};
+use cairnflow_engine::history::{Message, Outcome};
+use cairnflow_engine::{Client, Filter, Limits, Payload, Result};
+use temporalio_client::Connection;
+
+use crate::wire::api::common::v1::WorkflowExecution;
+use crate::wire::{self, payload};
+
+/// Makes a call of the service, with Temporal's own retries, in the link's namespace.
+macro_rules! call {
+    ($link:expr, $method:ident, $request:ident { $($field:ident $(: $value:expr)?),* $(,)? }) => {
+        async {
+            #[allow(clippy::needless_update, reason = "requests gain fields from release to release")]
+            let request = $crate::wire::api::workflowservice::v1::$request {
+                namespace: $link.namespace.to_string(),
+                $($field $(: $value)?,)*
+                ..Default::default()
+            };
+            let (mut connection, request) = ($link.connection.clone(), temporalio_client::tonic::Request::new(request));
+            let response = temporalio_client::grpc::WorkflowService::$method(&mut connection, request).await;
+            response.map(temporalio_client::tonic::Response::into_inner)
+        }
+    };
+}
+
+pub(crate) use call;
+pub(crate) use following::END;
+pub(crate) use status::error_of;
+
+#[derive(Clone)]
+pub(crate) struct Link {
+    pub connection: Connection,
+    pub namespace: Arc<str>,
+    pub task_queue: Arc<str>,
+    pub identity: Arc<str>,
+}
+
+impl Link {
+    pub fn client(&self) -> Client {
+        Client::new(Arc::new(self.clone()))
+    }
+}
+
+/// An empty `run_id` stands for the latest execution.
+pub(crate) fn execution(workflow_id: &str, run_id: &str) -> WorkflowExecution {
+    WorkflowExecution { workflow_id: workflow_id.to_owned(), run_id: run_id.to_owned() }
+}
+
+#[async_trait]
+impl Backend for Link {
+    fn limits(&self) -> Limits {
+        wire::limits()
+    }
+
+    async fn start(&self, request: StartRequest) -> Result<Started> {
+        self.start_run(request).await
+    }
+
+    async fn result(&self, run: &RunRef) -> Result<Outcome> {
+        self.outcome_of(self.target(run).await?).await
+    }
+
+    async fn signal(&self, run: &RunRef, signal: Message) -> Result<()> {
+        self.send_signal(run, signal).await
+    }
+
+    async fn cancel(&self, run: &RunRef) -> Result<()> {
+        self.stop(run, None).await
+    }
+
+    async fn terminate(&self, run: &RunRef, reason: &str) -> Result<()> {
+        self.stop(run, Some(reason)).await
+    }
+
+    async fn query(&self, run: &RunRef, query: Message) -> Result<Payload> {
+        query.check(&wire::limits())?;
+        let answer = self
+            .ask(&self.target(run).await?, &query.name, payload::of_value(&query.payload))
+            .await?;
+        payload::decode(Some(&answer))
+    }
+
+    async fn update(&self, run: &RunRef, update: Message) -> Result<Outcome> {
+        self.send_update(run, update).await
+    }
+
+    async fn describe(&self, run: &RunRef) -> Result<RunDescription> {
+        self.description(self.find(run).await?).await
+    }
+
+    async fn list(
+        &self,
+        filter: &Filter,
+        after: Option<&str>,
+        limit: usize,
+    ) -> Result<Page<RunInfo>> {
+        self.page(filter, after, limit).await
+    }
+
+    async fn subscribe(&self, request: SubscribeRequest) -> Result<EventStream> {
+        following::subscribe(self.clone(), request).await
+    }
+
+    async fn complete_activity(&self, token: &str, outcome: Outcome) -> Result<()> {
+        self.end_activity(token, outcome).await
+    }
+}

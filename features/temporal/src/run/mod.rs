@@ -1,0 +1,238 @@
+//! One execution: Temporal's activations in, its commands out, and our machine between. Nothing here
+//! does I/O or reads a clock, since all of it is replayed.
+
+mod answers;
+mod commands;
+mod deliveries;
+mod jobs;
+mod journal;
+mod outbox;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use cairnflow_engine::activity::Derived;
+use cairnflow_engine::client::RunInfo;
+use cairnflow_engine::history::{Beginning, Event, Message, OpId};
+use cairnflow_engine::telemetry::RunTrace;
+use cairnflow_engine::workflow::{ForeignHistory, Machine};
+use cairnflow_engine::{Activities, Error, Name, ParkReason, Status, Timestamp, Workflows};
+
+use self::deliveries::Deliveries;
+use self::journal::Journal;
+use self::outbox::Outbox;
+use crate::wire::coresdk::workflow_activation::workflow_activation_job::Variant as Job;
+use crate::wire::coresdk::workflow_activation::{InitializeWorkflow, WorkflowActivation};
+use crate::wire::coresdk::workflow_commands::UpdateResponse;
+use crate::wire::coresdk::workflow_commands::update_response::Response;
+use crate::wire::coresdk::workflow_commands::workflow_command::Variant as WireCommand;
+use crate::wire::protocol::Inheritance;
+use crate::wire::{self, failure, labels, payload};
+
+/// Temporal ends a run at 51,200 events, 50 MiB or 10,000 signals.
+const NEARLY_FULL_EVENTS: u32 = 40_000;
+const NEARLY_FULL_BYTES: u64 = 36 << 20;
+const NEARLY_FULL_SIGNALS: u32 = 8000;
+
+/// What the runs of one task queue have in common.
+pub(crate) struct Setup {
+    pub workflows: Workflows,
+    pub activities: Activities,
+    pub activity_names: BTreeSet<Name>,
+    pub namespace: Arc<str>,
+    pub task_queue: String,
+    pub crash_timeout: std::time::Duration,
+}
+
+pub(crate) struct Run {
+    setup: Arc<Setup>,
+    info: RunInfo,
+    trace: RunTrace,
+    machine: Machine,
+    history: Arc<ForeignHistory>,
+    history_events: u32,
+    now_nanos: u64,
+    /// Events that are still to be decided in this activation.
+    upcoming: VecDeque<Event>,
+    /// For each update among them: its id, and whether it has yet to be validated.
+    upcoming_updates: VecDeque<(String, bool)>,
+    open_updates: BTreeMap<u64, String>,
+    signals: u32,
+    /// The hashes of keyed signals' keys, oldest first, and as a set.
+    signal_keys: (Vec<u64>, BTreeSet<u64>),
+    cancel_requested: bool,
+    labels_have_changed: bool,
+    outbox: Outbox,
+    journal: Journal,
+    deliveries: Option<Deliveries>,
+    /// The command that ends the execution, until it can be sent.
+    ending: Option<WireCommand>,
+    has_ended: bool,
+    /// A long answer whose pieces are being asked for, and its digest.
+    long_answer: Option<(u64, payload::Payload)>,
+}
+
+fn undecodable(error: Error) -> ParkReason {
+    ParkReason::unreadable(error)
+}
+
+impl Run {
+    pub fn new(setup: Arc<Setup>, start: &InitializeWorkflow) -> Result<Self, ParkReason> {
+        let (id, workflow) =
+            (Name::from(start.workflow_id.as_str()), Name::from(start.workflow_type.as_str()));
+        let (uid, input) =
+            (wire::uid(&start.first_execution_run_id), payload::decode(start.arguments.first()));
+        let mut beginning = Beginning::new(
+            id.clone(),
+            input.map_err(undecodable)?,
+            wire::uid(&start.original_execution_run_id),
+        );
+        beginning.limits = wire::limits();
+        let mut info = RunInfo::new(
+            id,
+            uid.into(),
+            workflow,
+            Status::Running,
+            wire::timestamp(start.start_time),
+        );
+        info.labels = labels::of_memo(&start.memo);
+        info.parent =
+            start.parent_workflow_info.as_ref().map(|parent| parent.workflow_id.as_str().into());
+        let mut keys = Vec::new();
+        if !start.continued_from_execution_run_id.is_empty() {
+            let inherited: Option<Inheritance> =
+                payload::decode(start.arguments.get(1)).map_err(undecodable)?;
+            if let Some(it) = inherited {
+                (beginning.first_op, beginning.signals, keys) =
+                    (it.first_op, it.signals, it.signal_keys);
+                (beginning.cancel_requested, info.started_at) =
+                    (it.cancel_requested, it.started_at);
+            }
+        }
+        Ok(Self {
+            machine: Machine::new(&setup.workflows, &info.workflow, &beginning)?,
+            trace: RunTrace::new(uid, payload::trace_in(&start.headers)),
+            history: Arc::default(),
+            history_events: 0,
+            now_nanos: 0,
+            cancel_requested: beginning.cancel_requested,
+            upcoming: VecDeque::from([Event::Started(Box::new(beginning))]),
+            upcoming_updates: VecDeque::new(),
+            open_updates: BTreeMap::new(),
+            signals: 0,
+            signal_keys: (keys.clone(), keys.into_iter().collect()),
+            labels_have_changed: false,
+            outbox: Outbox::default(),
+            journal: Journal::new(&info.id),
+            deliveries: None,
+            ending: None,
+            has_ended: false,
+            long_answer: None,
+            info,
+            setup,
+        })
+    }
+
+    /// After an error the run is of no more use, and Temporal tries the task again.
+    pub fn activate(
+        &mut self,
+        activation: WorkflowActivation,
+    ) -> Result<Vec<WireCommand>, ParkReason> {
+        let jobs: Vec<_> = activation.jobs.into_iter().filter_map(|job| job.variant).collect();
+        if jobs.iter().all(|job| matches!(job, Job::QueryWorkflow(_))) {
+            let answer = |job| {
+                if let Job::QueryWorkflow(query) = job { Some(self.answer(query)) } else { None }
+            };
+            return Ok(jobs.into_iter().filter_map(answer).collect());
+        }
+        if self.is_spoiled() {
+            return Err(ParkReason::broken_rule(
+                self.machine.steps(),
+                "a query or validator changed the run",
+            ));
+        }
+        (self.now_nanos, self.history_events) =
+            (wire::nanos(activation.timestamp), activation.history_length);
+        let is_first = self.machine.steps() == 0;
+        jobs.into_iter().try_for_each(|job| self.take_job(job))?;
+        let history = Arc::make_mut(&mut self.history);
+        history.is_replaying = activation.is_replaying;
+        history.is_nearly_full = activation.history_length >= NEARLY_FULL_EVENTS
+            || activation.history_size_bytes >= NEARLY_FULL_BYTES
+            || self.signals >= NEARLY_FULL_SIGNALS;
+        self.machine.follow(self.history.clone());
+        if is_first {
+            self.begin_deliveries();
+        }
+        while let Some(event) = self.upcoming.pop_front() {
+            self.decide(event)?;
+        }
+        Ok(self.commands())
+    }
+
+    /// It must then be replayed before it takes another step.
+    pub fn is_spoiled(&self) -> bool {
+        self.machine.is_spoiled()
+    }
+
+    pub fn derived(&self, op: OpId) -> Option<Derived> {
+        self.machine.activity_input(op)?.1
+    }
+
+    fn now(&self) -> Timestamp {
+        Timestamp::from_millis(self.now_nanos / 1_000_000)
+    }
+
+    fn decide(&mut self, event: Event) -> Result<(), ParkReason> {
+        let event = match event {
+            Event::Update { message, .. } => self.admit_update(message),
+            other => Some(other),
+        };
+        let (Some(event), now) = (event.filter(|_| !self.has_ended), self.now()) else {
+            return Ok(());
+        };
+        if self.is_spoiled() {
+            return Err(ParkReason::broken_rule(
+                self.machine.steps(),
+                "a validator changed the run",
+            ));
+        }
+        self.cancel_requested |= matches!(event, Event::CancelRequested);
+        let decision = self.machine.step_before(&event, now, &mut self.upcoming)?;
+        self.carry_out(decision.commands)
+    }
+
+    /// An update that is refused is in no history, so it must leave no trace here.
+    fn admit_update(&mut self, message: Message) -> Option<Event> {
+        let (id, must_validate) = self.upcoming_updates.pop_front()?;
+        let verdict = match must_validate {
+            _ if self.has_ended => Err(Error::finished(&self.info.id)),
+            true => self.machine.validate_update(&message),
+            false => Ok(()),
+        };
+        if let Err(error) = verdict {
+            self.respond(id, Response::Rejected(failure::refusal(&error)));
+            return None;
+        }
+        let update = self.machine.steps() + 1;
+        self.respond(id.clone(), Response::Accepted(()));
+        self.open_updates.insert(update, id);
+        Some(Event::Update { update, message })
+    }
+
+    fn respond(&mut self, protocol_instance_id: String, response: Response) {
+        self.outbox.send_now(UpdateResponse { protocol_instance_id, response: Some(response) });
+    }
+
+    fn commands(&mut self) -> Vec<WireCommand> {
+        if std::mem::take(&mut self.labels_have_changed) {
+            self.send_labels();
+        }
+        self.deliver_news();
+        let mut commands = self.outbox.drain(self.has_ended);
+        commands.extend(
+            self.ending.take_if(|_| self.deliveries.as_ref().is_none_or(Deliveries::has_courier)),
+        );
+        commands
+    }
+}

@@ -1,0 +1,181 @@
+//! One attempt of an activity, and what Temporal is told of its end.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use cairnflow_engine::activity::{AttemptControl, Derived};
+use cairnflow_engine::history::{ActivityOptions, ActivityRequest, OpId, Outcome};
+use cairnflow_engine::telemetry::RunTrace;
+use cairnflow_engine::{ActivityContext, Error, Failure, FailureKind, Retry};
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+
+use super::host::Host;
+use super::polling::Poller;
+use crate::wire::coresdk::ActivityHeartbeat;
+use crate::wire::coresdk::activity_result::ActivityExecutionResult as WireResult;
+use crate::wire::coresdk::activity_task::{ActivityCancelReason, Start};
+use crate::wire::protocol::{ACTIVITY_HEADER, ActivityHeader, DERIVED_QUERY, ECHO, retry_for_ever};
+use crate::wire::{self, failure, payload};
+
+/// For each so many events in the run's history, the interval between batches grows by itself.
+const EVENTS_PER_WIDENING: u32 = 2000;
+
+/// How the core stops an attempt.
+#[derive(Default)]
+pub(super) struct Steering {
+    pub control: Arc<AttemptControl>,
+    reason: OnceLock<ActivityCancelReason>,
+}
+
+impl Steering {
+    pub fn stop(&self, reason: ActivityCancelReason) {
+        self.reason.get_or_init(|| reason);
+        self.control.cancel();
+    }
+}
+
+pub(super) struct Attempt<'a> {
+    pub poller: &'a Poller,
+    pub task_token: &'a [u8],
+    pub steering: Arc<Steering>,
+}
+
+impl Attempt<'_> {
+    pub async fn run(self, start: Start) -> WireResult {
+        if start.is_local && start.activity_type == ECHO {
+            return WireResult::ok(start.input.into_iter().next().unwrap_or_default());
+        }
+        // A workflow of another SDK sends no header, and leaves retries to its own policy.
+        let header: ActivityHeader =
+            payload::decode(start.header_fields.get(ACTIVITY_HEADER)).unwrap_or_default();
+        let retry = match &header.call {
+            Some((_, options)) if options.is_at_most_once() => Retry::never(),
+            Some((_, options)) => options.retry().clone(),
+            None => retry_for_ever(),
+        };
+        let (op, options) = header.call.clone().unwrap_or_default();
+        let host = Arc::new(Host::new(
+            self.poller.link.clone(),
+            self.task_token,
+            &start,
+            op,
+            retry,
+            self.steering.clone(),
+        ));
+        let outcome = tokio::select! {
+            outcome = self.work(&start, &header, &host, options.clone()) => outcome,
+            () = self.keep_beating(&host) => Err(Failure::canceled()),
+            () = self.poller.abort.cancelled() => {
+                self.steering.stop(ActivityCancelReason::WorkerShutdown);
+                Err(options.cut_off(Failure::canceled()))
+            }
+        };
+        self.result_of(outcome, &host)
+    }
+
+    async fn keep_beating(&self, host: &Host) {
+        loop {
+            sleep(self.poller.heartbeat_interval).await;
+            self.beat(host);
+        }
+    }
+
+    fn beat(&self, host: &Host) {
+        let details = vec![payload::of(&*host.heartbeat.lock())];
+        self.poller.core.record_activity_heartbeat(ActivityHeartbeat {
+            task_token: self.task_token.to_vec(),
+            details,
+        });
+    }
+
+    async fn work(
+        &self,
+        start: &Start,
+        header: &ActivityHeader,
+        host: &Arc<Host>,
+        options: ActivityOptions,
+    ) -> Outcome {
+        if header.has_derived_input {
+            let derived = self.derived(host, host.op).await?;
+            host.derived.lock().replace(derived);
+        }
+        let request = ActivityRequest::new(
+            host.op,
+            start.activity_type.as_str().into(),
+            payload::decode(start.input.first())?,
+            options,
+        );
+        let unknown = || RunTrace::new(wire::uid(&host.execution.run_id), None).own;
+        let (span, control) = (
+            payload::trace_in(&start.header_fields).unwrap_or_else(unknown),
+            &self.steering.control,
+        );
+        let (has_returned, interval) = (CancellationToken::new(), self.poller.event_interval);
+        let running = async {
+            let outcome = self
+                .poller
+                .setup
+                .activities
+                .run(&request, ActivityContext::new(host.clone()), control, span)
+                .await;
+            // The workflow may now change what it shared without having to copy it.
+            host.derived.lock().take();
+            has_returned.cancel();
+            outcome
+        };
+        let sending = async {
+            let interval = interval.saturating_mul(1 + header.history_events / EVENTS_PER_WIDENING);
+            while has_returned.run_until_cancelled(sleep(interval)).await.is_some() {
+                host.send_events().await;
+            }
+            host.send_events().await;
+        };
+        match tokio::join!(running, sending).0 {
+            // It stays alive here until Temporal says that someone has ended it.
+            Err(failure) if failure.kind() == FailureKind::Deferred => {
+                control.canceled().await;
+                Err(request.options.cut_off(Failure::canceled()))
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// From the run's machine if this worker has that, and else from whichever has.
+    async fn derived(&self, host: &Host, op: OpId) -> Result<Derived, Failure> {
+        let run = self.poller.runs.lock().get(&host.execution.run_id).cloned();
+        if let Some(derived) = run.and_then(|run| run.lock().derived(op)) {
+            return Ok(derived);
+        }
+        loop {
+            match host.link.ask(&host.execution, DERIVED_QUERY, payload::of(&op)).await {
+                Ok(answer) => return Ok(Derived::from_json(payload::json(Some(&answer))?)),
+                Err(_) if self.steering.control.is_canceled() => return Err(Failure::canceled()),
+                Err(Error::Unreachable(_) | Error::Parked { .. }) => {
+                    sleep(Duration::from_secs(1)).await
+                }
+                Err(error) => return Err(Failure::new(error)),
+            }
+        }
+    }
+
+    fn result_of(&self, outcome: Outcome, host: &Host) -> WireResult {
+        let failed = match outcome {
+            Ok(output) => return WireResult::ok(payload::of_value(&output)),
+            Err(failed) => failed,
+        };
+        let may_go_on = failed.is_canceled() || failed.is_retryable();
+        let retry_in = match self.steering.reason.get() {
+            Some(ActivityCancelReason::Cancelled) if may_go_on => {
+                return WireResult::cancel(failure::canceled());
+            }
+            // It is not the activity's fault, so it does not count.
+            Some(_) if failed.is_canceled() => Some(Duration::ZERO),
+            _ => host.heartbeat.lock().count(&failed, &host.retry),
+        };
+        if retry_in.is_some() {
+            self.beat(host);
+        }
+        WireResult::fail(failure::to_wire(&failed, retry_in))
+    }
+}

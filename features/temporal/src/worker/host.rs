@@ -1,0 +1,203 @@
+//! What an activity's context does on Temporal.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+use cairnflow_engine::activity::{ActivityHost, Derived};
+use cairnflow_engine::history::{OpId, Published};
+use cairnflow_engine::{Client, Error, Failure, Limits, Payload, Retry};
+use parking_lot::Mutex;
+
+use super::attempt::Steering;
+use crate::client::{Link, call, error_of};
+use crate::wire::api::common::v1::WorkflowExecution;
+use crate::wire::coresdk::activity_task::{ActivityCancelReason, Start};
+use crate::wire::protocol::{BATCH_SIGNAL, Batch, Heartbeat, Token};
+use crate::wire::{self, payload};
+
+const FULL_BATCH_BYTES: usize = 1 << 20;
+const EVENT_BYTES: usize = 64;
+
+pub(super) struct Host {
+    pub link: Link,
+    pub execution: WorkflowExecution,
+    pub op: OpId,
+    pub retry: Retry,
+    pub heartbeat: Mutex<Heartbeat>,
+    pub derived: Mutex<Option<Derived>>,
+    task_token: Vec<u8>,
+    activity_id: String,
+    attempt: u32,
+    /// That of earlier attempts.
+    progress: Option<Payload>,
+    steering: Arc<Steering>,
+    /// Events that are in no batch yet, and their size.
+    unsent: Mutex<(Vec<Published>, usize)>,
+    /// The batch that is on its way, under its request id. It stays until it has arrived.
+    sending: tokio::sync::Mutex<Option<(String, payload::Payload)>>,
+}
+
+impl Host {
+    pub fn new(
+        link: Link,
+        task_token: &[u8],
+        start: &Start,
+        op: OpId,
+        retry: Retry,
+        steering: Arc<Steering>,
+    ) -> Self {
+        let heartbeat: Heartbeat =
+            payload::decode(start.heartbeat_details.first()).unwrap_or_default();
+        Self {
+            link,
+            execution: start.workflow_execution.clone().unwrap_or_default(),
+            op,
+            retry,
+            progress: heartbeat.progress.clone(),
+            heartbeat: Mutex::new(heartbeat),
+            derived: Mutex::default(),
+            task_token: task_token.to_vec(),
+            activity_id: start.activity_id.clone(),
+            attempt: start.attempt,
+            steering,
+            unsent: Mutex::default(),
+            sending: tokio::sync::Mutex::default(),
+        }
+    }
+
+    /// Returns once the run has all that has been published, or will take no more.
+    pub async fn send_events(&self) {
+        let mut sending = self.sending.lock().await;
+        // First any that a caller who was dropped has left.
+        for _ in 0..=usize::from(sending.is_some()) {
+            *sending = sending.take().or_else(|| self.next_batch());
+            while let Some((id, batch)) = &*sending {
+                match self
+                    .link
+                    .signal_execution(
+                        &self.execution,
+                        BATCH_SIGNAL,
+                        payload::all([batch.clone()]),
+                        id,
+                    )
+                    .await
+                {
+                    Err(Error::Unreachable(_) | Error::OutcomeUnknown(_))
+                        if !self.is_canceled() =>
+                    {
+                        tokio::time::sleep(Duration::from_secs(1)).await;
+                        continue;
+                    }
+                    Err(error) => {
+                        tracing::warn!(%error, "an activity's events did not reach its run")
+                    }
+                    Ok(()) => {}
+                }
+                *sending = None;
+            }
+        }
+    }
+
+    fn next_batch(&self) -> Option<(String, payload::Payload)> {
+        let events =
+            Some(std::mem::take(&mut *self.unsent.lock()).0).filter(|events| !events.is_empty())?;
+        let batch = Batch { op: self.op, attempt: self.attempt, events };
+        Some((wire::random_uuid().unwrap_or_default(), payload::compressed(payload::of(&batch))))
+    }
+}
+
+#[async_trait]
+impl ActivityHost for Host {
+    #[allow(clippy::misnamed_getters, reason = "our run id is Temporal's workflow id")]
+    fn run_id(&self) -> &str {
+        &self.execution.workflow_id
+    }
+
+    fn attempt(&self) -> u32 {
+        self.attempt
+    }
+
+    fn idempotency_key(&self) -> String {
+        format!("{}-{}", self.execution.run_id, self.activity_id)
+    }
+
+    fn token(&self) -> String {
+        let WorkflowExecution { workflow_id, run_id } = self.execution.clone();
+        let (activity_id, retry, failures) =
+            (self.activity_id.clone(), self.retry.clone(), self.heartbeat.lock().failures);
+        BASE64_URL_SAFE_NO_PAD
+            .encode(payload::of(&Token { workflow_id, run_id, activity_id, retry, failures }).data)
+    }
+
+    fn limits(&self) -> Limits {
+        wire::limits()
+    }
+
+    fn progress(&self) -> Option<&Payload> {
+        self.progress.as_ref()
+    }
+
+    fn derived(&self) -> Option<Derived> {
+        self.derived.lock().clone()
+    }
+
+    fn client(&self) -> Client {
+        self.link.client()
+    }
+
+    fn keep_alive(&self) {
+        self.steering.control.keep_alive();
+    }
+
+    fn is_canceled(&self) -> bool {
+        self.steering.control.is_canceled()
+    }
+
+    async fn canceled(&self) {
+        self.steering.control.canceled().await;
+    }
+
+    /// Sent directly, since the core would hold it back and say nothing of its arrival.
+    async fn heartbeat(&self, progress: Payload) -> Result<(), Failure> {
+        self.keep_alive();
+        let details = {
+            let mut heartbeat = self.heartbeat.lock();
+            heartbeat.progress = Some(progress);
+            payload::all([payload::of(&*heartbeat)])
+        };
+        let recorded = call!(
+            self.link,
+            record_activity_task_heartbeat,
+            RecordActivityTaskHeartbeatRequest { task_token: self.task_token.clone(), details }
+        );
+        match recorded.await.map_err(|status| error_of(status, self.run_id())) {
+            Ok(answer) if answer.cancel_requested => {
+                self.steering.stop(ActivityCancelReason::Cancelled)
+            }
+            Ok(_) => self.keep_alive(),
+            Err(Error::NotFound { .. } | Error::Finished { .. }) => {
+                self.steering.stop(ActivityCancelReason::NotFound)
+            }
+            Err(error) => return Err(Failure::new(error)),
+        }
+        if self.is_canceled() { Err(Failure::canceled()) } else { Ok(()) }
+    }
+
+    async fn publish(&self, event: Published) -> Result<(), Failure> {
+        let bytes = event.payload.as_json().len() + event.kind.len() + EVENT_BYTES;
+        loop {
+            {
+                let mut unsent = self.unsent.lock();
+                if unsent.0.is_empty() || unsent.1 + bytes <= FULL_BATCH_BYTES {
+                    unsent.0.push(event);
+                    unsent.1 += bytes;
+                    return Ok(());
+                }
+            }
+            self.send_events().await;
+        }
+    }
+}

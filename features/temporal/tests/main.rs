@@ -1,0 +1,10 @@
+//! Against a real Temporal server, which the tests share. Each has a task queue of its own.
+
+#![allow(clippy::unwrap_used, reason = "a test that cannot go on should stop")]
+
+mod conformance;
+mod connections;
+mod differences;
+mod fleet;
+mod limits;
+mod support;
