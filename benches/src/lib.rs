@@ -68,4 +68,5 @@ pub fn builder() -> Builder {
 #[doc = include_str!("../../docs/storage.md")]
 #[doc = include_str!("../../docs/scaling.md")]
 #[doc = include_str!("../../docs/registry.md")]
+#[doc = include_str!("../../docs/server.md")]
 struct Manual;

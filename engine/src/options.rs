@@ -173,6 +173,11 @@ impl ActivityOptions {
         &self.retry
     }
 
+    /// The limit on each attempt.
+    pub fn timeout(&self) -> Option<Duration> {
+        self.start_to_close_ms.map(Into::into)
+    }
+
     /// How long an attempt may wait in its queue.
     pub fn schedule_to_start(&self) -> Option<Duration> {
         self.schedule_to_start_ms.map(Into::into)

@@ -62,16 +62,14 @@ impl Payload {
         Ok(LimitExceeded::check(what, "levels of nesting", depth_of(&self.0), limits.json_depth)?)
     }
 
-    /// Whether both hold the same value, whatever the order of their objects' keys.
+    /// Whether both hold the same value, whatever the order of their objects' keys and their escapes.
     pub(crate) fn is_equivalent(&self, other: &Self) -> bool {
         let parse = |payload: &Self| serde_json::from_str::<serde_json::Value>(&payload.0).ok();
         // Reordering keeps the digits, and counting them tells apart most numbers that are too
         // long for `Value` to hold exactly.
         let histogram = |payload: &Self| {
             let mut counts = [0u32; 10];
-            payload
-                .0
-                .bytes()
+            outside_strings(&payload.0)
                 .filter(u8::is_ascii_digit)
                 .for_each(|digit| counts[usize::from(digit - b'0')] += 1);
             counts
@@ -87,15 +85,25 @@ fn shorten(error: &serde_json::Error) -> String {
     crate::failure::shorten(error.to_string(), 512)
 }
 
-fn depth_of(json: &str) -> u64 {
-    let (mut depth, mut deepest, mut in_string, mut escaped) = (0u64, 0, false, false);
-    for byte in json.bytes() {
+fn outside_strings(json: &str) -> impl Iterator<Item = u8> {
+    let (mut in_string, mut escaped) = (false, false);
+    json.bytes().filter(move |byte| {
         match byte {
             _ if escaped => escaped = false,
             b'\\' => escaped = true,
             b'"' => in_string = !in_string,
-            b'[' | b'{' if !in_string => depth += 1,
-            b']' | b'}' if !in_string => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        !in_string
+    })
+}
+
+fn depth_of(json: &str) -> u64 {
+    let (mut depth, mut deepest) = (0u64, 0);
+    for byte in outside_strings(json) {
+        match byte {
+            b'[' | b'{' => depth += 1,
+            b']' | b'}' => depth = depth.saturating_sub(1),
             _ => {}
         }
         deepest = deepest.max(depth);
@@ -218,6 +226,7 @@ mod tests {
     #[test]
     fn key_order_is_no_difference_but_a_digit_is() {
         assert!(raw(r#"{"a":1,"b":[2,3]}"#).is_equivalent(&raw(r#"{"b":[2,3],"a":1}"#)));
+        assert!(raw(r#""\u0041""#).is_equivalent(&raw(r#""A""#)));
         assert!(!raw("[2,3]").is_equivalent(&raw("[3,2]")));
         let (large, next) = (Payload::encode(&u128::MAX), Payload::encode(&(u128::MAX - 1)));
         assert!(!large.unwrap().is_equivalent(&next.unwrap()));

@@ -49,6 +49,16 @@ impl Random {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Uid(pub(crate) u128);
 
+impl Uid {
+    /// One from the operating system's randomness. Workflow code must use `ctx.random_uuid` instead.
+    pub fn random() -> crate::Result<Self> {
+        let mut bytes = [0; 16];
+        getrandom::fill(&mut bytes)
+            .map_err(|error| crate::Error::Internal(format!("no randomness: {error}")))?;
+        Ok(Self(u128::from_le_bytes(bytes)))
+    }
+}
+
 impl From<u128> for Uid {
     fn from(bits: u128) -> Self {
         Self(bits)

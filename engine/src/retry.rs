@@ -86,7 +86,7 @@ impl Retry {
     }
 
     /// When the attempts run out, parks the run instead of failing the activity.
-    /// [`RunHandle::resume`](crate::RunHandle::resume) grants a fresh set.
+    /// [`RunHandle::unpark`](crate::RunHandle::unpark) grants a fresh set.
     #[must_use]
     pub fn park_when_exhausted(self) -> Self {
         Self { park_when_exhausted: true, ..self }

@@ -298,7 +298,7 @@ async fn a_run_can_be_parked_when_retries_run_out_and_resumed() {
     assert!(
         matches!(park_reason(&harness).await, ParkReason::RetriesExhausted { failure, .. } if failure.message() == "attempt 2 failed")
     );
-    harness.run("r").resume().await.unwrap();
+    harness.run("r").unpark().await.unwrap();
     assert_eq!(output(&harness).await, "mended");
 }
 
@@ -350,7 +350,7 @@ async fn an_activity_that_keeps_killing_the_process_runs_alone_and_only_it_is_pa
         .restart(builder().substitute(CUSTOM, async |_, _| Ok(json!("fixed"))))
         .await
         .unwrap();
-    harness.run("r").resume().await.unwrap();
+    harness.run("r").unpark().await.unwrap();
     assert_eq!(output(&harness).await, "fixed");
 }
 

@@ -165,7 +165,7 @@ async fn opening_reads_from_the_checkpoint_and_older_damage_is_reported_by_whate
     assert!(is_that_damage(LogReader::open(&folder).unwrap_err()));
 
     flip(&first, 120);
-    engine.run("r").resume().await.unwrap();
+    engine.run("r").unpark().await.unwrap();
     send(&engine, json!("mended")).await;
     assert_eq!(output(&engine).await, "mended");
 }

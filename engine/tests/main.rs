@@ -15,6 +15,7 @@ mod format;
 mod harness;
 mod limits;
 mod messages;
+mod outside;
 mod replay;
 mod salvage;
 mod scale;

@@ -54,7 +54,7 @@ async fn a_mismatch_parks_the_run_with_position_expected_and_found_until_the_cod
 
     send(&harness, Value::Null).await;
     let harness = harness.crash(app(changed)).await.unwrap();
-    harness.run("r").resume().await.unwrap();
+    harness.run("r").unpark().await.unwrap();
     park_reason(&harness).await;
     let harness = harness.crash(app(original)).await.unwrap();
     assert_eq!(
@@ -211,7 +211,7 @@ async fn an_exported_history_reads_back_as_editors_save_it_and_a_bad_line_is_nam
     let (history, text) =
         (harness.run("r").history().await.unwrap(), exported(&harness, "r").await);
     let saved = format!("\u{feff}{}\r\n", text.replace('\n', "\r\n"));
-    assert_eq!(history::History::from_json_lines(&saved).unwrap(), history);
+    assert_eq!(history::History::from_json_lines(&saved).unwrap(), std::slice::from_ref(&history));
     let error =
         check_history(&text.replacen("decision", "derision", 1), &only(original)).unwrap_err();
     assert!(error.to_string().contains("line 3"), "{error}");

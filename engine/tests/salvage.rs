@@ -113,7 +113,7 @@ async fn check_salvage(damaged: &Files, before: &BTreeMap<String, History>) -> S
         let is_held =
             engine.run_of(run).describe().await.unwrap().parked == Some(ParkReason::Salvaged);
         assert_eq!(is_held, harm_to(&report, &run.id).is_some(), "{report:?}");
-        engine.run_of(run).resume().await.unwrap();
+        engine.run_of(run).unpark().await.unwrap();
         // A child takes no signal, and may have finished by now.
         drop(engine.run_of(run).signal(GO, &Value::Null).await);
     }

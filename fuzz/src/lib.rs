@@ -131,7 +131,7 @@ pub fn history(data: &[u8]) -> bool {
     let mut text = Sample::get().exported.clone().into_bytes();
     edit(&mut text, data);
     let history = History::from_json_lines(&String::from_utf8_lossy(&text));
-    history.and_then(|history| inspect::replay(&history, &workflows())).is_ok()
+    history.and_then(|all| inspect::replay(&all[0], &workflows())).is_ok()
 }
 
 /// Makes a workflow, the events that reach it and a crash point of the input, and checks that

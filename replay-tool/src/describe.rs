@@ -1,21 +1,44 @@
 //! History in words, one short line at a time.
 
 use std::fmt::Display;
+use std::time::Duration;
 
-use cairnflow_engine::Payload;
-use cairnflow_engine::client::{RunInfo, Waiting};
-use cairnflow_engine::history::{Command, Entry, Event, Note, Outcome, Published};
+use cairnflow_engine::history::{Command, Entry, Note, Published};
+use cairnflow_engine::{ParkReason, Timestamp};
 use cairnflow_runtime::events::Hook;
+use cairnflow_runtime::inspect::RunSummary;
+use cairnflow_runtime::model::Part;
+use serde::Serialize;
+
+use crate::style::{BAD, Cell, DIM, of_status, plain, styled};
 
 pub(crate) const UNCONFIRMED: &str =
     "* not known to be synced yet: a power cut could still take it back";
 const LONGEST_CHARS: usize = 160;
 
 /// The workflow's name, or for an agent run the agent's.
-pub(crate) fn kind_of(run: &RunInfo) -> String {
-    run.labels
-        .get("cairnflow.agent")
-        .map_or_else(|| run.workflow.to_string(), |agent| format!("agent {agent}"))
+pub(crate) fn kind_of(run: &RunSummary) -> String {
+    run.agent_id.as_ref().map_or_else(|| run.workflow.clone(), |agent| format!("agent {agent}"))
+}
+
+/// The name that a value has in JSON.
+pub(crate) fn name_of(value: impl Serialize) -> String {
+    serde_json::json!(value).as_str().unwrap_or_default().to_owned()
+}
+
+pub(crate) fn status(run: &RunSummary, is_confirmed: bool) -> Cell {
+    styled(of_status(run.status), name_of(run.status) + if is_confirmed { "" } else { "*" })
+}
+
+pub(crate) fn time(at: Timestamp, is_confirmed: bool) -> Cell {
+    styled(DIM, format_args!("{at}{}", if is_confirmed { " " } else { "*" }))
+}
+
+/// To the millisecond below a minute, and else to the second.
+pub(crate) fn duration(from: Timestamp, to: Timestamp) -> String {
+    let span = to.since(from);
+    let rounded = if span.as_secs() < 60 { span } else { Duration::from_secs(span.as_secs()) };
+    humantime::format_duration(rounded).to_string()
 }
 
 pub(crate) fn brief(text: impl Display) -> String {
@@ -26,124 +49,77 @@ pub(crate) fn brief(text: impl Display) -> String {
     }
 }
 
-fn json(payload: &Payload) -> String {
-    brief(payload.as_json())
+pub(crate) fn fact(name: &str, value: impl Display) -> [Cell; 2] {
+    [styled(DIM, name), plain(value)]
 }
 
-fn outcome(outcome: &Outcome) -> String {
-    outcome.as_ref().map_or_else(
-        |failure| format!("failed: {}", brief(failure)),
-        |output| format!("returned {}", json(output)),
-    )
+/// Why a run is parked or does not replay, and what to do.
+pub(crate) fn trouble(reason: &ParkReason) -> Vec<[Cell; 2]> {
+    let mut facts = match reason {
+        ParkReason::Mismatch { step, expected, found, .. } => {
+            vec![
+                fact("at step", step),
+                fact("expected", expected),
+                [styled(DIM, "found"), styled(BAD, found)],
+            ]
+        }
+        other => vec![[styled(DIM, "reason"), styled(BAD, other)]],
+    };
+    facts.extend([fact("likely cause", reason.likely_cause()), fact("remedy", reason.remedy())]);
+    facts
 }
 
 pub(crate) fn entry(entry: &Entry) -> Vec<String> {
     match entry {
-        Entry::Opened(opening) => match &opening.forked_from {
-            Some(origin) => {
-                vec![format!("forked from {:?} after step {}", origin.run_id, origin.steps)]
-            }
-            None => Vec::new(),
-        },
-        Entry::Event(event) => vec![describe_event(event)],
-        Entry::Decision(decision) => decision
-            .commands
-            .iter()
-            .map(|command| format!("  > {}", describe_command(command)))
-            .collect(),
-        Entry::Note(note) => vec![format!("  - {}", describe_note(note))],
-        Entry::Closed(closing) => vec![closing.stopped_by.as_ref().map_or_else(
-            || closing.status.to_string(),
-            |cause| format!("{}: {}", closing.status, brief(cause)),
-        )],
+        Entry::Opened(opening) => {
+            let origin = opening.forked_from.iter();
+            origin
+                .map(|origin| {
+                    format!("forked from {:?} after step {}", origin.run_id, origin.steps)
+                })
+                .collect()
+        }
+        Entry::Event(event) => vec![event.to_string()],
+        Entry::Decision(decision) => {
+            decision.commands.iter().map(|it| format!("  > {}", command(it))).collect()
+        }
+        Entry::Note(Note::Published { op, event, .. }) => {
+            vec![format!("  - #{op} {}", published(event))]
+        }
+        Entry::Note(note) => vec![format!("  - {note}")],
+        Entry::Closed(closing) => vec![match &closing.stopped_by {
+            Some(cause) => format!("{}: {}", closing.status, brief(cause)),
+            None => closing.status.to_string(),
+        }],
         other => vec![brief(format_args!("{other:?}"))],
     }
 }
 
-fn describe_event(event: &Event) -> String {
-    match event {
-        Event::Started(beginning) => format!("started with {}", json(&beginning.input)),
-        Event::ActivityEnded { op, outcome: ended } => format!("activity #{op} {}", outcome(ended)),
-        Event::TimerFired { op } => format!("timer #{op} fired"),
-        Event::Signal(signal) => format!("signal {:?} with {}", signal.name, json(&signal.payload)),
-        Event::Update { message, .. } => {
-            format!("update {:?} with {}", message.name, json(&message.payload))
-        }
-        Event::CancelRequested => "asked to cancel".to_owned(),
-        Event::ChildStarted { op, run_id, .. } => format!("child #{op} started as {run_id:?}"),
-        Event::ChildEnded { op, outcome: ended } => format!("child #{op} {}", outcome(ended)),
-        Event::SignalSent { op, failure: None } => format!("signal #{op} delivered"),
-        Event::SignalSent { op, failure: Some(failure) } => {
-            format!("signal #{op} refused: {}", brief(failure))
-        }
-        Event::Forked { .. } => "the fork goes its own way".to_owned(),
-        other => brief(format_args!("{other:?}")),
-    }
-}
-
-fn describe_command(command: &Command) -> String {
+fn command(command: &Command) -> String {
     if let Command::Publish(event) = command { published(event) } else { command.to_string() }
 }
 
-fn published(event: &Published) -> String {
+pub(crate) fn published(event: &Published) -> String {
     match Hook::from_published(event).and_then(|hook| serde_json::to_value(hook).ok()) {
         Some(hook) => format!(
             "hook {} {}",
             hook["type"].as_str().unwrap_or_default(),
             brief(&hook["payload"])
         ),
-        None => format!("publish {:?} with {}", event.kind, json(&event.payload)),
+        None => format!("publish {:?} with {}", event.kind, brief(event.payload.as_json())),
     }
 }
 
-fn describe_note(note: &Note) -> String {
-    match note {
-        Note::Admitted => "left its queue".to_owned(),
-        Note::AttemptStarted { op, attempt } => format!("#{op} began attempt {attempt}"),
-        Note::AttemptFailed { op, failure, retry_at: Some(at) } => {
-            format!("#{op} failed, to retry at {at}: {}", brief(failure))
-        }
-        Note::AttemptFailed { op, failure, retry_at: None } => {
-            format!("#{op} ran out of attempts: {}", brief(failure))
-        }
-        Note::AttemptLost { op, crashed } => {
-            format!("#{op} was cut off by a {}", if *crashed { "crash" } else { "shutdown" })
-        }
-        Note::AttemptDeferred { op } => format!("#{op} is to be completed from outside"),
-        Note::RetryDue { op } => format!("#{op} is due for its retry"),
-        Note::Quarantined { op } => {
-            format!("#{op} keeps killing the process, and waits for a resume")
-        }
-        Note::Acquitted { op } => format!("#{op} did not cause the crashes"),
-        Note::Heartbeat { op, progress } => format!("#{op} reported {}", json(progress)),
-        Note::Published { op, event, .. } => format!("#{op} {}", published(event)),
-        Note::Parked(reason) => format!("parked: {reason}"),
-        Note::Unparked => "no longer parked".to_owned(),
-        Note::Resumed => "resumed".to_owned(),
-        other => brief(format_args!("{other:?}")),
-    }
-}
-
-pub(crate) fn waiting(waiting: &Waiting) -> String {
-    match waiting {
-        Waiting::Queue { name } => format!("a slot in the queue {name:?}"),
-        Waiting::Activity(activity) => format!(
-            "activity #{} {:?}, after {} attempts: {:?}",
-            activity.op, activity.name, activity.attempts, activity.phase
-        ),
-        Waiting::Timer { op, fire_at } => format!("timer #{op} until {fire_at}"),
-        Waiting::Child { op, workflow, run_id } => {
-            format!("child #{op} {:?}", run_id.as_ref().unwrap_or(workflow))
-        }
-        other => format!("{other:?}"),
-    }
-}
-
-/// To the engine, an agent that waits for a person is running.
-pub(crate) fn status_of(run: &RunInfo) -> String {
-    let is_paused = run.labels.get("cairnflow.state").is_some_and(|state| state == "paused");
-    match run.status {
-        cairnflow_engine::Status::Running if is_paused => "running (paused)".to_owned(),
-        status => status.to_string(),
+/// A part of a message, whole.
+pub(crate) fn part(part: &Part) -> String {
+    match part {
+        Part::Text(text) | Part::Citations { text, .. } => text.clone(),
+        Part::Thinking(thinking) => format!("(thinking) {}", thinking.text),
+        Part::ToolUse { name, input, .. } => format!("→ {name} {input}"),
+        Part::ToolResult { content, is_error: false, .. } => format!("← {content}"),
+        Part::ToolResult { content, .. } => format!("← failed: {content}"),
+        Part::Image { media_type, .. } => format!("(an image, {media_type})"),
+        Part::Document { name, .. } => format!("(the document {name:?})"),
+        other => format!("({other:?})"),
     }
 }

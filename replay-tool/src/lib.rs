@@ -1,5 +1,5 @@
-//! Inspects, replays, backs up and repairs a Cairnflow log. Only `compact` changes the log; all else
-//! takes no lock, and works while its worker is writing.
+//! Inspects, replays, forks, backs up and repairs a Cairnflow log. Only `import`, `fork` and `compact`
+//! change it; all else takes no lock, and works while its worker is writing.
 //!
 //! The stock binary replays agent runs. To replay workflows of your own, build it with them:
 //!
@@ -16,25 +16,34 @@
 //! }
 //! ```
 
+pub mod text;
+
+mod arguments;
 mod describe;
+mod diff;
 mod list;
+mod moment;
 mod output;
+mod reading;
 mod replay;
 mod show;
 mod storage;
+mod style;
+mod tail;
+mod transfer;
 mod verify;
 
 use std::ffi::OsString;
-use std::io::{self, Write};
-use std::path::PathBuf;
+use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
 
-use cairnflow_engine::inspect::{self, LogReader};
-use cairnflow_engine::{Error, Workflows};
-use clap::{Parser, Subcommand};
+use anstream::{AutoStream, ColorChoice};
+use cairnflow_engine::{Error, Workflows, inspect};
+use clap::{CommandFactory, Parser};
 use serde_json::json;
 
-use output::Output;
+use arguments::{Arguments, Command, Log};
+use output::{Output, Terminal};
 
 /// What a command found. Its number is the exit code.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -42,79 +51,12 @@ use output::Output;
 pub enum Exit {
     /// All is sound. A torn tail is reported, but is no damage.
     Sound = 0,
-    /// The log is damaged, or a run does not match its code.
+    /// The log is damaged, a run does not match its code, or two runs differ.
     Unsound = 1,
     /// The command was used wrongly, or the folder is not a log that can be read.
     WrongUse = 2,
     /// Nothing is wrong, but there is no code for some run.
     NotChecked = 3,
-}
-
-#[derive(Parser)]
-#[command(
-    name = "replay-tool",
-    version,
-    about = "Inspects, replays, backs up and repairs a Cairnflow log",
-    after_help = "Exit codes: 0 sound, 1 damage or mismatch, 2 wrong use or not a log, 3 some run was not checked"
-)]
-struct Arguments {
-    #[command(subcommand)]
-    command: Command,
-    /// Print one JSON object
-    #[arg(long, global = true)]
-    json: bool,
-}
-
-#[derive(Subcommand)]
-enum Command {
-    /// List the runs, oldest first
-    List {
-        /// The log's folder
-        log: PathBuf,
-    },
-    /// Show a run and its history
-    Show {
-        /// The log's folder
-        log: PathBuf,
-        /// The run's id
-        run: String,
-    },
-    /// Run workflow code against history, with no side effects
-    Replay {
-        /// The log's folder
-        log: PathBuf,
-        /// The run's id; every run if absent
-        run: Option<String>,
-    },
-    /// Check every checksum and sequence number
-    Verify {
-        /// The log's folder
-        log: PathBuf,
-    },
-    /// Count the runs, and say what the log's room goes to
-    Stats {
-        /// The log's folder
-        log: PathBuf,
-    },
-    /// Copy the log, also while its worker is writing; the copy opens as a log
-    Backup {
-        /// The log's folder
-        log: PathBuf,
-        /// A new or empty folder
-        to: PathBuf,
-    },
-    /// Take what has been deleted out of a log that no worker holds
-    Compact {
-        /// The log's folder
-        log: PathBuf,
-    },
-    /// Copy all that is intact out of a damaged log, and list the affected runs
-    Salvage {
-        /// The log's folder, which is left as it is
-        log: PathBuf,
-        /// A new or empty folder
-        to: PathBuf,
-    },
 }
 
 /// The `replay-tool` commands, over the agent loop and any workflows that you add.
@@ -143,29 +85,39 @@ impl ReplayTool {
 
     /// Runs the command that the process was started with.
     pub fn main(&self) -> ExitCode {
-        let exit = self.run(
-            std::env::args_os(),
-            &mut io::BufWriter::new(io::stdout().lock()),
-            &mut io::stderr(),
-        );
-        ExitCode::from(exit as u8)
+        let terminal = Terminal {
+            has_colour: AutoStream::choice(&io::stdout()) != ColorChoice::Never,
+            shows_progress: io::stderr().is_terminal(),
+        };
+        let (mut out, mut err) = (io::BufWriter::new(io::stdout().lock()), io::stderr());
+        ExitCode::from(
+            self.run_on(std::env::args_os(), Output::new(&mut out, &mut err, terminal)) as u8
+        )
     }
 
-    /// Runs a command. The first argument is the program's name.
-    pub fn run<A: Into<OsString> + Clone>(
+    /// Runs a command, without colour or progress. The first argument is the program's name.
+    pub fn run<A: Into<OsString>>(
         &self,
         arguments: impl IntoIterator<Item = A>,
         out: &mut dyn Write,
         err: &mut dyn Write,
     ) -> Exit {
+        self.run_on(arguments, Output::new(out, err, Terminal::default()))
+    }
+
+    fn run_on(
+        &self,
+        arguments: impl IntoIterator<Item = impl Into<OsString>>,
+        mut output: Output<'_>,
+    ) -> Exit {
         let arguments: Vec<OsString> = arguments.into_iter().map(Into::into).collect();
         let wants_json = arguments.iter().any(|argument| argument == "--json");
-        let (mut output, arguments) = (Output::new(out, err), Arguments::try_parse_from(arguments));
-        let exit = match arguments {
+        let exit = match Arguments::try_parse_from(arguments) {
             Ok(Arguments { command, json }) => {
                 output.is_json = json;
+                let instead = instead_of(&command);
                 self.execute(command, &mut output)
-                    .unwrap_or_else(|error| report(&error, &mut output))
+                    .unwrap_or_else(|error| report(&error, instead, &mut output))
             }
             Err(usage) if usage.use_stderr() => {
                 usage.to_string().lines().for_each(|line| output.remark(line));
@@ -183,35 +135,73 @@ impl ReplayTool {
     }
 
     fn execute(&self, command: Command, output: &mut Output<'_>) -> Result<Exit, Error> {
-        if let Command::Backup { log, .. }
-        | Command::Compact { log }
-        | Command::Salvage { log, .. } = &command
+        if let Command::Backup { log, .. } | Command::Compact(log) | Command::Salvage { log, .. } =
+            &command
         {
-            output.torn_tail = inspect::torn_tail(log).unwrap_or_default();
+            output.torn_tail = inspect::torn_tail(&log.folder).unwrap_or_default();
         }
-        let mut open = |folder| {
-            LogReader::open(folder).inspect(|log| output.torn_tail = log.torn_tail().cloned())
-        };
+        let mut open = |log: &Log| reading::open(&log.folder, output);
         match command {
-            Command::List { log } => Ok(list::run(&open(log)?, output)),
-            Command::Show { log, run } => show::run(&open(log)?, &run, output),
-            Command::Replay { log, run } => {
-                replay::run(&open(log)?, run.as_deref(), &self.workflows, output)
+            Command::List { log, filters, limit } => {
+                Ok(list::list(&open(&log)?, &filters.into_search(), limit, output))
             }
-            Command::Verify { log } => verify::run(&open(log)?, output),
-            Command::Stats { log } => storage::stats(&open(log.clone())?, &log, output),
-            Command::Backup { log, to } => storage::backup(&log, &to, output),
-            Command::Compact { log } => storage::compact(&log, output),
-            Command::Salvage { log, to } => storage::salvage(&log, &to, output),
+            Command::Tree { log, run } => list::tree(open(&log)?, &run, output),
+            Command::Show { log, run, at: None } => show::run(&open(&log)?, &run, output),
+            Command::Show { log, run, at: Some(step) } => {
+                moment::run(open(&log)?, &run, step, output)
+            }
+            Command::Tail { log, run, lines, follow } => {
+                tail::run(open(&log)?, run.as_deref(), lines, follow, output)
+            }
+            Command::Diff { log, first, second } => {
+                diff::run(&open(&log)?, [&first, &second], output)
+            }
+            Command::Replay { log, run } => {
+                replay::run(&open(&log)?, run.as_deref(), &self.workflows, output)
+            }
+            Command::Export { log, runs, filters } => {
+                transfer::export(&open(&log)?, &runs, &filters.into_search(), output)
+            }
+            Command::Import { log, file } => transfer::import(&log.folder, &file, output),
+            Command::Fork { log, run, at, id } => transfer::fork(&log.folder, &run, at, id, output),
+            Command::Verify(log) => verify::run(&open(&log)?, output),
+            Command::Stats(log) => storage::stats(&open(&log)?, &log.folder, output),
+            Command::Backup { log, to } => storage::backup(&log.folder, &to, output),
+            Command::Compact(log) => storage::compact(&log.folder, output),
+            Command::Salvage { log, to } => storage::salvage(&log.folder, &to, output),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(
+                    shell,
+                    &mut Arguments::command(),
+                    "replay-tool",
+                    &mut script,
+                );
+                output.write(String::from_utf8_lossy(&script).trim_end());
+                Ok(Exit::Sound)
+            }
         }
     }
 }
 
-fn report(error: &Error, output: &mut Output<'_>) -> Exit {
+/// What to do while a worker holds the log.
+fn instead_of(command: &Command) -> &'static str {
+    match command {
+        Command::Fork { .. } => {
+            "have it fork the run: `engine.run(id).fork(step, new_id)`, or `POST /v1/runs/{id}/fork`"
+        }
+        Command::Import { .. } => {
+            "name a new folder, or have it call `storage::import` before it opens the log"
+        }
+        _ => "have it call `Engine::compact`",
+    }
+}
+
+fn report(error: &Error, instead: &str, output: &mut Output<'_>) -> Exit {
     output.remark(format_args!("replay-tool: {error}"));
     match error {
         Error::Locked { .. } => {
-            output.remark("Stop the worker first, or have it call `Engine::compact`.")
+            output.remark(format_args!("This command writes. Stop the worker first, or {instead}."))
         }
         Error::Damaged { .. } => output
             .remark("Restore a backup, or copy what is intact with `replay-tool salvage LOG TO`."),

@@ -2,8 +2,9 @@ use cairnflow_engine::inspect::{LogReader, Verdict};
 use cairnflow_engine::{Error, Name, ParkReason, Result, Workflows};
 use serde::Serialize;
 
-use crate::Exit;
 use crate::output::Output;
+use crate::style::{BAD, BOLD, WAITING, plain, styled};
+use crate::{Exit, describe, reading};
 
 #[derive(Default, Serialize)]
 struct Tally {
@@ -22,6 +23,7 @@ struct Problem {
     workflow: Name,
     /// Absent if the run was not checked.
     mismatch: Option<ParkReason>,
+    likely_cause: Option<&'static str>,
 }
 
 pub(crate) fn run(
@@ -30,9 +32,11 @@ pub(crate) fn run(
     workflows: &Workflows,
     output: &mut Output<'_>,
 ) -> Result<Exit> {
-    let named = run_id.map(|id| log.find(id)).transpose()?;
-    let mut tally = Tally::default();
+    let named = run_id.map(|id| reading::find(log, id)).transpose()?;
+    let (mut tally, mut progress) = (Tally::default(), output.progress("replaying"));
+    let total = if named.is_some() { 1 } else { log.runs().count() as u64 };
     for run in named.into_iter().chain(run_id.is_none().then(|| log.runs()).into_iter().flatten()) {
+        progress(tally.matched + tally.problems.len() as u64, total);
         let verdict = match log.replay(&run, workflows) {
             // Its worker has deleted it since the log was opened.
             Err(Error::Deleted) if run_id.is_none() => continue,
@@ -47,8 +51,15 @@ pub(crate) fn run(
             _ => None,
         };
         *if mismatch.is_some() { &mut tally.mismatched } else { &mut tally.not_checked } += 1;
-        tally.problems.push(Problem { run: run.id, workflow: run.workflow, mismatch });
+        let likely_cause = mismatch.as_ref().map(ParkReason::likely_cause);
+        tally.problems.push(Problem {
+            run: run.id,
+            workflow: run.workflow,
+            mismatch,
+            likely_cause,
+        });
     }
+    drop(progress);
     if output.is_json {
         output.json(&tally)
     } else {
@@ -62,12 +73,21 @@ pub(crate) fn run(
 }
 
 fn print(tally: &Tally, output: &mut Output<'_>) {
-    for Problem { run, workflow, mismatch } in &tally.problems {
+    for Problem { run, workflow, mismatch, .. } in &tally.problems {
         match mismatch {
-            Some(reason) => output.line(format_args!("mismatched   {run}: {reason}")),
-            None => output.line(format_args!(
-                "not checked  {run}: this tool has no code for the workflow {workflow:?}"
-            )),
+            Some(reason) => {
+                output.cells([styled(BAD, "mismatched "), styled(BOLD, run)]);
+                output.table(
+                    describe::trouble(reason)
+                        .into_iter()
+                        .map(|[name, value]| [plain(""), name, value]),
+                );
+            }
+            None => {
+                let why =
+                    format_args!("{run}: this tool has no code for the workflow {workflow:?}");
+                output.cells([styled(WAITING, "not checked"), plain(why)])
+            }
         }
     }
     let Tally { matched, mismatched, not_checked, steps, .. } = tally;

@@ -2,11 +2,13 @@ use cairnflow_engine::Result;
 use cairnflow_engine::client::RunDescription;
 use cairnflow_engine::history::{Entry, Event, HistoryEntry};
 use cairnflow_engine::inspect::LogReader;
+use cairnflow_runtime::inspect::RunSummary;
 use serde::Serialize;
 
-use crate::Exit;
-use crate::describe::{self, UNCONFIRMED, status_of};
+use crate::describe::{self, UNCONFIRMED, fact};
 use crate::output::Output;
+use crate::style::{BOLD, Cell, DIM, heading, plain, styled};
+use crate::{Exit, reading};
 
 #[derive(Serialize)]
 struct Row<'a> {
@@ -21,8 +23,8 @@ struct Shown<'a> {
     history: Vec<Row<'a>>,
 }
 
-pub(crate) fn run(log: &LogReader, run_id: &str, output: &mut Output<'_>) -> Result<Exit> {
-    let info = log.find(run_id)?;
+pub(crate) fn run(log: &LogReader, run: &str, output: &mut Output<'_>) -> Result<Exit> {
+    let info = reading::find(log, run)?;
     let (run, history) = (log.describe(&info)?, log.history(&info)?);
     let history: Vec<_> = history
         .entries()
@@ -33,45 +35,50 @@ pub(crate) fn run(log: &LogReader, run_id: &str, output: &mut Output<'_>) -> Res
         output.json(&Shown { run, history });
         return Ok(Exit::Sound);
     }
-    output.table(facts(&run).into_iter().map(|(name, value)| [name.to_owned(), value]));
+    let mut facts = facts(&RunSummary::of(info), true);
+    facts.extend(run.parked.iter().flat_map(describe::trouble));
+    facts.extend(run.waiting.iter().map(|waiting| fact("waits for", waiting)));
+    facts.extend(
+        run.last_failure.iter().map(|failure| fact("last failure", describe::brief(failure))),
+    );
+    output.table(facts);
     output.line("");
-    output.table(timeline(&history));
+    output.table(lines(&history));
     if history.iter().any(|row| !row.confirmed) {
         output.line(UNCONFIRMED);
     }
     Ok(Exit::Sound)
 }
 
-fn facts(run: &RunDescription) -> Vec<(&'static str, String)> {
-    let info = &run.info;
+pub(crate) fn facts(run: &RunSummary, is_confirmed: bool) -> Vec<[Cell; 2]> {
     let mut facts = vec![
-        ("run", info.id.to_string()),
-        ("workflow", describe::kind_of(info)),
-        ("status", status_of(info)),
+        [styled(DIM, "run"), styled(BOLD, &run.run_id)],
+        fact("workflow", describe::kind_of(run)),
+        [styled(DIM, "status"), describe::status(run, is_confirmed)],
     ];
-    facts.extend(info.parent.iter().map(|parent| ("parent", parent.to_string())));
-    facts.extend(info.labels.iter().map(|(name, value)| ("label", format!("{name} = {value}"))));
-    facts.extend(run.parked.iter().map(|reason| ("parked", reason.to_string())));
-    facts.extend(run.waiting.iter().map(|waiting| ("waits for", describe::waiting(waiting))));
-    facts.extend(run.last_failure.iter().map(|failure| ("last failure", describe::brief(failure))));
+    facts.extend(run.session_id.iter().map(|session| fact("session", session)));
+    facts.extend(run.parent_run_id.iter().map(|parent| fact("parent", parent)));
+    facts.extend(
+        run.labels.iter().map(|(name, value)| fact("label", format_args!("{name} = {value}"))),
+    );
     facts
 }
 
-/// A line for each event and note, and for each command of a decision. Steps are numbered as
+/// A line for each event and note, and for each command of a decision. Steps are numbered as `--at`,
 /// mismatches and forks count them.
-fn timeline(history: &[Row<'_>]) -> Vec<[String; 3]> {
-    let (mut lines, mut step) = (vec![["TIME", "STEP", "WHAT"].map(String::from)], 0);
+fn lines(history: &[Row<'_>]) -> Vec<[Cell; 3]> {
+    let (mut lines, mut step) = (vec![heading(["TIME", "STEP", "WHAT"])], 0);
     for Row { item, confirmed } in history {
-        let mut number = String::new();
+        let mut number = Cell::default();
         if let Entry::Event(event) = &item.entry {
             step = if matches!(event, Event::Started(_)) { 1 } else { step + 1 };
-            number = step.to_string();
+            number = styled(BOLD, step);
         }
-        let time = format!("{}{}", item.at, if *confirmed { "" } else { "*" });
+        let time = describe::time(item.at, *confirmed);
         lines.extend(
             describe::entry(&item.entry)
                 .into_iter()
-                .map(|what| [time.clone(), number.clone(), what]),
+                .map(|what| [time.clone(), number.clone(), plain(what)]),
         );
     }
     lines

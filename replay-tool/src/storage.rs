@@ -11,6 +11,7 @@ use walkdir::WalkDir;
 
 use crate::Exit;
 use crate::output::{Output, counted};
+use crate::style::plain;
 
 #[derive(Serialize)]
 struct Stats {
@@ -46,7 +47,12 @@ pub(crate) fn stats(log: &LogReader, folder: &Path, output: &mut Output<'_>) -> 
         ("index files", index_file_bytes),
     ];
     let sizes = sizes.map(|(name, bytes)| [name.to_owned(), size(bytes)]);
-    output.table(counts.map(|(name, count)| [name, count.to_string()]).chain(sizes));
+    output.table(
+        counts
+            .map(|(name, count)| [name, count.to_string()])
+            .chain(sizes)
+            .map(|row| row.map(plain)),
+    );
     Ok(Exit::Sound)
 }
 
@@ -131,6 +137,7 @@ fn print_salvage(salvaged: &Salvaged, to: &Path, output: &mut Output<'_>) {
                     .map_or_else(|| format!("(from record {first_record})"), ToString::to_string),
                 what.to_owned(),
             ]
+            .map(plain)
         },
     ));
     if salvaged.unplaced_entries > 0 {

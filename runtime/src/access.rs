@@ -43,6 +43,11 @@ impl Access {
         matches!(self.0, Rule::Loopback)
     }
 
+    /// Whether a token is needed.
+    pub fn has_token(&self) -> bool {
+        matches!(self.0, Rule::Token(_))
+    }
+
     /// Lets a request from this peer with this `Authorization` header go on, or says why not.
     pub fn check(
         &self,

@@ -3,13 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use cairnflow_engine::Labels;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use crate::model::Message;
 
 /// Something that a run waits for. It waits without limit, and across restarts.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Await {
@@ -24,7 +25,7 @@ pub enum Await {
 }
 
 /// An [`Await`], and the run to give the answer to.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct PendingAwait {
     /// The run that waits, which may be a child of the one that was asked.
@@ -34,7 +35,7 @@ pub struct PendingAwait {
 }
 
 /// A tool call that needs approval.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct AwaitConfirmation {
     /// The await's id.
@@ -52,7 +53,7 @@ pub struct AwaitConfirmation {
 }
 
 /// A question to be answered in free text.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct AwaitClarification {
     /// The await's id. The runtime sets it.
@@ -77,7 +78,7 @@ impl From<&str> for AwaitClarification {
 }
 
 /// Multiple-choice questions. The answers become the result of a tool call.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct AwaitQuestions {
     /// The await's id.
@@ -94,7 +95,7 @@ pub struct AwaitQuestions {
 }
 
 /// A multiple-choice question.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Question {
     /// Its id.
@@ -109,7 +110,7 @@ pub struct Question {
 }
 
 /// A possible answer to a [`Question`].
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct QuestionOption {
     /// Its id.
@@ -139,7 +140,7 @@ impl Question {
 }
 
 /// Tool calls for someone else to run.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct AwaitExternalTools {
     /// The await's id.
@@ -149,7 +150,7 @@ pub struct AwaitExternalTools {
 }
 
 /// A tool call for someone else to run.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct ExternalCall {
     /// The tool.
@@ -161,7 +162,7 @@ pub struct ExternalCall {
 }
 
 /// How an [`ExternalCall`] ended.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct ExternalResult {
     pub(crate) tool_call_id: String,
     pub(crate) result: Value,
@@ -181,7 +182,7 @@ impl ExternalResult {
 }
 
 /// Who did something to a run, and what they wish to have on record with it.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Requester {
     /// A stable id of the person or system.
@@ -223,7 +224,7 @@ impl From<&str> for Requester {
 }
 
 /// A person's decision on a confirmation.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Decision {
     pub(crate) approved: bool,
     pub(crate) by: Requester,
@@ -242,7 +243,7 @@ impl Decision {
 }
 
 /// What goes with the end of a manual pause.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Resume {
     pub(crate) by: Requester,
     pub(crate) notes: Option<String>,

@@ -1,8 +1,9 @@
 use cairnflow_engine::Labels;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// Which run something belongs to, and what that run may still do.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct RunContext {
     /// The run.
@@ -31,7 +32,7 @@ impl RunContext {
 }
 
 /// The tool call that a child run answers.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct ParentCall {
     /// The parent run.
@@ -41,7 +42,7 @@ pub struct ParentCall {
 }
 
 /// Points from a tool result to the child run that produced it.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct RunLink {
     /// The child run.
@@ -53,7 +54,7 @@ pub struct RunLink {
 }
 
 /// A run's caps, and how much of them it has used.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Caps {
     /// The most tool calls; 0 for no limit.

@@ -16,7 +16,7 @@ pub const AGENT_WORKFLOW: &str = "cairnflow.agent";
 /// Hands a run's events after a cursor to the subscribers, sinks and stores, and returns the cursor
 /// of the last. It is registered if there are any and the engine keeps no log.
 ///
-/// Run it whenever the run has news and once after its end, one at a time, and retry it for ever.
+/// Run it whenever the run has news, one at a time, and once after its end. Retry it for ever.
 pub const DELIVER: Activity<(RunRef, Cursor), Cursor> = Activity::new("cairnflow.deliver");
 
 /// An engine that can run agents. The runtime hands it the loop and the activities, and from then

@@ -40,6 +40,7 @@ pub mod awaits;
 pub mod client;
 pub mod events;
 pub mod host;
+pub mod inspect;
 pub mod model;
 pub mod planner;
 pub mod policy;

@@ -106,6 +106,12 @@ impl AgentRef {
         Self { id: Name::new(id), queue: Some(Name::new(queue)) }
     }
 
+    /// The same as [`AgentRef::in_queue`], for names that are not constants.
+    #[must_use]
+    pub fn queue(self, queue: impl Into<Name>) -> Self {
+        Self { queue: Some(queue.into()), ..self }
+    }
+
     /// The agent's id.
     pub fn id(&self) -> &str {
         &self.id

@@ -6,6 +6,7 @@ mod crash_points;
 mod definitions;
 mod deletion;
 mod engines;
+mod inspection;
 mod manifest;
 mod models;
 mod pauses;

@@ -221,7 +221,7 @@ pub async fn finish_all(runtime: &Runtime, pause: Duration) -> Result<()> {
                 .await
                 .is_ok_and(|run| matches!(run.parked, Some(ParkReason::CrashLoop { .. })))
             {
-                drop(handle.resume().await);
+                drop(handle.unpark().await);
             }
         }
         for pending in runtime.awaits(&RunQuery::new(), None, 10_000).await?.items {

@@ -1,3 +1,4 @@
 import js from "@eslint/js";
 
-export default [js.configs.recommended, { languageOptions: { globals: { process: "readonly" } } }];
+// The type checker knows each environment's globals, and reports those that are undefined.
+export default [js.configs.recommended, { rules: { "no-undef": "off" } }];

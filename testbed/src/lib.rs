@@ -4,6 +4,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a test helper that cannot go on should stop")]
 
+mod browser;
 mod logs;
 mod redis;
 mod servers;
@@ -13,6 +14,7 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{SystemTime, UNIX_EPOCH};
 
+pub use browser::Browser;
 pub use logs::Logs;
 pub use redis::RedisServer;
 pub use servers::{Server, installed, node, node_package, service};

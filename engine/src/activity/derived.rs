@@ -44,7 +44,8 @@ impl Derived {
         Self(Arc::new(Encoded(json)))
     }
 
-    pub(crate) fn into_value<T: DeserializeOwned + Any + Send + Sync>(self) -> Option<Arc<T>> {
+    /// The value, if it is a `T`.
+    pub fn into_value<T: DeserializeOwned + Any + Send + Sync>(self) -> Option<Arc<T>> {
         let value: Arc<dyn Any + Send + Sync> = self.0;
         match value.downcast_ref::<Encoded>() {
             Some(Encoded(json)) => serde_json::from_slice(json).ok().map(Arc::new),

@@ -24,6 +24,11 @@ pub trait Backend: Send + Sync + 'static {
         Limits::default()
     }
 
+    /// Whether every call that would change something is refused.
+    fn is_read_only(&self) -> bool {
+        false
+    }
+
     /// Whether the engine has one log of all that happens. Following every run, named streams and
     /// deletion all need one.
     fn keeps_log(&self) -> bool {
@@ -50,8 +55,8 @@ pub trait Backend: Send + Sync + 'static {
         Err(Error::unsupported("terminating runs"))
     }
 
-    async fn resume(&self, _run: &RunRef) -> Result<()> {
-        Err(Error::unsupported("resuming parked runs"))
+    async fn unpark(&self, _run: &RunRef) -> Result<()> {
+        Err(Error::unsupported("unparking runs"))
     }
 
     async fn fork(&self, _request: ForkRequest) -> Result<RunRef> {

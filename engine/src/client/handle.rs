@@ -128,8 +128,8 @@ impl<O> RunHandle<O> {
     }
 
     /// Lets a parked run try again. Does nothing to an open run that is not parked.
-    pub async fn resume(&self) -> Result<()> {
-        self.client.backend.resume(&self.run).await
+    pub async fn unpark(&self) -> Result<()> {
+        self.client.backend.unpark(&self.run).await
     }
 
     /// Starts a new run from a copy of this one's first `steps` steps, counted from when it last

@@ -1,10 +1,14 @@
 use serde::{Deserialize, Serialize};
 
+use super::RunInfo;
+use crate::error::{Error, Result};
 use crate::history::Status;
+use crate::history::record::RunKey;
 use crate::{Labels, Name, Timestamp};
 
 /// Which runs to list or count. All its conditions must hold; the default admits every run.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Filter {
     /// The run has one of these statuses, unless there are none.
@@ -17,6 +21,8 @@ pub struct Filter {
     pub started_from: Option<Timestamp>,
     /// The run was created before this moment.
     pub started_before: Option<Timestamp>,
+    /// The run has this text, in any case, in its id, its workflow's name or a label's value.
+    pub text: Option<String>,
 }
 
 impl Filter {
@@ -63,8 +69,20 @@ impl Filter {
         Self { started_before: Some(moment), ..self }
     }
 
-    pub(crate) fn admits(
+    /// Admits runs that mention this text. No index helps with it, so it may read all runs.
+    #[must_use]
+    pub fn text(self, text: impl Into<String>) -> Self {
+        Self { text: Some(text.into()), ..self }
+    }
+
+    /// Whether the run meets all the conditions.
+    pub fn admits(&self, run: &RunInfo) -> bool {
+        self.admits_parts(&run.id, &run.workflow, &run.labels, run.started_at, || run.status)
+    }
+
+    pub(crate) fn admits_parts(
         &self,
+        id: &str,
         workflow: &str,
         labels: &Labels,
         started_at: Timestamp,
@@ -75,6 +93,11 @@ impl Filter {
             && self.started_from.is_none_or(|from| started_at >= from)
             && self.started_before.is_none_or(|before| started_at < before)
             && (self.statuses.is_empty() || self.statuses.contains(&status()))
+            && self.text.as_deref().map(str::to_lowercase).is_none_or(|wanted| {
+                let mut texts =
+                    [id, workflow].into_iter().chain(labels.values().map(String::as_str));
+                texts.any(|text| text.to_lowercase().contains(&wanted))
+            })
     }
 
     pub(crate) fn may_admit_finished(&self) -> bool {
@@ -96,5 +119,22 @@ impl<T> Page<T> {
     /// A page of these items.
     pub fn new(items: Vec<T>, next: Option<String>) -> Self {
         Self { items, next }
+    }
+}
+
+impl Page<RunInfo> {
+    /// The key that all runs after this token lie below.
+    pub(crate) fn key_after(after: Option<&str>) -> Result<RunKey> {
+        let unknown = |_| Error::invalid("page", "it is not one that a list has named as its next");
+        after.map_or(Ok(RunKey::MAX), str::parse).map_err(unknown)
+    }
+
+    /// The first `limit` of these runs. One more tells that another page follows.
+    pub(crate) fn of_runs(mut newest_first: Vec<RunInfo>, limit: usize) -> Self {
+        let has_more = newest_first.len() > limit;
+        newest_first.truncate(limit);
+        let next =
+            newest_first.last().filter(|_| has_more).map(|last| last.instance.key().to_string());
+        Self::new(newest_first, next)
     }
 }

@@ -132,6 +132,26 @@ impl Command {
         }
     }
 
+    /// Whether both ask for the same kind of thing under the same name, whatever its number and value.
+    pub(crate) fn is_like(&self, other: &Self) -> bool {
+        std::mem::discriminant(self) == std::mem::discriminant(other) && self.name() == other.name()
+    }
+
+    fn name(&self) -> Option<&str> {
+        match self {
+            Self::ScheduleActivity(activity) => Some(&activity.name),
+            Self::StartChild(child) => Some(&child.workflow),
+            Self::SendSignal { message, .. } | Self::TakeSignal(message) => Some(&message.name),
+            Self::Publish(published) => Some(&published.kind),
+            Self::SetLabel { name, .. } => Some(name),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn ends_function(&self) -> bool {
+        matches!(self, Self::Finish(_) | Self::ContinueAsNew { .. })
+    }
+
     /// The user data that replay compares.
     pub(crate) fn payload(&self) -> Option<&Payload> {
         match self {

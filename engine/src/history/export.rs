@@ -105,6 +105,11 @@ pub struct HistoryEntry {
 }
 
 impl HistoryEntry {
+    /// An entry of these parts.
+    pub fn new(cursor: Cursor, at: Timestamp, entry: Entry) -> Self {
+        Self { cursor, at, entry }
+    }
+
     /// The application events in this entry, each with its own cursor.
     pub fn published(&self) -> impl Iterator<Item = (Cursor, &Published)> {
         let (commands, from_attempt) = match &self.entry {
@@ -140,10 +145,25 @@ impl RunRecord {
 }
 
 /// All that the log holds of one run.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "Vec<HistoryEntry>", into = "Vec<HistoryEntry>")]
 pub struct History {
     opening: Opening,
     entries: Vec<HistoryEntry>,
+}
+
+impl TryFrom<Vec<HistoryEntry>> for History {
+    type Error = Error;
+
+    fn try_from(entries: Vec<HistoryEntry>) -> Result<Self> {
+        Self::new(entries)
+    }
+}
+
+impl From<History> for Vec<HistoryEntry> {
+    fn from(history: History) -> Self {
+        history.entries
+    }
 }
 
 impl History {
@@ -175,7 +195,8 @@ impl History {
 
     /// One line of JSON for each entry.
     pub fn to_json_lines(&self) -> Result<String> {
-        let line = |entry| serde_json::to_string(entry).map(|json| json + "\n");
+        let line =
+            |entry| serde_json::to_string(entry).map(|json| json.replace(['\n', '\r'], " ") + "\n");
         self.entries
             .iter()
             .map(line)
@@ -183,18 +204,27 @@ impl History {
             .map_err(|error| Error::invalid("history", error))
     }
 
-    /// Reads what [`History::to_json_lines`] wrote. A byte-order mark, CRLF and blank lines are
-    /// accepted.
-    pub fn from_json_lines(text: &str) -> Result<Self> {
+    /// Reads the histories that [`History::to_json_lines`] wrote, one after another. A byte-order mark,
+    /// CRLF and blank lines are accepted.
+    pub fn from_json_lines(text: &str) -> Result<Vec<Self>> {
+        let mut runs = Vec::<Vec<HistoryEntry>>::new();
         let lines = text.trim_start_matches('\u{feff}').lines().zip(1u64..);
-        let entries = lines.filter(|(line, _)| !line.trim().is_empty()).map(|(line, number)| {
-            serde_json::from_str(line).map_err(|error| {
+        for (line, number) in lines.filter(|(line, _)| !line.trim().is_empty()) {
+            let item: HistoryEntry = serde_json::from_str(line).map_err(|error| {
+                let reason = error.to_string().replace(" at line 1 column ", " at column ");
                 Error::invalid(
                     format!("history, line {number}"),
-                    crate::failure::shorten(error.to_string(), 512),
+                    crate::failure::shorten(reason, 512),
                 )
-            })
-        });
-        Self::new(entries.collect::<Result<_>>()?)
+            })?;
+            match runs.last_mut().filter(|_| !matches!(item.entry, Entry::Opened(_))) {
+                Some(entries) => entries.push(item),
+                None => runs.push(vec![item]),
+            }
+        }
+        if runs.is_empty() {
+            return Err(Error::invalid("history", "it is empty"));
+        }
+        runs.into_iter().map(Self::new).collect()
     }
 }

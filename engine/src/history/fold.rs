@@ -1,6 +1,7 @@
 //! Adds up a stretch of the log into its open runs and its schedules.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use super::record::{Body, Deletion, Record, RunKey, RunRecord, Work};
 use super::state::RunState;
@@ -37,46 +38,56 @@ pub(crate) enum Fate {
 impl Fold {
     /// Reads from a checkpoint's first record, or from record 1, to the end. `tell` hears of each
     /// run that ends or is deleted on the way.
-    pub fn read(view: &View, from: Seq, mut tell: impl FnMut(RunKey, Fate)) -> Result<Self> {
-        let (mut fold, mut reader) = (Self { from: from.max(1), ..Self::default() }, view.reader());
-        let mut span = fold.from..view.next_seq();
+    pub fn read(view: &View, from: Seq, tell: impl FnMut(RunKey, Fate)) -> Result<Self> {
+        let mut fold = Self { from: from.max(1), ..Self::default() };
+        fold.read_on(view, fold.from..view.next_seq(), tell).map(|()| fold)
+    }
+
+    /// Adds the records that follow those it has read.
+    pub fn read_on(
+        &mut self,
+        view: &View,
+        mut span: Range<Seq>,
+        mut tell: impl FnMut(RunKey, Fate),
+    ) -> Result<()> {
+        let mut reader = view.reader();
         while let Some(seq) = reader.next_in(&mut span)? {
             let record = Record::read(&mut reader, seq)?;
-            fold.last_at = Some(record.at);
-            fold.bytes += record.size as u64;
+            self.last_at = Some(record.at);
+            self.bytes += record.size as u64;
             let mut faults = Vec::new();
             match record.body {
                 Body::Run(record) => {
                     let key = record.key;
                     faults.extend(
-                        fold.add_run_record(record, &mut tell).err().map(|reason| (key, reason)),
+                        self.add_run_record(record, &mut tell).err().map(|reason| (key, reason)),
                     );
                 }
                 Body::Checkpoint(states) => {
-                    fold.checkpoint_bytes += record.size as u64;
-                    let add = |(key, state)| Some((key, fold.add_state(key, state, seq).err()?));
+                    self.checkpoint_bytes += record.size as u64;
+                    let add = |(key, state)| Some((key, self.add_state(key, state, seq).err()?));
                     faults.extend(states.into_iter().filter_map(add));
                 }
-                Body::Schedule(change) => fold.add_schedule_change(change),
-                Body::Pace(mark) => _ = fold.paces.insert((mark.work, mark.queue), mark.started_at),
+                Body::Schedule(change) => self.add_schedule_change(change),
+                Body::Pace(mark) => _ = self.paces.insert((mark.work, mark.queue), mark.started_at),
                 Body::Deletion(deletion) => {
-                    fold.last_deletion = seq;
+                    self.last_deletion = seq;
                     if let Deletion::Runs(runs) = deletion {
                         runs.into_iter().for_each(|(key, _)| tell(key, Fate::Deleted));
                     }
                 }
                 Body::LastDeletion(last) => {
-                    fold.last_deletion = fold.last_deletion.max(last.min(seq))
+                    self.last_deletion = self.last_deletion.max(last.min(seq))
                 }
                 Body::Stream { .. } => {}
             }
             for (key, reason) in faults {
-                if !fold.is_remnant(view, key, seq)? {
+                if !self.is_remnant(view, key, seq)? {
                     return Err(reader.damage_at(seq, reason));
                 }
             }
         }
-        Ok(fold)
+        Ok(())
     }
 
     /// Compaction goes oldest first, so a run that has lost any record has lost its first.

@@ -6,6 +6,7 @@
 //!
 //! These types are the log's format: variants are only ever added at the end.
 
+pub(crate) mod backlog;
 mod chain;
 pub(crate) mod codec;
 mod command;
@@ -15,8 +16,11 @@ mod export;
 pub(crate) mod fold;
 pub(crate) mod ops;
 mod park;
+mod prefix;
 pub(crate) mod record;
 pub(crate) mod state;
+mod steps;
+mod words;
 
 pub(crate) use chain::{Chain, Waymarks, outcome_in, read_outcome};
 pub use command::{ActivityRequest, ChildRequest, Command};
@@ -24,7 +28,8 @@ pub use entry::{Closing, Decision, Entry, ForkOrigin, Note, Opening, Parent, Pub
 pub(crate) use event::RULES_VERSION;
 pub use event::{Beginning, Event, Message};
 pub use export::{Cursor, History, HistoryEntry};
-pub use park::ParkReason;
+pub use park::{Difference, ParkReason};
+pub(crate) use prefix::Prefix;
 
 pub use crate::options::{ActivityOptions, Placement, RunOptions};
 pub use crate::random::Uid;

@@ -16,7 +16,7 @@ use crate::options::Placement;
 use crate::small_map::SmallMap;
 use crate::telemetry::{RunTrace, TraceParent};
 use crate::time::Millis;
-use crate::{Failure, Labels, Name, Timestamp};
+use crate::{Failure, Filter, Labels, Name, Timestamp};
 
 /// Told of each change to a pending operation: the old state leaves, the new one enters.
 pub(crate) trait OpObserver {
@@ -144,6 +144,12 @@ impl RunState {
             None if self.admitted => Status::Running,
             None => Status::Queued,
         }
+    }
+
+    pub fn matches(&self, filter: &Filter) -> bool {
+        filter.admits_parts(&self.id, &self.workflow, &self.extra().labels, self.started_at, || {
+            self.status()
+        })
     }
 
     pub fn closing(&self, status: Status, stopped_by: Option<Failure>) -> Closing {

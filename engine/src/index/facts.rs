@@ -52,7 +52,7 @@ impl Finished {
     }
 
     pub fn matches(&self, filter: &Filter) -> bool {
-        filter.admits(&self.workflow, &self.labels, self.started_at, || self.status)
+        filter.admits_parts(&self.id, &self.workflow, &self.labels, self.started_at, || self.status)
     }
 
     pub(super) fn additions(&self) -> Vec<Change> {

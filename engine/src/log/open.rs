@@ -6,13 +6,15 @@ use serde::Serialize;
 
 use super::Seq;
 use super::folder::{Folder, header_error};
-use super::format::{BatchKind, SEGMENT_HEADER_BYTES, SegmentHeader};
+use super::format::{
+    BATCH_HEADER_BYTES, BatchHeader, BatchKind, SEGMENT_HEADER_BYTES, SegmentHeader,
+};
 use super::manifest::Manifest;
 use super::scan::{Scan, scan, written_end};
 use super::view::View;
 use super::writer::Writer;
 use crate::error::{Error, IoContext, Result};
-use crate::fs::Lock;
+use crate::fs::{Lock, read_range};
 
 /// The remains of a write that a crash cut short. Nothing in it was acknowledged.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
@@ -47,6 +49,30 @@ impl Snapshot {
     pub fn take(folder: &Folder) -> Result<Self> {
         look_again(|| Self::read(folder))?
             .ok_or_else(|| Error::NotALog { folder: folder.path.clone() })
+    }
+
+    /// Whether nothing has been written since it was taken. It reads only a few bytes.
+    pub fn is_current(&self) -> bool {
+        let (folder, active) = (self.view.folder(), &self.manifest.active);
+        let has_no_new_batch = || {
+            let file = folder.open_segment(active.id).ok()?;
+            let next =
+                read_range(&*file, self.sound_end, self.sound_end + BATCH_HEADER_BYTES as u64)
+                    .ok()?;
+            Some(
+                BatchHeader::decode(&next, &self.manifest.header_of(active), self.sound_end)
+                    .is_none(),
+            )
+        };
+        folder.read_manifest().is_ok_and(|now| now.as_ref() == Some(&self.manifest))
+            && has_no_new_batch() == Some(true)
+    }
+
+    /// Whether it has all that an earlier one had, in the same files.
+    pub fn extends(&self, earlier: &Self) -> bool {
+        self.manifest.log_id == earlier.manifest.log_id
+            && self.view.next_seq() >= earlier.view.next_seq()
+            && earlier.manifest.segments().all(|segment| self.manifest.lists(segment.id))
     }
 
     fn read(folder: &Folder) -> Result<Option<Self>> {

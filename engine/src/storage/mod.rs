@@ -1,8 +1,10 @@
-//! Backing up, compacting and salvaging a log from outside its worker. These calls block, and need
+//! Backing up, compacting, salvaging and adding to a log from outside its worker. These calls block, and need
 //! no workflow code.
 
+mod append;
 mod compact;
 mod garbage;
+mod import;
 mod salvage;
 mod triage;
 mod usage;
@@ -12,8 +14,10 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
+pub use append::fork;
 pub use compact::{Compacted, compact};
 pub(crate) use garbage::Garbage;
+pub use import::import;
 pub use salvage::{AffectedRun, Harm, Salvaged};
 pub use usage::Usage;
 

@@ -35,15 +35,13 @@ pub fn check_log(folder: impl AsRef<Path>, workflows: &Workflows) -> Result<u64,
     if count == 0 { Err(ReplayError::Empty) } else { Ok(count) }
 }
 
-/// Checks that this code can carry on with one history, as
-/// [`History::to_json_lines`] wrote it.
+/// Checks that this code can carry on with the histories that [`History::to_json_lines`] or
+/// `replay-tool export` wrote.
 pub fn check_history(json_lines: &str, workflows: &Workflows) -> Result<(), ReplayError> {
-    let history = History::from_json_lines(json_lines)?;
-    require_match(
-        inspect::replay(&history, workflows)?,
-        &history.opening().run_id,
-        &history.opening().workflow,
-    )
+    History::from_json_lines(json_lines)?.iter().try_for_each(|history| {
+        let opening = history.opening();
+        require_match(inspect::replay(history, workflows)?, &opening.run_id, &opening.workflow)
+    })
 }
 
 fn require_match(verdict: Verdict, run_id: &Name, workflow: &Name) -> Result<(), ReplayError> {

@@ -196,10 +196,7 @@ impl Engine {
 
 /// Nothing is repaired until all that recovery needs has been read and found sound.
 fn open(setup: Setup, folder: Folder, index: IndexPlace, seed: Option<Uid>) -> Result<Opened> {
-    let mut entropy = [0; 16];
-    getrandom::fill(&mut entropy)
-        .map_err(|error| Error::Internal(format!("no randomness: {error}")))?;
-    let seed = seed.map_or(u128::from_le_bytes(entropy), |seed| seed.0);
+    let seed = seed.map_or_else(Uid::random, Ok)?.0;
     let log = Locked::open(folder.clone(), Random::mixing(seed, 0).uid().0)?;
     let (view, torn_tail) = (log.snapshot.view.clone(), log.snapshot.torn_tail.clone());
     let (fold, crashed) =

@@ -1,106 +1,11 @@
 //! Starting a run from a copy of another's first steps.
 
-use std::collections::{BTreeSet, VecDeque};
-
 use super::core::Core;
 use crate::client::RunRef;
 use crate::error::{Error, Result};
-use crate::history::ops::Op;
-use crate::history::state::RunState;
-use crate::history::{Beginning, Command, Decision, Entry, Event, ForkOrigin, History, Opening};
+use crate::history::{Event, Prefix};
 use crate::index::Unavailable;
-use crate::limits::{LimitExceeded, STEP_BYTES};
-use crate::telemetry::start_span;
-use crate::{IdReuse, Name, Subject, Timestamp};
-
-/// The steps to copy, and what the run was like before them.
-pub(super) struct Prefix {
-    opening: Opening,
-    beginning: Beginning,
-    steps: Vec<(Timestamp, Event, Decision)>,
-}
-
-impl Prefix {
-    /// The first `count` steps since the workflow function last began.
-    pub fn of(history: &History, count: u64) -> Result<Self> {
-        let refuse = |reason: &str| Error::invalid(format!("fork point {count}"), reason);
-        let entries = history.entries();
-        let mut beginnings =
-            entries.iter().enumerate().filter_map(|(index, item)| match &item.entry {
-                Entry::Event(Event::Started(beginning)) => Some((index, beginning)),
-                _ => None,
-            });
-        let (first, beginning) =
-            beginnings.next_back().ok_or_else(|| refuse("the history has no start"))?;
-
-        let mut opening = history.opening().clone();
-        let mut state = RunState::new(&opening, 0, Timestamp::default());
-        entries[..first].iter().for_each(|item| state.apply(&item.entry, 0, item.at, &mut ()));
-        opening.options.labels = state.extra().labels.clone();
-        opening.options.trace = start_span(&opening.workflow).1;
-
-        let (mut steps, mut undecided) = (Vec::new(), VecDeque::new());
-        for item in entries[first..].iter() {
-            match &item.entry {
-                Entry::Event(event) => undecided.push_back(event),
-                Entry::Decision(decision)
-                    if !matches!(decision.commands.last(), Some(Command::Finish(_))) =>
-                {
-                    steps.extend(undecided.pop_front().map(|event| (item.at, event, decision)));
-                }
-                _ => {}
-            }
-        }
-        let steps =
-            usize::try_from(count).ok().and_then(|count| steps.get(..count)).ok_or_else(|| {
-                refuse(&format!("the run has taken {} steps that can be copied", steps.len()))
-            })?;
-        let size = |(_, event, decision): &(_, &Event, &Decision)| {
-            (event.size() + decision.commands.iter().map(Command::size).sum::<usize>()) as u64
-        };
-        LimitExceeded::check(
-            "the history to copy",
-            "bytes",
-            steps.iter().map(size).sum(),
-            STEP_BYTES,
-        )?;
-        let steps: Vec<_> = steps
-            .iter()
-            .map(|&(at, event, decision)| (at, event.clone(), decision.clone()))
-            .collect();
-        match unrepeatable(state, &steps) {
-            Some(reason) => Err(refuse(reason)),
-            None => Ok(Self { opening, beginning: (**beginning).clone(), steps }),
-        }
-    }
-}
-
-/// What is pending after these steps that only the original run may go on with.
-fn unrepeatable(
-    mut state: RunState,
-    steps: &[(Timestamp, Event, Decision)],
-) -> Option<&'static str> {
-    let mut signals_out = BTreeSet::new();
-    for (at, event, decision) in steps {
-        state.apply(&event.clone().into(), 0, *at, &mut ());
-        state.apply(&Entry::Decision(decision.clone()), 0, *at, &mut ());
-        if let Event::SignalSent { op, .. } = event {
-            signals_out.remove(op);
-        }
-        signals_out.extend(decision.commands.iter().filter_map(|command| match command {
-            Command::SendSignal { op, .. } => Some(*op),
-            _ => None,
-        }));
-    }
-    let pending = state.ops.iter().filter(|_| !steps.is_empty()).find_map(|(_, op)| match op {
-        Op::Child(_) => Some("a child is open there"),
-        Op::Activity(activity) if activity.options.at_most_once => {
-            Some("an at-most-once activity is pending there")
-        }
-        _ => None,
-    });
-    pending.or((!signals_out.is_empty()).then_some("a signal to another run is on its way there"))
-}
+use crate::{IdReuse, Name, Subject};
 
 impl Core {
     /// `None` if the index is not ready.
@@ -113,27 +18,16 @@ impl Core {
         if is_taken {
             return Err(Error::already_exists(Subject::Run, &run_id));
         }
-        let original = &prefix.opening;
-        self.setup().check_input(&original.workflow, &prefix.beginning.input)?;
-        self.check_room(&original.options)?;
-        let forked_from =
-            Some(ForkOrigin { run_id: original.run_id.clone(), steps: prefix.steps.len() as u64 });
-        let uid = self.random.uid();
-        let key = self.open_run(Opening {
-            run_id: run_id.clone(),
-            uid,
-            parent: None,
-            forked_from,
-            ..original.clone()
-        });
-        if prefix.steps.is_empty() {
-            let beginning = self.beginning(run_id.clone(), prefix.beginning.input.clone());
+        self.setup().check_input(&prefix.opening().workflow, prefix.input())?;
+        self.check_room(&prefix.opening().options)?;
+        let opening = prefix.opening_of_fork(run_id.clone(), &mut self.random);
+        let key = self.open_run(opening);
+        if prefix.is_empty() {
+            let beginning = self.beginning(run_id.clone(), prefix.input().clone());
             self.begin_function(key, beginning);
-        } else {
-            for (at, event, decision) in &prefix.steps {
-                self.record_at(key, *at, &event.clone().into());
-                self.record_at(key, *at, &Entry::Decision(decision.clone()));
-            }
+        }
+        for (at, entry) in prefix.entries() {
+            self.record_at(key, at, &entry);
         }
         let seed = self.random.uid();
         self.deliver(key, Event::Forked { run_id: run_id.clone(), seed });

@@ -196,7 +196,7 @@ impl Core {
         self.stop_run(key, Status::Terminated, terminated(reason));
     }
 
-    pub fn resume(&mut self, key: RunKey) {
+    pub fn try_again(&mut self, key: RunKey) {
         let Some(state) = self.state(key) else { return };
         let is_parked = state.extra().parked.is_some();
         if state.activities().any(|(_, activity)| activity.park_reason().is_some()) {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::core::Core;
 use super::link::{Access, Link};
 use crate::client::{Filter, Page, RunInfo};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::history::record::RunKey;
 use crate::log::Seq;
 
@@ -32,9 +32,7 @@ impl Core {
             };
         for (index, (&key, run)) in candidates.enumerate() {
             let state = &run.state;
-            if filter
-                .admits(&state.workflow, &state.extra().labels, state.started_at, || state.status())
-            {
+            if state.matches(filter) {
                 found.push(RunInfo::of(key, state));
             }
             if found.len() == wanted || index == OPEN_RUNS_PER_LOOK {
@@ -52,8 +50,7 @@ pub(super) async fn list(
     after: Option<&str>,
     limit: usize,
 ) -> Result<Page<RunInfo>> {
-    let unknown = |_| Error::invalid("page", "it is not one that a list has named as its next");
-    let mut before = after.map_or(Ok(RunKey::MAX), str::parse).map_err(unknown)?;
+    let mut before = Page::key_after(after)?;
     let filter = Arc::new(filter.clone());
     // One more than fits tells whether another page follows.
     let (mut items, wanted) = (Vec::new(), limit.saturating_add(1));
@@ -69,10 +66,7 @@ pub(super) async fn list(
         before = stretch.lowest_key;
     }
     items.sort_unstable_by_key(|run| Reverse(run.instance.key()));
-    let has_more = items.len() > limit;
-    items.truncate(limit);
-    let next = items.last().filter(|_| has_more).map(|last| last.instance.key().to_string());
-    Ok(Page::new(items, next))
+    Ok(Page::of_runs(items, limit))
 }
 
 /// At least the newest `wanted` of the stretch's finished runs that the filter admits.

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::core::Core;
-use super::fork::Prefix;
 use super::host::Token;
 use super::lifecycle::StartOutcome;
 use super::link::{Access, Link};
@@ -20,7 +19,7 @@ use crate::client::{
 use crate::error::{Error, Result};
 use crate::history::record::RunKey;
 use crate::history::{
-    Chain, Cursor, Entry, Event, History, Message, Outcome, Published, read_outcome,
+    Chain, Cursor, Entry, Event, History, Message, Outcome, Prefix, Published, read_outcome,
 };
 use crate::index::Finished;
 use crate::log::Seq;
@@ -205,12 +204,12 @@ impl Backend for Local {
         self.change(run, terminate).await.map(drop)
     }
 
-    async fn resume(&self, run: &RunRef) -> Result<()> {
-        let resume = |core: &mut Core, key| {
-            core.resume(key);
+    async fn unpark(&self, run: &RunRef) -> Result<()> {
+        let unpark = |core: &mut Core, key| {
+            core.try_again(key);
             Ok(())
         };
-        self.change(run, resume)
+        self.change(run, unpark)
             .await?
             .map_or(Ok(()), |finished| Err(Error::finished(&finished.id)))
     }

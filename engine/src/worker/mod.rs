@@ -8,7 +8,6 @@
 mod activities;
 mod agenda;
 mod attempt;
-mod backlog;
 mod builder;
 mod checkpoint;
 mod committer;

@@ -14,7 +14,6 @@ use super::link::Link;
 use super::residence::{Cache, Residence};
 use super::schedules::Schedules;
 use crate::error::Result;
-use crate::history::ParkReason;
 use crate::history::fold::Fold;
 use crate::random::Random;
 
@@ -35,12 +34,7 @@ impl Core {
             labelled.add(key, &state.extra().labels);
             parked.extend(state.park_reason().map(|_| key));
             let has_work = state.admitted && state.undecided > 0;
-            if state
-                .extra()
-                .parked
-                .as_ref()
-                .map_or(has_work, |reason| *reason != ParkReason::Salvaged)
-            {
+            if state.extra().parked.as_ref().map_or(has_work, |reason| !reason.needs_a_person()) {
                 urgent.push(key);
             }
             (key, Box::new(Run { state: *state, residence: Residence::Evicted }))

@@ -4,15 +4,15 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::backlog::{Backlog, Output, PORTION_RECORDS, unless_deleted};
 use super::core::Core;
 use super::deletion::retain_existing;
 use super::link::{Access, Link};
 use super::local::Local;
-use super::watchers::{Heads, News, Topic, Watch};
+use super::watchers::{News, Topic, Watch};
 use crate::Name;
 use crate::client::{EventStream, Filter, LogEvent, Scope, SubscribeRequest};
 use crate::error::{Error, Result};
+use crate::history::backlog::{Backlog, Heads, Output, PORTION_RECORDS, unless_deleted};
 use crate::history::record::RunKey;
 use crate::log::Seq;
 

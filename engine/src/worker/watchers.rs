@@ -9,15 +9,13 @@ use tokio::sync::Notify;
 
 use super::journal::{Effect, Journal};
 use crate::Name;
+use crate::history::backlog::Heads;
 use crate::history::record::RunKey;
 use crate::history::state::RunState;
 use crate::log::Seq;
 
 /// A subscription that falls further behind than this many runs looks them up afresh.
 const MOST_HEADS: usize = 4096;
-
-/// For each run with news, its id and last durable record. News that is not told by run is under 0.
-pub(super) type Heads = BTreeMap<RunKey, (Name, Seq)>;
 
 pub(super) enum Topic {
     Run(RunKey),

@@ -7,8 +7,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::shared::Shared;
-use crate::history::{Command, OpId, Outcome, ParkReason, Published};
-use crate::{Failure, Name, Payload, Timestamp};
+use crate::history::{Command, Difference, Event, OpId, Outcome, ParkReason, Published};
+use crate::{Failure, LimitExceeded, Name, Payload, Timestamp};
 
 /// A workflow's only door to the world.
 ///
@@ -72,7 +72,12 @@ impl Context {
                 Some(None) => {
                     let (expected, found) =
                         ("no side effect".to_owned(), format!("side effect #{op}"));
-                    ctx.shared.change().park(|step| ParkReason::Mismatch { step, expected, found });
+                    ctx.shared.change().park(|step| ParkReason::Mismatch {
+                        step,
+                        expected,
+                        found,
+                        difference: Difference::Added,
+                    });
                     return std::future::pending().await;
                 }
             };
@@ -143,10 +148,28 @@ impl Context {
     ) -> impl Future<Output = Result<O, Failure>> + use<I, O> {
         let (ctx, input) = (self.clone(), self.encode(input, "the next input"));
         async move {
-            let command = Command::ContinueAsNew { input: input? };
+            let input = input?;
+            ctx.check_hand_over(&input)?;
+            let command = Command::ContinueAsNew { input };
             ctx.shared.change().ending.get_or_insert(command);
             std::future::pending().await
         }
+    }
+
+    /// Another engine hands the input and the waiting signals over as one value.
+    fn check_hand_over(&self, input: &Payload) -> Result<(), crate::Error> {
+        let inner = self.shared.lock();
+        if inner.foreign.is_none() {
+            return Ok(());
+        }
+        let upcoming = inner
+            .upcoming
+            .iter()
+            .filter(|event| matches!(event, Event::Signal(_)))
+            .map(Event::size);
+        let bytes = inner.mailbox.bytes + (input.size() + upcoming.sum::<usize>()) as u64;
+        let what = "the next input with the waiting signals";
+        Ok(LimitExceeded::check(what, "bytes", bytes, self.shared.limits.payload_bytes)?)
     }
 
     /// Whether the run has been asked to cancel. From then on every wait, activity, timer and

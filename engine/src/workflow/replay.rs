@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::{Machine, Workflows};
-use crate::history::{Chain, Command, Entry, Event, ParkReason};
+use crate::history::{Chain, Command, Difference, Entry, Event, ParkReason};
 use crate::log::Reader;
 use crate::{Name, Timestamp};
 
@@ -57,6 +57,10 @@ impl<'a> Replay<'a> {
         Ok(Ok(()))
     }
 
+    pub fn machine(&self) -> Option<&Machine> {
+        self.machine.as_ref()
+    }
+
     /// The machine, and the events that it has yet to decide.
     pub fn finish(self) -> Result<(Machine, VecDeque<Event>), ParkReason> {
         Ok((self.machine.ok_or_else(malformed)?, self.undecided))
@@ -76,9 +80,10 @@ pub(super) fn compare(
     found: &[Command],
 ) -> Result<(), ParkReason> {
     let counts = |command: &&Command| !matches!(command, Command::Patch { .. });
-    let (mut recorded, mut found) = (recorded.iter().filter(counts), found.iter().filter(counts));
+    let (mut rest_recorded, mut rest_found) =
+        (recorded.iter().filter(counts), found.iter().filter(counts));
     loop {
-        match (recorded.next(), found.next()) {
+        match (rest_recorded.next(), rest_found.next()) {
             (None, None) => return Ok(()),
             (Some(recorded), Some(found)) if found.agrees_with(recorded) => {}
             (recorded, found) => {
@@ -93,9 +98,35 @@ pub(super) fn compare(
                     step,
                     expected: describe(recorded),
                     found: describe(found),
+                    difference: difference(
+                        recorded.into_iter().chain(rest_recorded),
+                        found.into_iter().chain(rest_found),
+                    ),
                 });
             }
         }
+    }
+}
+
+/// Judges by the commands from the first that differs on.
+fn difference<'a>(
+    recorded: impl Iterator<Item = &'a Command>,
+    found: impl Iterator<Item = &'a Command>,
+) -> Difference {
+    let (recorded, found): (Vec<_>, Vec<_>) = (recorded.collect(), found.collect());
+    let (Some(expected), Some(asked)) = (recorded.first(), found.first()) else {
+        return if recorded.is_empty() { Difference::Added } else { Difference::Removed };
+    };
+    let holds =
+        |commands: &[&Command], wanted: &Command| commands.iter().any(|it| it.is_like(wanted));
+    match (holds(&found, expected), holds(&recorded, asked)) {
+        _ if expected.is_like(asked) && recorded.len() == found.len() => Difference::Value,
+        (true, true) if recorded.len() == found.len() => Difference::Reordered,
+        (true, _) if found.len() > recorded.len() => Difference::Added,
+        (_, true) if found.len() < recorded.len() => Difference::Removed,
+        _ if expected.ends_function() && !asked.ends_function() => Difference::Added,
+        _ if asked.ends_function() && !expected.ends_function() => Difference::Removed,
+        _ => Difference::Replaced,
     }
 }
 

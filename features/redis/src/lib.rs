@@ -2,7 +2,7 @@
 //! limiter's budget for many processes.
 //!
 //! ```no_run
-//! use cairnflow_redis::{Position, Redis};
+//! use cairnflow_redis::{Position, Redis, RedisError};
 //! use cairnflow_runtime::{Profile, RuntimeBuilder};
 //!
 //! # async fn example(agents: RuntimeBuilder) -> Result<(), Box<dyn std::error::Error>> {
@@ -11,14 +11,18 @@
 //! let runtime = agents.sink("redis", Profile::user_chat(), redis.sink()).open("./data").await?;
 //! // Anywhere:
 //! let mut events = redis.subscribe("ada", Position::START);
-//! while let Ok((position, event)) = events.next().await {
-//!     println!("{position}: {:?}", event.payload);
+//! loop {
+//!     match events.next().await {
+//!         Ok((position, event)) => println!("{position}: {:?}", event.payload),
+//!         Err(RedisError::Gap) => println!("some events are gone"),
+//!         Err(error) => return Err(error.into()),
+//!     }
 //! }
-//! # Ok(())
 //! # }
 //! ```
 
 mod budget;
+mod connection;
 mod sink;
 mod subscriber;
 
@@ -26,12 +30,10 @@ use std::time::Duration;
 
 pub use budget::RedisBudget;
 pub use redis;
-use redis::aio::{ConnectionManager, ConnectionManagerConfig, MultiplexedConnection};
-use redis::{AsyncConnectionConfig, Client, ConnectionInfo, IntoConnectionInfo};
+use redis::aio::{ConnectionLike, MultiplexedConnection};
+use redis::{Client, ConnectionInfo, IntoConnectionInfo};
 pub use sink::RedisSink;
 pub use subscriber::{Position, Subscriber};
-
-const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What went wrong with Redis. It never quotes a password.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -60,10 +62,7 @@ impl From<redis::RedisError> for RedisError {
 
 /// A connection to one Redis server, which is made again whenever it is lost. Clones share it.
 #[derive(Clone)]
-pub struct Redis {
-    client: Client,
-    shared: ConnectionManager,
-}
+pub struct Redis(connection::Shared);
 
 impl Redis {
     /// Connects to `HOST:PORT`, or to a `redis://` or `rediss://` URL.
@@ -79,18 +78,12 @@ impl Redis {
     }
 
     async fn connect_to(info: ConnectionInfo) -> Result<Self, RedisError> {
-        let client = Client::open(info)?;
-        // A call fails at once while Redis is down, and the next one tries to connect again.
-        let config = ConnectionManagerConfig::new()
-            .set_number_of_retries(0)
-            .set_connection_timeout(Some(TIMEOUT))
-            .set_response_timeout(Some(TIMEOUT));
-        Ok(Self { shared: client.get_connection_manager_with_config(config).await?, client })
+        Ok(Self(connection::Shared::open(Client::open(info)?).await?))
     }
 
-    /// The shared connection, for commands that do not block.
-    pub fn connection(&self) -> ConnectionManager {
-        self.shared.clone()
+    /// The shared connection, for commands that do not block. They fail at once while Redis is down.
+    pub fn connection(&self) -> impl ConnectionLike + Clone + Send + Sync + use<> {
+        self.0.clone()
     }
 
     /// A new connection, for commands that block for up to `longest`.
@@ -98,10 +91,7 @@ impl Redis {
         &self,
         longest: Duration,
     ) -> Result<MultiplexedConnection, RedisError> {
-        let config = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(TIMEOUT))
-            .set_response_timeout(Some(longest + TIMEOUT));
-        Ok(self.client.get_multiplexed_async_connection_with_config(&config).await?)
+        Ok(self.0.another(longest).await?)
     }
 }
 

@@ -8,22 +8,17 @@ use redis::Script;
 
 use crate::{Redis, RedisError, stream_key};
 
-/// Entries are numbered without gaps after the stream's time of birth, so that a reader can tell
-/// when some are gone. The second key remembers how far each run has got.
+/// Each entry names the one before, so that a reader can tell when some are gone. The second key
+/// remembers that, and how far each run has got.
 static APPEND: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         r"
         local run, position, kind, event, most, lifetime = unpack(ARGV)
         local reached = redis.call('HGET', KEYS[2], 'run:' .. run)
         if reached and reached >= position then return end
-        if redis.call('HEXISTS', KEYS[2], 'born') == 0 then
-            local now = redis.call('TIME')
-            redis.call('HSET', KEYS[2], 'born', now[1] .. string.format('%03d', now[2] / 1000))
-        end
-        local number = tonumber(redis.call('HGET', KEYS[2], 'count') or '0') + 1
-        local id = redis.call('HGET', KEYS[2], 'born') .. '-' .. number
-        redis.call('XADD', KEYS[1], 'MAXLEN', most, id, 'n', kind, 'p', event)
-        redis.call('HSET', KEYS[2], 'count', number, 'run:' .. run, position)
+        local last = redis.call('HGET', KEYS[2], 'last') or '0-0'
+        local id = redis.call('XADD', KEYS[1], 'MAXLEN', most, '*', 'n', kind, 'p', event, 'after', last)
+        redis.call('HSET', KEYS[2], 'last', id, 'run:' .. run, position)
         redis.call('PEXPIRE', KEYS[1], lifetime)
         redis.call('PEXPIRE', KEYS[2], lifetime)
         ",

@@ -20,22 +20,18 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(2);
 /// as an event id.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Position {
-    born: u64,
+    millis: u64,
     number: u64,
 }
 
 impl Position {
     /// Before the oldest event that the stream still has.
-    pub const START: Self = Self { born: 0, number: 0 };
-
-    fn is_followed_by(self, next: Self) -> bool {
-        self == Self::START || next == Self { number: self.number.wrapping_add(1), ..self }
-    }
+    pub const START: Self = Self { millis: 0, number: 0 };
 }
 
 impl fmt::Display for Position {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}-{}", self.born, self.number)
+        write!(f, "{}-{}", self.millis, self.number)
     }
 }
 
@@ -43,8 +39,8 @@ impl FromStr for Position {
     type Err = RedisError;
 
     fn from_str(text: &str) -> Result<Self, RedisError> {
-        let parse = |(born, number): (&str, &str)| {
-            Some(Self { born: born.parse().ok()?, number: number.parse().ok()? })
+        let parse = |(millis, number): (&str, &str)| {
+            Some(Self { millis: millis.parse().ok()?, number: number.parse().ok()? })
         };
         text.split_once('-')
             .and_then(parse)
@@ -60,6 +56,9 @@ pub struct Subscriber {
     connection: Option<MultiplexedConnection>,
     position: Position,
     fetched: VecDeque<StreamId>,
+    has_told_of_gap: bool,
+    /// How long to wait before the next read.
+    backoff: Duration,
 }
 
 impl Redis {
@@ -71,6 +70,8 @@ impl Redis {
             connection: None,
             position: after,
             fetched: VecDeque::new(),
+            has_told_of_gap: false,
+            backoff: Duration::ZERO,
         }
     }
 }
@@ -79,19 +80,22 @@ impl Subscriber {
     /// The next event, and the position to go on from. It can be called again after an error, and
     /// dropping this future loses nothing.
     pub async fn next(&mut self) -> Result<(Position, StreamEvent), RedisError> {
-        let mut backoff = FIRST_BACKOFF;
         loop {
             if let Some(entry) = self.fetched.pop_front() {
                 return self.take(entry);
             }
-            match self.fetch().await {
-                Ok(()) => backoff = FIRST_BACKOFF,
-                Err(None) => {
-                    tokio::time::sleep(backoff).await;
-                    backoff = LONGEST_BACKOFF.min(backoff * 2);
-                }
-                Err(Some(refusal)) => return Err(refusal),
+            if !self.backoff.is_zero() {
+                tokio::time::sleep(self.backoff).await;
             }
+            let Err(error) = self.fetch().await else {
+                self.backoff = Duration::ZERO;
+                continue;
+            };
+            self.backoff = (self.backoff * 2).clamp(FIRST_BACKOFF, LONGEST_BACKOFF);
+            if !(error.is_io_error() || error.code() == Some("LOADING")) {
+                return Err(error.into());
+            }
+            tracing::warn!(%error, "a stream cannot be followed just now");
         }
     }
 
@@ -106,8 +110,13 @@ impl Subscriber {
 
     fn take(&mut self, entry: StreamId) -> Result<(Position, StreamEvent), RedisError> {
         let position: Position = entry.id.parse()?;
-        if !self.position.is_followed_by(position) {
-            self.position = Position { number: position.number.wrapping_sub(1), ..position };
+        let follows =
+            entry.get::<String>("after").is_none_or(|after| after.parse() == Ok(self.position));
+        if !(follows
+            || self.position == Position::START
+            || std::mem::take(&mut self.has_told_of_gap))
+        {
+            self.has_told_of_gap = true;
             self.fetched.push_front(entry);
             return Err(RedisError::Gap);
         }
@@ -118,24 +127,16 @@ impl Subscriber {
             .map_err(|error| RedisError::Malformed(error.to_string()))
     }
 
-    /// The error is `None` for an outage, which waiting can mend.
-    async fn fetch(&mut self) -> Result<(), Option<RedisError>> {
+    async fn fetch(&mut self) -> redis::RedisResult<()> {
         // Taken, since a read that is dropped leaves its connection blocked.
         let mut connection = match self.connection.take() {
             Some(connection) => connection,
-            None => self.redis.blocking_connection(BLOCK).await.map_err(|error| {
-                tracing::warn!(%error, "a stream cannot be followed just now");
-                None
-            })?,
+            None => self.redis.0.another(BLOCK).await?,
         };
         let options =
             StreamReadOptions::default().count(EVENTS_AT_ONCE).block(BLOCK.as_millis() as usize);
-        let read: Option<StreamReadReply> = connection
-            .xread_options(&[&self.key], &[self.position.to_string()], &options)
-            .await
-            .map_err(|error| {
-                error.code().is_some_and(|code| code != "LOADING").then(|| error.into())
-            })?;
+        let read: Option<StreamReadReply> =
+            connection.xread_options(&[&self.key], &[self.position.to_string()], &options).await?;
         self.fetched.extend(read.into_iter().flat_map(|reply| reply.keys).flat_map(|key| key.ids));
         self.connection = Some(connection);
         Ok(())

@@ -1,5 +1,5 @@
-use cairnflow_redis::redis::AsyncCommands;
 use cairnflow_redis::redis::streams::StreamRangeReply;
+use cairnflow_redis::redis::{AsyncCommands, cmd};
 use cairnflow_redis::{Position, Redis, RedisError, RedisSink, Subscriber};
 use cairnflow_runtime::events::{StreamEvent, StreamPayload, StreamSink};
 use cairnflow_runtime::testing::ScriptedModel;
@@ -112,4 +112,42 @@ async fn a_password_is_used_and_never_quoted() {
         let error = Redis::connect(&address).await.unwrap_err();
         assert!(!format!("{error:?} {redis:?}").contains("hunter"), "{error}");
     }
+}
+
+#[tokio::test]
+async fn a_subscriber_that_is_ahead_of_a_restored_snapshot_is_told_and_misses_nothing_new() {
+    let mut server = RedisServer::start().await;
+    let redis = Redis::connect(&server.address).await.unwrap();
+    let (runtime, mut subscriber) =
+        (runtime_with(redis.sink()).await, redis.subscribe(SESSION, Position::START));
+    for saves in [true, false] {
+        assert_eq!(converse(&runtime).await, to_the_end(&mut subscriber).await.1);
+        runtime.flush().await.unwrap();
+        if saves {
+            cmd("SAVE").exec_async(&mut redis.connection()).await.unwrap();
+        }
+    }
+    server.go_down().await;
+    server.come_back().await;
+    let logged = converse(&runtime).await;
+    assert_eq!(subscriber.next().await, Err(RedisError::Gap));
+    assert_eq!(to_the_end(&mut subscriber).await.1, logged);
+}
+
+#[tokio::test]
+async fn a_refused_password_is_an_error_and_is_tried_again() {
+    let server = RedisServer::with(&["--requirepass", "old"]).await;
+    let connect = async || Redis::connect_with_password(&server.address, "old").await.unwrap();
+    let (redis, mut admin) = (connect().await, connect().await.connection());
+    cmd("CONFIG").arg(&["SET", "requirepass", "new"]).exec_async(&mut admin).await.unwrap();
+    cmd("CLIENT").arg(&["KILL", "TYPE", "normal"]).exec_async(&mut admin).await.unwrap();
+    for _ in 0..2 {
+        redis.delete_stream(SESSION).await.unwrap_err();
+    }
+    assert!(matches!(
+        redis.subscribe(SESSION, Position::START).next().await,
+        Err(RedisError::Failed(_))
+    ));
+    cmd("CONFIG").arg(&["SET", "requirepass", "old"]).exec_async(&mut admin).await.unwrap();
+    redis.delete_stream(SESSION).await.unwrap();
 }

@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use cairnflow_runtime::engine::telemetry;
 use cairnflow_runtime::tool::{RetryHint, RetryReason, Toolbox};
-use cairnflow_runtime::{Failure, Tool, Toolset};
+use cairnflow_runtime::{Failure, Tool, ToolCallMeta, Toolset};
 use serde_json::Value;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 use tonic::{Request, Response, Status};
 
-use crate::wire::{LONGEST_MESSAGE_BYTES, any_of, pb, value_in};
+use crate::wire::{IDEMPOTENCY_KEY, LONGEST_MESSAGE_BYTES, any_of, pb, value_in};
 use crate::{RegistryError, ToolSpec, ToolsetSpec, ToolsetSummary};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -25,7 +25,7 @@ pub(crate) type Stub = pb::registry_client::RegistryClient<Channel>;
 #[derive(Clone)]
 pub struct RegistryClient {
     nodes: Arc<[Stub]>,
-    /// The node that last answered.
+    /// The node to try first.
     current: Arc<AtomicUsize>,
     authorization: Option<AsciiMetadataValue>,
 }
@@ -108,13 +108,26 @@ impl RegistryClient {
         tool: &str,
         payload: &Value,
     ) -> Result<Value, RegistryError> {
+        self.call_under(None, toolset, tool, payload).await
+    }
+
+    async fn call_under(
+        &self,
+        key: Option<AsciiMetadataValue>,
+        toolset: &str,
+        tool: &str,
+        payload: &Value,
+    ) -> Result<Value, RegistryError> {
         let request = pb::CallToolRequest {
             toolset: toolset.to_owned(),
             tool: tool.to_owned(),
             payload: Some(any_of(payload)),
         };
         let answer = self
-            .ask(request, false, |mut node, it| async move { node.call_tool(it).await })
+            .ask(request, false, |mut node, mut it| {
+                key.clone().map(|key| it.metadata_mut().insert(IDEMPOTENCY_KEY, key));
+                async move { node.call_tool(it).await }
+            })
             .await?;
         match answer.error {
             Some(pb::ToolError { code, message }) => Err(RegistryError::Tool { code, message }),
@@ -134,9 +147,15 @@ impl RegistryClient {
             summary.tags.into_iter().fold(Toolset::new(id).tag("registry"), Toolset::tag);
         for ToolSpec { name: tool, description, input_schema, .. } in tools {
             let target = Arc::new((self.clone(), name.to_owned(), tool.clone()));
-            let call = move |_, payload: Value| {
-                let target = target.clone();
-                async move { target.0.call(&target.1, &target.2, &payload).await.map_err(failure_of) }
+            let call = move |meta: ToolCallMeta, payload: Value| {
+                let (target, key) = (target.clone(), meta.idempotency_key().parse().ok());
+                async move {
+                    target
+                        .0
+                        .call_under(key, &target.1, &target.2, &payload)
+                        .await
+                        .map_err(failure_of)
+                }
             };
             let schema = serde_json::from_str(&input_schema).map_err(RegistryError::invalid)?;
             toolset = toolset.tool(
@@ -177,7 +196,8 @@ impl RegistryClient {
                 Err(RegistryError::OutcomeUnknown(_)) if can_repeat && tried < self.nodes.len() => {
                 }
                 answer => {
-                    self.current.store(place, Ordering::Relaxed);
+                    let is_in_doubt = matches!(answer, Err(RegistryError::OutcomeUnknown(_)));
+                    self.current.store(place + usize::from(is_in_doubt), Ordering::Relaxed);
                     return answer;
                 }
             }

@@ -89,9 +89,10 @@ impl ProviderBuilder {
             spec,
             max_calls: self.max_calls,
         });
+        let key = replica.register().await?;
         let (joined, stop, mut task) =
-            (replica.join().await?, CancellationToken::new(), JoinSet::new());
-        task.spawn(replica.serve(joined, stop.clone()));
+            (replica.join(&key).await?, CancellationToken::new(), JoinSet::new());
+        task.spawn(replica.serve(key, joined, stop.clone()));
         Ok(Provider { stop, task })
     }
 }
@@ -140,12 +141,9 @@ struct Replica {
     max_calls: usize,
 }
 
-/// The connection that reads the toolset's stream, and that stream's key.
-type Joined = (MultiplexedConnection, String);
-
 impl Replica {
-    async fn join(&self) -> Result<Joined, RegistryError> {
-        let mut connection = self.redis.blocking_connection(BLOCK).await?;
+    /// Gives the key of the toolset's stream.
+    async fn register(&self) -> Result<String, RegistryError> {
         let ToolsetSpec { summary: ToolsetSummary { name, description, version, tags, .. }, tools } =
             self.spec.clone();
         let request = pb::RegisterRequest {
@@ -155,41 +153,62 @@ impl Replica {
             tags,
             tools: tools.into_iter().map(Into::into).collect(),
         };
-        let key = stream_key(
-            &self
-                .client
-                .ask(request, true, |mut node, it| async move { node.register(it).await })
-                .await?
-                .stream_id,
-        );
-        // From the start, since a call may have come already.
-        match connection.xgroup_create_mkstream::<_, _, _, ()>(&key, GROUP, "0").await {
-            Err(error) if error.code() != Some("BUSYGROUP") => Err(error.into()),
-            _ => Ok((connection, key)),
+        let registered =
+            self.client.ask(request, true, |mut node, it| async move { node.register(it).await });
+        Ok(stream_key(&registered.await?.stream_id))
+    }
+
+    async fn keep_registering(self: Arc<Self>) {
+        while self.register().await.is_err() {
+            sleep(RETRY_PAUSE).await;
         }
     }
 
-    async fn serve(self: Arc<Self>, first: Joined, stop: CancellationToken) {
+    async fn join(&self, key: &str) -> Result<MultiplexedConnection, RegistryError> {
+        let mut connection = self.redis.blocking_connection(BLOCK).await?;
+        // From the start, since a call may have come already.
+        match connection.xgroup_create_mkstream::<_, _, _, ()>(key, GROUP, "0").await {
+            Err(error) if error.code() != Some("BUSYGROUP") => Err(error.into()),
+            _ => Ok(connection),
+        }
+    }
+
+    async fn serve(
+        self: Arc<Self>,
+        key: String,
+        first: MultiplexedConnection,
+        stop: CancellationToken,
+    ) {
         let (mut joined, mut calls) = (Some(first), JoinSet::new());
+        let (mut registering, mut last_sign_of_life) = (JoinSet::new(), Instant::now());
         while !stop.is_cancelled() {
             while calls.try_join_next().is_some() {}
             let outcome = match &mut joined {
-                None => self.join().await.map(|again| joined = Some(again)),
-                // It reads no pings meanwhile, but is alive.
+                // Calls do not wait for the registration, whose store may be down.
+                None => self.join(&key).await.map(|again| {
+                    (joined, registering) = (Some(again), JoinSet::new());
+                    registering.spawn(self.clone().keep_registering());
+                }),
+                // Pings wait behind the calls meanwhile.
                 Some(_) if calls.len() >= self.max_calls => {
-                    if timeout(RETRY_PAUSE, calls.join_next()).await.is_err() {
+                    if last_sign_of_life.elapsed() >= RETRY_PAUSE {
                         self.pong("busy".to_owned()).await;
+                        last_sign_of_life = Instant::now();
                     }
+                    drop(timeout(RETRY_PAUSE, calls.join_next()).await);
                     Ok(())
                 }
-                Some(joined) => self.take_next(joined, &mut calls).await,
+                Some(connection) => self.take_next(connection, &key, &mut calls).await,
             };
             if let Err(error) = outcome {
-                joined.take().iter().for_each(|_| tracing::warn!(%error, "the provider has lost Redis, and will register again"));
+                if joined.take().is_some() {
+                    tracing::warn!(%error, "the provider has lost Redis, and will register again");
+                }
                 sleep(RETRY_PAUSE).await;
             }
         }
-        if let Some((mut connection, key)) = joined {
+        drop(registering);
+        if let Some(mut connection) = joined {
             drop(connection.xgroup_delconsumer::<_, _, _, ()>(key, GROUP, &self.id).await);
         }
         while calls.join_next().await.is_some() {}
@@ -198,7 +217,8 @@ impl Replica {
     /// One entry at a time, which spreads calls evenly over the replicas.
     async fn take_next(
         self: &Arc<Self>,
-        (connection, key): &mut Joined,
+        connection: &mut MultiplexedConnection,
+        key: &str,
         calls: &mut JoinSet<()>,
     ) -> Result<(), RegistryError> {
         let options = StreamReadOptions::default()
@@ -207,24 +227,26 @@ impl Replica {
             .count(1)
             .block(BLOCK.as_millis() as usize);
         let read: Option<StreamReadReply> =
-            connection.xread_options(&[&*key], &[">"], &options).await?;
+            connection.xread_options(&[key], &[">"], &options).await?;
         for entry in read.into_iter().flat_map(|reply| reply.keys).flat_map(|key| key.ids) {
             let replica = self.clone();
             match serde_json::from_str(&entry.get::<String>("p").unwrap_or_default()) {
                 Ok(Request::Ping { ping_id }) => {
                     drop(calls.spawn(async move { replica.pong(ping_id).await }))
                 }
-                Ok(Request::Call { tool_use_id, tool, payload, timeout_ms, traceparent }) => {
+                Ok(Request::Call { tool_use_id, tool, payload, timeout_ms, origin }) => {
                     let left = timeout_ms
                         .unwrap_or(USUAL_TIMEOUT_MS)
                         .saturating_sub(age_ms(&entry, connection).await?);
                     let call = Call {
+                        key: origin.idempotency_key.unwrap_or_else(|| tool_use_id.clone()),
                         id: tool_use_id,
                         deadline: Instant::now() + Duration::from_millis(left.min(u32::MAX.into())),
                     };
                     let span =
                         tracing::info_span!(parent: None, "registry_call", otel.kind = "server");
-                    traceparent
+                    origin
+                        .traceparent
                         .and_then(|text| text.parse().ok())
                         .into_iter()
                         .for_each(|it| telemetry::set_parent(&span, it));
@@ -306,6 +328,8 @@ async fn age_ms(
 
 struct Call {
     id: String,
+    /// The same for each of a run's attempts.
+    key: String,
     /// When its caller stops waiting.
     deadline: Instant,
 }
@@ -313,7 +337,7 @@ struct Call {
 #[async_trait]
 impl Caller for Call {
     fn call_id(&self) -> String {
-        self.id.clone()
+        self.key.clone()
     }
 
     async fn canceled(&self) {

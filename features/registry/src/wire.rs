@@ -47,6 +47,17 @@ pub(crate) fn random_id() -> Result<String, RegistryError> {
     Ok(text)
 }
 
+/// What a caller may say of a call in gRPC metadata.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Origin {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub traceparent: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub idempotency_key: Option<String>,
+}
+
+pub(crate) const IDEMPOTENCY_KEY: &str = "idempotency-key";
+
 /// An entry of a toolset's stream. Its `type` is also the entry's field `n`, and its JSON the field `p`.
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
@@ -58,8 +69,8 @@ pub(crate) enum Request {
         payload: Value,
         /// How long after the entry's time its caller stops waiting.
         timeout_ms: Option<u64>,
-        #[serde(skip_serializing_if = "Option::is_none")]
-        traceparent: Option<String>,
+        #[serde(flatten)]
+        origin: Origin,
     },
     Ping {
         ping_id: String,

@@ -1,6 +1,9 @@
 use std::collections::BTreeSet;
 
-use cairnflow_runtime::{Agent, Plan, PlanInput, Runtime, ToolCall};
+use cairnflow_runtime::testing::ScriptedModel;
+use cairnflow_runtime::{
+    Agent, ModelPlanner, Plan, PlanInput, Retry, Runtime, ToolCall, ToolCallMeta,
+};
 use futures_util::future::try_join_all;
 
 use crate::support::*;
@@ -59,36 +62,72 @@ async fn replicas_share_calls_and_each_runs_once() {
 }
 
 #[tokio::test]
-async fn a_silent_toolset_is_unavailable_after_the_threshold_until_it_answers_again() {
+async fn a_toolset_is_unavailable_once_silent_for_the_threshold_and_one_interval_more() {
     let world = World::new().await;
-    let builder = world.builder().missed_ping_threshold(4).call_timeout(INTERVAL / 4);
-    let ((_node, client), (_patient, patient)) =
-        (listen(builder).await, listen(world.builder()).await);
-    let began = std::time::Instant::now();
+    let builder = world.builder().ping_interval(Duration::from_secs(100)).missed_ping_threshold(3);
+    let (_node, client) = listen(builder.call_timeout(INTERVAL)).await;
     world.provider(&client, maths()).start().await.unwrap().shutdown().await;
-    eventually(async || {
-        matches!(add(&client).await, Err(RegistryError::Unhealthy(_))).then_some(())
-    })
-    .await;
-    assert!(began.elapsed() >= INTERVAL * 5);
+    world.silence(380).await;
+    assert!(matches!(add(&client).await, Err(RegistryError::Timeout(_))));
+    world.silence(401).await;
+    assert!(matches!(add(&client).await, Err(RegistryError::Unhealthy(_))));
     let invalid = client.call("maths", "add", &json!({})).await;
     assert!(matches!(invalid, Err(RegistryError::Invalid(_))), "the payload is checked first");
+}
 
-    let _provider = world.provider(&client, maths()).start().await.unwrap();
-    let mut after = "$".to_owned();
-    for _ in 0..7 {
-        world.next_entry(&mut after).await;
-    }
-    assert!(
-        !matches!(add(&client).await, Err(RegistryError::Unhealthy(_))),
-        "its pongs keep it healthy"
+#[tokio::test]
+async fn a_provider_answers_pings_also_while_it_is_full() {
+    let world = World::new().await;
+    let ((_node, client), (toolset, mut held)) =
+        (listen(world.builder()).await, with_held_calls(maths()));
+    let _provider = world.provider(&client, toolset).max_calls(1).start().await.unwrap();
+    let recovers = async || {
+        world.silence(9999).await;
+        eventually(async || (world.last_pong().await > world.now().await - 9_000_000).then_some(()))
+            .await
+    };
+    recovers().await;
+    let holding = async {
+        let call = held.recv().await.unwrap();
+        recovers().await;
+        call.send(json!(1)).unwrap();
+    };
+    assert_eq!(tokio::join!(client.call("maths", "hold", &Value::Null), holding).0.unwrap(), 1);
+}
+
+#[tokio::test]
+async fn each_attempt_of_an_agents_call_has_the_same_idempotency_key() {
+    let (world, keys) =
+        (World::new().await, std::sync::Arc::new(parking_lot::Mutex::new(Vec::new())));
+    let ((_node, client), seen) =
+        (listen(world.builder().call_timeout(INTERVAL * 5)).await, keys.clone());
+    let stall_once = move |meta: ToolCallMeta, _: Value| {
+        seen.lock().push(meta.idempotency_key());
+        let is_first = seen.lock().len() == 1;
+        async move { if is_first { std::future::pending().await } else { Ok(()) } }
+    };
+    let _provider =
+        world.provider(&client, maths().tool(Tool::new("pay", stall_once))).start().await.unwrap();
+    let tools = client
+        .toolset("maths", "far.maths")
+        .await
+        .unwrap()
+        .map(|tool| tool.retry(Retry::attempts(9)));
+    let model = ScriptedModel::new().call("far.maths.pay", json!({})).answer("Paid.");
+    let agent = Agent::new("t.main", ModelPlanner::new(model)).toolset(tools);
+    let runtime = Runtime::builder().agent(agent).in_memory().await.unwrap();
+    runtime.create_session("s").await.unwrap();
+    runtime.agent("t.main").run("s", "Pay.").await.unwrap();
+    assert_eq!(
+        keys.lock().clone().split_first().map(|(first, rest)| *first == rest[0]),
+        Some(true)
     );
-    assert_eq!(add(&patient).await.unwrap(), 5);
 }
 
 #[tokio::test]
 async fn a_call_that_times_out_is_withdrawn_and_its_mapping_has_a_ttl_until_then() {
     use cairnflow_redis::redis::AsyncCommands;
+    use cairnflow_redis::redis::streams::StreamRangeReply;
     let world = World::new().await;
     let (_node, client) = listen(world.builder().call_timeout(Duration::from_secs(3))).await;
     world.provider(&client, maths()).start().await.unwrap().shutdown().await;
@@ -105,6 +144,14 @@ async fn a_call_that_times_out_is_withdrawn_and_its_mapping_has_a_ttl_until_then
     let (outcome, key) = tokio::join!(add(&client), watching);
     assert!(matches!(outcome, Err(RegistryError::Timeout(_))), "{outcome:?}");
     eventually(async || (ttl_of(&key).await == -2).then_some(())).await;
+    let left = async || {
+        format!(
+            "{:?}",
+            world.redis.connection().xrange_all::<_, StreamRangeReply>(STREAM).await.unwrap()
+        )
+    };
+    eventually(async || (!left().await.contains("tool_use_id")).then_some(())).await;
+    assert!(left().await.contains("ping_id"));
 }
 
 #[tokio::test]

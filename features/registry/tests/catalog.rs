@@ -94,3 +94,19 @@ async fn only_the_token_gets_in() {
     let _provider = world.provider(&client, maths()).start().await.unwrap();
     assert_eq!(add(&client).await.unwrap(), 5);
 }
+
+#[tokio::test]
+async fn what_was_registered_after_a_snapshot_outlives_a_restart_from_it() {
+    let mut world = World::new().await;
+    let (_node, client) = listen(world.builder()).await;
+    let register = async |version| {
+        world.provider(&client, maths()).version(version).start().await.unwrap().shutdown().await
+    };
+    register("1.0.0").await;
+    cairnflow_redis::redis::cmd("SAVE").exec_async(&mut world.redis.connection()).await.unwrap();
+    register("2.0.0").await;
+    world.server.go_down().await;
+    world.server.come_back().await;
+    eventually(async || client.get("maths").await.ok()?.summary.version.filter(|it| it == "2.0.0"))
+        .await;
+}

@@ -7,7 +7,7 @@ use crate::support::*;
 
 fn command(world: &World) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_registry"));
-    command.env_clear().env("REGISTRY_ADDR", ":0").env("PING_INTERVAL", "500ms");
+    command.env_clear().env("REGISTRY_ADDR", ":0").env("PING_INTERVAL", "1s");
     command.env("MISSED_PING_THRESHOLD", "20");
     command.env("REDIS_URL", world.server.address.replace("127.0.0.1", "localhost"));
     command
@@ -47,10 +47,11 @@ async fn three_nodes_pass_a_call_along_and_outlive_their_pinger_and_their_redis(
     let first_at = last_at;
     for _ in 0..5 {
         let (at, ping) = world.next_entry(&mut after).await;
-        assert!(nodes.iter().any(|node| sent_by(node, &ping)) || at < first_at + 1500);
+        assert!(nodes.iter().any(|node| sent_by(node, &ping)) || at < first_at + 2500);
+        assert!(at - last_at < 2 * 1000, "no turn is left out");
         last_at = at;
     }
-    assert!(last_at - first_at >= 2000, "only one node pings in each interval");
+    assert!(last_at - first_at >= 4000, "only one node pings in each interval");
     assert_eq!(add(&nodes[0].client).await.unwrap(), 5);
 
     world.server.go_down().await;

@@ -1,8 +1,8 @@
 pub use std::time::Duration;
 
 pub use cairnflow_redis::Redis;
-use cairnflow_redis::redis::AsyncCommands;
 use cairnflow_redis::redis::streams::{StreamReadOptions, StreamReadReply};
+use cairnflow_redis::redis::{AsyncCommands, cmd};
 pub use cairnflow_registry::*;
 pub use cairnflow_runtime::{Access, Failure, Tool, Toolset};
 pub use cairnflow_testbed::RedisServer;
@@ -10,6 +10,7 @@ pub use serde_json::{Value, json};
 use tokio::sync::{mpsc, oneshot};
 
 pub const INTERVAL: Duration = Duration::from_millis(200);
+const HEALTH: &str = "registry:registry:health";
 pub const STREAM: &str = "pulse:stream:toolset:maths:requests";
 
 /// Adds two numbers.
@@ -55,6 +56,23 @@ impl World {
 
     pub fn provider(&self, client: &RegistryClient, toolset: Toolset) -> ProviderBuilder {
         Provider::builder(client.clone(), self.redis.clone(), toolset).name("maths")
+    }
+
+    pub async fn now(&self) -> u64 {
+        cmd("TIME").query_async::<(u64, u64)>(&mut self.redis.connection()).await.unwrap().0 * 1000
+    }
+
+    /// Puts the toolset's last pong so many seconds into the past.
+    pub async fn silence(&self, seconds: u64) {
+        self.redis
+            .connection()
+            .hset(HEALTH, "maths", self.now().await - seconds * 1000)
+            .await
+            .unwrap()
+    }
+
+    pub async fn last_pong(&self) -> u64 {
+        self.redis.connection().hget(HEALTH, "maths").await.unwrap()
     }
 
     /// The next entry of the toolset's stream, with the millisecond of its id.

@@ -18,7 +18,7 @@ async fn what_needs_the_embedded_engine_says_that_it_is_unsupported() {
     let calls = [
         run.fork(1, "new").await.map(drop),
         run.history().await.map(drop),
-        run.resume().await,
+        run.unpark().await,
         run.delete().await,
         stage.schedules().await.map(drop),
         stage.set_schedule("s", Timing::every(days(1)), MAIN, &Value::Null).await.map(drop),
@@ -85,4 +85,14 @@ async fn a_queue_is_a_task_queue_that_another_worker_can_serve() {
         far.worker_of(&connect(&unique_name()).await).queue(&queue).start().await.unwrap();
     let run = stage.start(MAIN, &json!(queue)).await.unwrap();
     assert_eq!(run.result().await.unwrap(), json!([3_600_000, "far"]));
+}
+
+#[tokio::test]
+async fn the_stream_of_a_run_that_no_worker_ever_saw_ends_with_it() {
+    let run = connect(&unique_name()).await.client().start(MAIN, &Value::Null).await.unwrap();
+    run.terminate("enough").await.unwrap();
+    let events: Vec<_> = run.subscribe().await.unwrap().try_collect().await.unwrap();
+    assert!(
+        matches!(&events[..], [only] if matches!(only.content, Content::Entry(Entry::Closed(_))))
+    );
 }

@@ -77,3 +77,19 @@ async fn a_value_that_temporal_would_refuse_is_refused_first_with_its_size() {
     let error = client.start(MAIN, &json!("x".repeat(2 << 20))).await.unwrap_err();
     assert!(matches!(error, Error::Limit(_)), "{error}");
 }
+
+#[tokio::test]
+async fn continuing_as_new_with_too_many_waiting_signals_fails_and_keeps_them() {
+    let main = async |ctx: Context, _| {
+        ctx.signal::<()>("now").await?;
+        let refusal = ctx.continue_as_new::<_, ()>(&Value::Null).await.unwrap_err();
+        Ok(json!([refusal.message().contains("waiting signals"), ctx.try_signal(GO)?.is_some()]))
+    };
+    let stage = Stage::new(On::Temporal, app(main)).await;
+    let run = stage.launch().await;
+    for seed in 0..2 {
+        run.signal(GO, &json!(noise(seed, 1 << 20))).await.unwrap();
+    }
+    run.signal("now", &()).await.unwrap();
+    assert_eq!(run.result().await.unwrap(), json!([true, true]));
+}

@@ -98,7 +98,7 @@ async fn continue_or_start(runtime: &Runtime, job: &Job) -> Result<AgentRun, Box
             {
                 // The engine parks a call that was running alone at crash after crash. Here the
                 // crashes are on purpose.
-                runtime.engine().run(run.id()).resume().await?;
+                runtime.engine().run(run.id()).unpark().await?;
             }
             Ok(run)
         }

@@ -283,6 +283,22 @@ pub(crate) struct TranscriptPage {
     pub next: Option<(usize, usize)>,
 }
 
+impl TranscriptPage {
+    /// Adds the page that began at `from`, and returns its `next` and `continues`.
+    pub fn add_to(
+        self,
+        messages: &mut Vec<Message>,
+        from: (usize, usize),
+    ) -> (Option<(usize, usize)>, Option<String>) {
+        let mut pieces = self.messages.into_iter();
+        if let Some(unfinished) = messages.last_mut().filter(|_| from.1 > 0) {
+            unfinished.parts.extend(pieces.next().into_iter().flat_map(|piece| piece.parts));
+        }
+        messages.extend(pieces);
+        (self.next, self.continues)
+    }
+}
+
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum ChildNews {

@@ -38,17 +38,25 @@ pub struct RuntimeClient {
     /// The registrations, if this process is the worker.
     services: Option<Arc<Services>>,
     feeds: Feeds,
+    /// For a process that is not the worker.
+    conversations: Arc<Conversations>,
 }
 
 impl RuntimeClient {
     /// A client for a process that runs no agents. Give it the same stores as the worker.
     pub fn new(engine: Client, stores: CustomStores) -> Self {
         let (stores, feeds) = (StoreSetup::new(stores).on(engine.clone()), Feeds::none(&engine));
-        Self { stores, engine, services: None, feeds }
+        Self { stores, engine, services: None, feeds, conversations: Arc::default() }
     }
 
     pub(crate) fn of_worker(engine: Client, services: Arc<Services>, feeds: Feeds) -> Self {
-        Self { stores: services.stores.on(engine.clone()), engine, services: Some(services), feeds }
+        Self {
+            stores: services.stores.on(engine.clone()),
+            engine,
+            services: Some(services),
+            feeds,
+            conversations: Arc::default(),
+        }
     }
 
     /// The engine beneath, for workflows of your own and for terminating or resuming parked runs.
@@ -76,6 +84,11 @@ impl RuntimeClient {
             .map(|run| async move { self.engine.run(run.id).cancel().await });
         cancels.buffer_unordered(CALLS_AT_ONCE).try_collect::<()>().await?;
         Ok(session)
+    }
+
+    /// The ids of the agents that this process runs.
+    pub fn agent_ids(&self) -> impl Iterator<Item = &str> {
+        self.services.iter().flat_map(|services| services.agents.keys()).map(String::as_str)
     }
 
     /// A client for one agent's runs.
@@ -157,7 +170,7 @@ impl RuntimeClient {
         active(session_id, self.stores.sessions.get(session_id).await?).map(drop)
     }
 
-    async fn all_runs(&self, filter: &Filter) -> Result<Vec<RunInfo>> {
+    pub(crate) async fn all_runs(&self, filter: &Filter) -> Result<Vec<RunInfo>> {
         let (mut runs, mut after) = (Vec::new(), None::<String>);
         loop {
             let page = self.engine.list(filter, after.as_deref(), PAGE_SIZE).await?;
@@ -195,10 +208,11 @@ impl RuntimeClient {
 
     async fn transcript_of(&self, run_id: &str) -> Result<Vec<Message>> {
         let info = self.engine.run(run_id).describe().await?.info;
-        match &self.services {
-            Some(services) => services.conversations.so_far(&self.engine, &info).await,
-            None => Conversations::default().so_far(&self.engine, &info).await,
-        }
+        self.conversations().so_far(&self.engine, &info).await
+    }
+
+    pub(crate) fn conversations(&self) -> &Conversations {
+        self.services.as_ref().map_or(&self.conversations, |services| &services.conversations)
     }
 }
 

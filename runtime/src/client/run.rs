@@ -1,7 +1,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use cairnflow_engine::client::{Content, RunDescription, RunInfo, Scope, Waiting};
-use cairnflow_engine::{self as engine, Cursor, ParkReason, Payload, RunHandle, Status, Update};
+use cairnflow_engine::{self as engine, Cursor, ParkReason, Payload, RunHandle, Update};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
@@ -11,10 +11,10 @@ use crate::awaits::{Answer, Decision, ExternalResult, PendingAwait, Requester, R
 use crate::error::{Error, Result, unless_deleted};
 use crate::events::{Hook, Phase, Profile, RunNews};
 use crate::model::Message;
-use crate::names::{PAUSED, STATE_LABEL, depth_of, tree_label, with_headroom};
+use crate::names::{depth_of, tree_label, with_headroom};
 use crate::outcome::{RunError, RunOutcome};
 use crate::prompt::PromptRef;
-use crate::store::RunRecord;
+use crate::store::{RunRecord, RunStatus};
 use crate::worker::changes_status;
 
 /// An agent run. Dropping the handle does nothing to it.
@@ -57,6 +57,11 @@ pub struct RunDetails {
 impl AgentRun {
     pub(super) fn new(client: RuntimeClient, run: RunHandle<RunOutcome>) -> Self {
         Self { client, run }
+    }
+
+    /// Whether the call that returned this handle created the run.
+    pub fn is_new(&self) -> bool {
+        self.run.is_new()
     }
 
     /// The run's id.
@@ -250,8 +255,13 @@ impl AgentRun {
             parked: description.parked,
         };
         let mut hooks = hooks_of(self.run.subscribe().stored_only(), Cursor::START).await?;
-        while let Some(event) = hooks.try_next().await? {
-            match event.hook {
+        while let Some(event) = hooks.next().await {
+            let hook = match event {
+                // An engine without a log gets a run's events from its code.
+                Err(Error::Engine(engine::Error::Parked { .. })) => break,
+                event => event?.hook,
+            };
+            match hook {
                 Hook::RunPhaseChanged { phase } => details.phase = Some(phase),
                 Hook::RunCompleted(progress) => details.phase = Some(progress.phase),
                 Hook::ChildRunLinked(link) => details.child_run_ids.push(link.child_run_id),
@@ -282,8 +292,6 @@ impl AgentRun {
 }
 
 fn paused_among(runs: Vec<RunDescription>) -> Vec<RunInfo> {
-    let is_paused = |run: &RunInfo| {
-        run.status == Status::Running && run.labels.get(STATE_LABEL).is_some_and(|it| it == PAUSED)
-    };
+    let is_paused = |run: &RunInfo| RunStatus::of(run) == RunStatus::Paused;
     runs.into_iter().map(|run| run.info).filter(is_paused).collect()
 }

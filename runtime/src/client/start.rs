@@ -1,3 +1,4 @@
+use cairnflow_engine::history::Uid;
 use cairnflow_engine::{Filter, Labels, Payload};
 use futures_util::future::BoxFuture;
 
@@ -191,14 +192,10 @@ impl StartRun {
 }
 
 fn random_id(agent_id: &str) -> Result<String> {
-    let mut bytes = [0; 16];
-    getrandom::fill(&mut bytes).map_err(|error| {
-        Error::Engine(cairnflow_engine::Error::Internal(format!("no randomness: {error}")))
-    })?;
     Ok(format!(
-        "{}-{:032x}",
+        "{}-{}",
         agent_id.chars().take(48).collect::<String>().replace('.', "-"),
-        u128::from_le_bytes(bytes)
+        Uid::random()?
     ))
 }
 

@@ -1,4 +1,5 @@
 use cairnflow_engine::{Cursor, Labels, Timestamp};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::payloads::*;
@@ -10,12 +11,14 @@ use crate::policy::PolicyDecision;
 use crate::tool::RetryHint;
 
 /// Something that happened in a run.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct HookEvent {
     /// Its stable id, and the cursor to go on from.
+    #[schemars(with = "String")]
     pub id: Cursor,
     /// When it was recorded.
+    #[schemars(with = "u64")]
     pub timestamp: Timestamp,
     /// The run.
     pub run_id: String,
@@ -37,7 +40,7 @@ pub struct HookEvent {
 }
 
 /// The attempt that an event belongs to. A [`Hook::AttemptReset`] for its step withdraws it.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Attempt {
     /// `plan-N` for the run's Nth planner call, or the id of a tool call.
@@ -47,7 +50,7 @@ pub struct Attempt {
 }
 
 /// What a [`HookEvent`] says.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "type", content = "payload", rename_all = "snake_case")]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "docs/events.md describes the events and their fields")]

@@ -2,6 +2,7 @@
 
 #![allow(missing_docs, reason = "docs/events.md describes the fields")]
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
@@ -12,7 +13,7 @@ use crate::prompt::PromptScope;
 use crate::tool::RetryHint;
 
 /// Where a run is in its loop.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Phase {
@@ -26,7 +27,7 @@ pub enum Phase {
 }
 
 /// How a run ended.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum EndStatus {
@@ -36,7 +37,7 @@ pub enum EndStatus {
 }
 
 /// A change of phase. The last one of a run has a status too.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Progress {
     pub phase: Phase,
@@ -69,7 +70,7 @@ impl Progress {
 }
 
 /// A planner's note, or some of a model's reasoning.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Thought {
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -98,7 +99,7 @@ impl Thought {
 }
 
 /// A prompt was rendered. `scope` is that of the override, if one was used.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct PromptRendered {
     pub prompt_id: String,
@@ -107,7 +108,7 @@ pub struct PromptRendered {
 }
 
 /// A tool call begins. Every call has exactly one of these, and one [`ToolEnd`].
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct ToolStart {
     pub tool_call_id: String,
@@ -122,7 +123,7 @@ pub struct ToolStart {
 }
 
 /// A child run has found more tool calls to make.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct ToolUpdate {
     pub tool_call_id: String,
@@ -130,7 +131,7 @@ pub struct ToolUpdate {
 }
 
 /// More of the arguments that a model is writing. The id is the provider's.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct ToolArgsDelta {
     pub tool_call_id: String,
@@ -139,7 +140,7 @@ pub struct ToolArgsDelta {
 }
 
 /// Output of a tool that is still running.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct ToolOutputDelta {
     pub tool_call_id: String,
@@ -149,7 +150,7 @@ pub struct ToolOutputDelta {
 }
 
 /// A tool call has ended. `duration` is in nanoseconds, measured to the millisecond.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct ToolEnd {
     pub tool_call_id: String,
@@ -172,7 +173,7 @@ pub struct ToolEnd {
 }
 
 /// Who decided what about a call that needed confirmation.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct ToolAuthorization {
     pub tool_name: String,
@@ -187,7 +188,7 @@ pub struct ToolAuthorization {
 }
 
 /// A tool call has started a child run.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct ChildRunLinked {
     pub tool_name: String,

@@ -1,4 +1,5 @@
 use cairnflow_engine::{Cursor, Timestamp};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::payloads::*;
@@ -7,12 +8,14 @@ use crate::awaits::{AwaitClarification, AwaitConfirmation, AwaitExternalTools, A
 use crate::model::Usage;
 
 /// An event as an audience sees it.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct StreamEvent {
     /// Its stable id, and the cursor to go on from.
+    #[schemars(with = "String")]
     pub id: Cursor,
     /// When it was recorded.
+    #[schemars(with = "u64")]
     pub timestamp: Timestamp,
     /// The run. In a stream that shows children, it may be one of them.
     pub run_id: String,
@@ -29,7 +32,7 @@ pub struct StreamEvent {
 }
 
 /// What a [`StreamEvent`] says.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "type", content = "payload", rename_all = "snake_case")]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "docs/events.md describes the events and their fields")]

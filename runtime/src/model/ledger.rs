@@ -8,6 +8,8 @@ use serde_json::{Value, json};
 use super::{Message, Part, Role};
 use crate::error::{Error, Result};
 
+const UNFINISHED: &str = "the call has not finished";
+
 /// A conversation that is built piece by piece, and is valid whenever it is read.
 ///
 /// An assistant message has its reasoning first, then its text, then its tool calls. The message
@@ -96,7 +98,7 @@ impl Ledger {
 impl OpenCalls {
     fn into_messages(mut self) -> impl Iterator<Item = Message> {
         let result_of = |id: &str| {
-            let unanswered = || (json!({"error": "the call has not finished"}), true);
+            let unanswered = || (json!({"error": UNFINISHED}), true);
             let (content, is_error) = self.results.remove(id).flatten().unwrap_or_else(unanswered);
             Part::ToolResult { tool_use_id: id.to_owned(), content, is_error }
         };
@@ -104,6 +106,11 @@ impl OpenCalls {
             Message::new(Role::User, self.assistant.tool_use_ids().map(result_of).collect());
         [self.assistant, results].into_iter().chain(self.later)
     }
+}
+
+/// Whether the part stands in for the result of a call that is still open.
+pub(crate) fn is_placeholder(part: &Part) -> bool {
+    matches!(part, Part::ToolResult { content, is_error: true, .. } if content["error"] == UNFINISHED)
 }
 
 fn make_acceptable(message: &mut Message) {

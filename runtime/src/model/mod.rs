@@ -13,6 +13,7 @@ use async_trait::async_trait;
 
 pub(crate) use capture::{Captured, Capturing};
 pub use error::ModelError;
+pub(crate) use ledger::is_placeholder;
 pub use ledger::{Ledger, Transcript, check_order};
 pub use message::{Message, Part, Role, Thinking};
 pub use request::{

@@ -1,6 +1,7 @@
 use async_trait::async_trait;
 use cairnflow_engine::client::RunInfo;
 use cairnflow_engine::{Filter, Labels, Status, Timestamp};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{LogView, Page};
@@ -9,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::names::{AGENT_LABEL, PAUSED, SESSION_LABEL, STATE_LABEL, TURN_LABEL, is_reserved};
 
 /// Where an agent run stands.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum RunStatus {
@@ -30,6 +31,20 @@ pub enum RunStatus {
 }
 
 impl RunStatus {
+    pub(crate) fn of(run: &RunInfo) -> Self {
+        match run.status {
+            Status::Queued => Self::Pending,
+            Status::Running if run.labels.get(STATE_LABEL).is_some_and(|state| state == PAUSED) => {
+                Self::Paused
+            }
+            Status::Running => Self::Running,
+            Status::Parked => Self::Parked,
+            Status::Completed => Self::Completed,
+            Status::Canceled => Self::Canceled,
+            _ => Self::Failed,
+        }
+    }
+
     /// Whether the run has ended.
     pub fn is_finished(self) -> bool {
         matches!(self, Self::Completed | Self::Failed | Self::Canceled)
@@ -63,16 +78,7 @@ pub struct RunRecord {
 impl RunRecord {
     /// `None` for a run of some other workflow.
     pub(crate) fn of(mut info: RunInfo) -> Option<Self> {
-        let is_paused = info.labels.get(STATE_LABEL).is_some_and(|state| state == PAUSED);
-        let status = match info.status {
-            Status::Queued => RunStatus::Pending,
-            Status::Running if is_paused => RunStatus::Paused,
-            Status::Running => RunStatus::Running,
-            Status::Parked => RunStatus::Parked,
-            Status::Completed => RunStatus::Completed,
-            Status::Canceled => RunStatus::Canceled,
-            _ => RunStatus::Failed,
-        };
+        let status = RunStatus::of(&info);
         let mut take =
             |name| info.labels.remove(name).filter(|_| info.workflow == AGENT_WORKFLOW.name());
         let (agent_id, session_id, turn_id) =

@@ -1,20 +1,23 @@
 use async_trait::async_trait;
 use cairnflow_engine::{Cursor, Timestamp};
 use futures_util::TryStreamExt;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{LogView, Page, page_of, parse_cursor};
 use crate::error::{Error, Result};
 
 /// A conversation, which groups runs.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Session {
     /// Its id.
     pub id: String,
     /// When it was created.
+    #[schemars(with = "u64")]
     pub created_at: Timestamp,
     /// When it was ended, if it has been.
+    #[schemars(with = "Option<u64>")]
     pub ended_at: Option<Timestamp>,
 }
 

@@ -1,6 +1,7 @@
 use std::fmt;
 
 use cairnflow_engine::{Failure, FailureKind};
+use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -122,7 +123,7 @@ impl ToolError {
 }
 
 /// Advice to the planner and the policy engine after a failure.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct RetryHint {
     /// The kind of failure.
@@ -180,7 +181,7 @@ impl RetryHint {
 }
 
 /// The kind of failure that a [`RetryHint`] is about.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the names say it all")]

@@ -137,14 +137,9 @@ async fn part_of(client: &Client, run: &RunInfo) -> Result<(Vec<Message>, Option
     let page_bytes = client.backend().limits().most_payload_bytes() / 2;
     loop {
         let page = client.run_of(run).query(TRANSCRIPT, &(from, page_bytes)).await?;
-        let mut pieces = page.messages.into_iter();
-        if let Some(unfinished) = messages.last_mut().filter(|_| from.1 > 0) {
-            unfinished.parts.extend(pieces.next().into_iter().flat_map(|piece| piece.parts));
-        }
-        messages.extend(pieces);
-        match page.next {
-            Some(next) => from = next,
-            None => return Ok((messages, page.continues)),
+        match page.add_to(&mut messages, from) {
+            (Some(next), _) => from = next,
+            (None, continues) => return Ok((messages, continues)),
         }
     }
 }

@@ -107,7 +107,7 @@ async fn finish(runtime: &Runtime) {
     for id in ["continuing", "admitted"] {
         engine.run(id).signal("word", &"late").await.unwrap();
     }
-    engine.run("exhausted").resume().await.unwrap();
+    engine.run("exhausted").unpark().await.unwrap();
     let Content::Published { event, .. } = engine.latest("tokens").await.unwrap().unwrap().content
     else {
         panic!()

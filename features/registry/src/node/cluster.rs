@@ -22,7 +22,8 @@ fn script(body: &str) -> Script {
 static PUT: LazyLock<Script> = LazyLock::new(|| {
     script(
         "local name, spec, is_restored = ARGV[1], ARGV[2], ARGV[3] == '1'
-        if is_restored and redis.call('HEXISTS', KEYS[1], name) == 1 then return end
+        local known = is_restored and redis.call('HGET', KEYS[1], name)
+         if known and cjson.decode(known).summary.registered_at >= ARGV[4] then return end
         redis.call('HSET', KEYS[1], name, spec)
         redis.call('HSET', KEYS[2], name, redis.sha1hex(spec))
         if not is_restored then redis.call('HSET', KEYS[3], name, now) end
@@ -105,6 +106,7 @@ impl Cluster {
     pub async fn put(&self, toolset: &ToolsetSpec, is_restored: bool) -> Result<(), RegistryError> {
         let mut put = PUT.key(&self.catalog_keys);
         put.arg(&toolset.summary.name).arg(json!(toolset).to_string()).arg(is_restored);
+        put.arg(&toolset.summary.registered_at);
         Ok(put.invoke_async(&mut self.redis.connection()).await?)
     }
 
@@ -140,7 +142,8 @@ impl Cluster {
         Ok(self.redis.connection().hkeys(&self.catalog_keys[0]).await?)
     }
 
-    /// The catalog's epoch, which is `fresh` if Redis had none, and how often it has been changed.
+    /// The catalog's epoch, and how often it has been changed. The epoch is new, with `fresh` in it, if
+    /// Redis has lost all, and also after each restart, from which it may have come with a snapshot.
     pub async fn version(&self, fresh: &str) -> Result<(String, Option<u64>), RegistryError> {
         let (state, mut pipe) = (&self.catalog_keys[3], redis::pipe());
         pipe.atomic()
@@ -148,7 +151,15 @@ impl Cluster {
             .ignore()
             .hget(state, "epoch")
             .hget(state, "changes");
-        Ok(pipe.query_async(&mut self.redis.connection()).await?)
+        let mut connection = self.redis.connection();
+        let (epoch, changes): (String, _) = pipe.query_async(&mut connection).await?;
+        // Some hosted servers refuse this.
+        let server =
+            redis::cmd("INFO").arg("server").query_async::<redis::InfoDict>(&mut connection).await;
+        Ok((
+            epoch + &server.ok().and_then(|info| info.get::<String>("run_id")).unwrap_or_default(),
+            changes,
+        ))
     }
 
     pub async fn pong(&self, toolset: &str) -> Result<(), RegistryError> {

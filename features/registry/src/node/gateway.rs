@@ -17,7 +17,7 @@ use super::Node;
 use super::cluster::Cluster;
 use crate::RegistryError;
 use crate::wire::pb::CallToolResponse;
-use crate::wire::{Request, random_id};
+use crate::wire::{Origin, Request, random_id};
 
 const MOST_WAITING_CALLS: usize = 10_000;
 const MOST_FAULTS: usize = 8;
@@ -82,7 +82,7 @@ impl Node {
         toolset: String,
         tool: String,
         payload: Value,
-        traceparent: Option<String>,
+        origin: Origin,
     ) -> Result<CallToolResponse, RegistryError> {
         let _under_way = self.gateway.calls.token();
         if self.gateway.is_closed() {
@@ -114,7 +114,7 @@ impl Node {
             tool,
             payload,
             timeout_ms: Some(limit.as_millis() as u64),
-            traceparent,
+            origin,
         };
         let mut call = Waiting {
             waiting: self.gateway.waiting.clone(),

@@ -21,7 +21,7 @@ use tonic_health::server::HealthReporter;
 
 use self::cluster::Cluster;
 use self::gateway::Gateway;
-use self::upkeep::Upkeep;
+use self::upkeep::Keeper;
 use crate::wire::pb::registry_server::RegistryServer;
 use crate::wire::{DESCRIPTORS, LONGEST_MESSAGE_BYTES, random_id};
 use crate::{CatalogStore, MemoryStore, RegistryError};
@@ -143,8 +143,8 @@ impl RegistryBuilder {
             gateway: Gateway::default(),
         });
         let (health, health_service) = tonic_health::server::health_reporter();
-        let mut upkeep = Upkeep::new(node.clone(), health.clone());
-        upkeep.keep_catalog().await?;
+        let mut keeper = Keeper::new(node.clone());
+        keeper.keep_catalog().await?;
 
         let admit = move |request: Request<()>| -> Result<_, Status> {
             let authorization =
@@ -175,7 +175,8 @@ impl RegistryBuilder {
         let (stop, mut tasks, mut server) =
             (CancellationToken::new(), JoinSet::new(), JoinSet::new());
         server.spawn(router.serve_with_incoming_shutdown(incoming, stop.clone().cancelled_owned()));
-        tasks.spawn(upkeep.run());
+        tasks.spawn(keeper.run());
+        tasks.spawn(node.clone().keep_pinging(health.clone()));
         tasks.spawn(node.clone().receive_results());
         Ok(Registry { node, address, health, _tasks: tasks, server, stop: stop.drop_guard() })
     }

@@ -8,7 +8,7 @@ use tonic::{Request, Response, Status};
 use super::Node;
 use super::gateway::no_toolset;
 use crate::catalog::check_length;
-use crate::wire::{pb, value_in};
+use crate::wire::{IDEMPOTENCY_KEY, Origin, pb, value_in};
 use crate::{RegistryError, ToolsetSpec, ToolsetSummary};
 
 const LONGEST_QUERY_CHARS: usize = 1024;
@@ -158,12 +158,13 @@ impl pb::registry_server::Registry for Node {
         &self,
         request: Request<pb::CallToolRequest>,
     ) -> Answer<pb::CallToolResponse> {
-        let span = request
-            .metadata()
-            .get("traceparent")
-            .and_then(|value| value.to_str().ok()?.parse::<TraceParent>().ok());
+        let said = |name| request.metadata().get(name).and_then(|value| value.to_str().ok());
+        let span = said("traceparent").and_then(|text| text.parse::<TraceParent>().ok());
+        let origin = Origin {
+            traceparent: span.map(|span| span.to_string()),
+            idempotency_key: said(IDEMPOTENCY_KEY).map(str::to_owned),
+        };
         let pb::CallToolRequest { toolset, tool, payload } = request.into_inner();
-        respond(self.call(toolset, tool, value_in(payload), span.map(|span| span.to_string())))
-            .await
+        respond(self.call(toolset, tool, value_in(payload), origin)).await
     }
 }

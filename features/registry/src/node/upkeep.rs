@@ -14,9 +14,8 @@ use crate::wire::{Request, random_id};
 /// How soon a node notices that Redis has gone, come back or lost its data.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
-pub(super) struct Upkeep {
+pub(super) struct Keeper {
     node: Arc<Node>,
-    health: HealthReporter,
     /// The catalog's epoch and count of changes, when it was last looked at.
     version: Option<(String, Option<u64>)>,
 }
@@ -28,41 +27,26 @@ pub(super) async fn report(health: &HealthReporter, is_serving: bool) {
     }
 }
 
-impl Upkeep {
-    pub fn new(node: Arc<Node>, health: HealthReporter) -> Self {
-        Self { node, health, version: None }
-    }
-
-    pub async fn run(mut self) {
+impl Node {
+    pub(super) async fn keep_pinging(self: Arc<Self>, health: HealthReporter) {
         let mut was_well = None;
         loop {
-            // A store that is down must not hold up the pings.
-            let (kept, pinged) = (
-                tokio::time::timeout(LONGEST_PAUSE * 5, self.keep_catalog()).await,
-                self.ping_if_due().await,
-            );
+            let pinged = self.ping_if_due().await;
             if was_well.replace(pinged.is_ok()) != Some(pinged.is_ok()) {
-                pinged
-                    .as_ref()
-                    .err()
-                    .iter()
-                    .for_each(|error| tracing::warn!(%error, "the node cannot serve"));
-                report(&self.health, pinged.is_ok() && !self.node.gateway.is_closed()).await;
+                if let Err(error) = &pinged {
+                    tracing::warn!(%error, "the node cannot serve");
+                }
+                report(&health, pinged.is_ok() && !self.gateway.is_closed()).await;
             }
-            if let (Ok(Err(error)), true) = (kept, pinged.is_ok()) {
-                tracing::warn!(%error, "the catalog cannot be restored or copied");
-            }
-            tokio::time::sleep(
-                pinged.unwrap_or(self.node.settings.ping_interval).min(LONGEST_PAUSE),
-            )
-            .await;
+            tokio::time::sleep(pinged.unwrap_or(self.settings.ping_interval).min(LONGEST_PAUSE))
+                .await;
         }
     }
 
     /// Every node asks for the turn as soon as it is free, and one gets it. So no node's end delays a
     /// ping. Returns the time until the next.
     async fn ping_if_due(&self) -> Result<Duration, RegistryError> {
-        let (node, began) = (&self.node, tokio::time::Instant::now());
+        let (node, began) = (self, tokio::time::Instant::now());
         let (left, is_ours) = node.cluster.take_turn(&node.id, node.settings.ping_interval).await?;
         if is_ours {
             let ping = Request::Ping { ping_id: format!("{}/{}", node.id, random_id()?) };
@@ -71,6 +55,23 @@ impl Upkeep {
             }
         }
         Ok(left.saturating_sub(began.elapsed()).max(Duration::from_millis(1)))
+    }
+}
+
+impl Keeper {
+    pub fn new(node: Arc<Node>) -> Self {
+        Self { node, version: None }
+    }
+
+    pub async fn run(mut self) {
+        let mut was_well = true;
+        loop {
+            tokio::time::sleep(self.node.settings.ping_interval.min(LONGEST_PAUSE)).await;
+            let kept = self.keep_catalog().await;
+            if let (true, Err(error)) = (std::mem::replace(&mut was_well, kept.is_ok()), kept) {
+                tracing::warn!(%error, "the catalog cannot be restored or copied");
+            }
+        }
     }
 
     /// Restores the catalog from the store if Redis has lost it, and else keeps the store up with it.

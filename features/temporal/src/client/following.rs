@@ -53,6 +53,16 @@ pub(super) async fn subscribe(link: Link, request: SubscribeRequest) -> Result<E
     })))
 }
 
+/// Temporal has no code for these, and a worker that is down gets the same status.
+fn has_no_state(error: &Error) -> bool {
+    match error {
+        Error::Unreachable(words) => {
+            words.contains("closed before") || words.contains("failed state")
+        }
+        other => matches!(other, Error::Invalid { .. }),
+    }
+}
+
 struct Followed {
     execution: WorkflowExecution,
     after: Cursor,
@@ -156,9 +166,10 @@ impl Follower {
             }
             let last = match self.read(place, &found, skips).await {
                 Err(Error::Parked { .. }) => continue,
-                // It may have been ended because its code could not run.
-                Err(Error::Invalid { .. })
-                    if matches!(found.info.status, Status::Terminated | Status::TimedOut) =>
+                // It may have been ended before its code ran, or because that could not.
+                Err(error)
+                    if matches!(found.info.status, Status::Terminated | Status::TimedOut)
+                        && has_no_state(&error) =>
                 {
                     Cursor::START
                 }

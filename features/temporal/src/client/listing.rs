@@ -47,10 +47,7 @@ impl Link {
             let runs = stream::iter(listed.executions)
                 .map(|run| self.as_it_stands(run))
                 .buffered(LOOKS_AT_ONCE);
-            let admits = |run: &RunInfo| {
-                (filter.statuses.is_empty() || filter.statuses.contains(&run.status))
-                    && filter.labels.iter().all(|(name, value)| run.labels.get(name) == Some(value))
-            };
+            let admits = |run: &RunInfo| filter.admits(run);
             let items: Vec<_> =
                 runs.try_collect::<Vec<_>>().await?.into_iter().flatten().filter(admits).collect();
             token = listed.next_page_token;

@@ -32,7 +32,7 @@ pub(super) fn signal_arguments(signal: &Message) -> Option<Payloads> {
     )
 }
 
-fn request_id(message: &Message) -> Result<String> {
+pub(super) fn request_id(message: &Message) -> Result<String> {
     let of_key =
         |key: &str| u128::from(wire::hash(&[key])) << 64 | u128::from(wire::hash(&[key, key]));
     message.key.as_deref().map_or_else(wire::random_uuid, |key| Ok(wire::uuid(of_key(key))))
@@ -181,6 +181,12 @@ impl Link {
                 );
                 match sent.await.map(|response| response.outcome.and_then(|outcome| outcome.value))
                 {
+                    // It met the run as that was continuing as new.
+                    Ok(Some(Value::Failure(it)))
+                        if matches!(failure::refusal_in(&it), Some(Error::Unreachable(_))) =>
+                    {
+                        tokio::time::sleep(PARKED_POLL / 10).await
+                    }
                     Ok(Some(outcome)) => return Ok(outcome),
                     Err(status) if !has_expired(&status) => {
                         return Err(error_of_change(status, &run.id));

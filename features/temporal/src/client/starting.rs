@@ -3,7 +3,7 @@
 use cairnflow_engine::client::{RunRef, StartRequest, Started};
 use cairnflow_engine::{Error, IdReuse, Result, Subject};
 
-use super::messages::signal_arguments;
+use super::messages::{self, signal_arguments};
 use super::status::error_of_change;
 use super::{Link, call, execution};
 use crate::wire::api::common::v1::{Header, Memo, WorkflowType};
@@ -53,7 +53,8 @@ impl Link {
     pub(super) async fn start_run(&self, request: StartRequest) -> Result<Started> {
         request.check(&wire::limits())?;
         let id = request.run_id.as_ref().map_or_else(wire::random_uuid, |id| Ok(id.to_string()))?;
-        let request_id = wire::random_uuid()?;
+        let request_id =
+            request.signal.as_ref().map_or_else(wire::random_uuid, messages::request_id)?;
         let started = match &request.signal {
             None => start!(
                 self,
@@ -76,6 +77,17 @@ impl Link {
                             && request.id_reuse != IdReuse::TerminateExisting =>
                     {
                         return Err(Error::already_exists(Subject::Run, &id));
+                    }
+                    // A finished run takes only a signal that it has had.
+                    Ok(run)
+                        if run.status.is_finished()
+                            && signal.key.is_some()
+                            && run.workflow == request.workflow =>
+                    {
+                        let run = RunRef::exactly(run.id, run.instance);
+                        if self.send_signal(&run, signal.clone()).await.is_ok() {
+                            return Ok(Started::new(run, false));
+                        }
                     }
                     Ok(_) | Err(Error::NotFound { .. }) => {}
                     Err(error) => return Err(error),

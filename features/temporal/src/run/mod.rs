@@ -29,10 +29,12 @@ use crate::wire::coresdk::workflow_commands::workflow_command::Variant as WireCo
 use crate::wire::protocol::Inheritance;
 use crate::wire::{self, failure, labels, payload};
 
-/// Temporal ends a run at 51,200 events, 50 MiB or 10,000 signals.
+/// Temporal ends a run at 51,200 events or 50 MiB, and takes 10,000 signals and 2,000 updates.
 const NEARLY_FULL_EVENTS: u32 = 40_000;
 const NEARLY_FULL_BYTES: u64 = 36 << 20;
 const NEARLY_FULL_SIGNALS: u32 = 8000;
+const NEARLY_FULL_UPDATES: u32 = 1600;
+const REMEMBERED_REFUSALS: usize = 256;
 
 /// What the runs of one task queue have in common.
 pub(crate) struct Setup {
@@ -42,6 +44,8 @@ pub(crate) struct Setup {
     pub namespace: Arc<str>,
     pub task_queue: String,
     pub crash_timeout: std::time::Duration,
+    /// Updates whose validator spoiled its run, by run and id. Their task is tried again without them.
+    pub refusals: parking_lot::Mutex<VecDeque<((Name, String), Error)>>,
 }
 
 pub(crate) struct Run {
@@ -58,6 +62,7 @@ pub(crate) struct Run {
     upcoming_updates: VecDeque<(String, bool)>,
     open_updates: BTreeMap<u64, String>,
     signals: u32,
+    updates: u32,
     /// The hashes of keyed signals' keys, oldest first, and as a set.
     signal_keys: (Vec<u64>, BTreeSet<u64>),
     cancel_requested: bool,
@@ -120,6 +125,7 @@ impl Run {
             upcoming_updates: VecDeque::new(),
             open_updates: BTreeMap::new(),
             signals: 0,
+            updates: 0,
             signal_keys: (keys.clone(), keys.into_iter().collect()),
             labels_have_changed: false,
             outbox: Outbox::default(),
@@ -159,7 +165,8 @@ impl Run {
         history.is_replaying = activation.is_replaying;
         history.is_nearly_full = activation.history_length >= NEARLY_FULL_EVENTS
             || activation.history_size_bytes >= NEARLY_FULL_BYTES
-            || self.signals >= NEARLY_FULL_SIGNALS;
+            || self.signals >= NEARLY_FULL_SIGNALS
+            || self.updates >= NEARLY_FULL_UPDATES;
         self.machine.follow(self.history.clone());
         if is_first {
             self.begin_deliveries();
@@ -206,18 +213,38 @@ impl Run {
     fn admit_update(&mut self, message: Message) -> Option<Event> {
         let (id, must_validate) = self.upcoming_updates.pop_front()?;
         let verdict = match must_validate {
+            _ if matches!(self.ending, Some(WireCommand::ContinueAsNewWorkflowExecution(_))) => {
+                Err(Error::Unreachable("the run is continuing as new".to_owned()))
+            }
             _ if self.has_ended => Err(Error::finished(&self.info.id)),
-            true => self.machine.validate_update(&message),
+            true => self.validate(&id, &message),
             false => Ok(()),
         };
         if let Err(error) = verdict {
             self.respond(id, Response::Rejected(failure::refusal(&error)));
             return None;
         }
+        self.updates += 1;
         let update = self.machine.steps() + 1;
         self.respond(id.clone(), Response::Accepted(()));
         self.open_updates.insert(update, id);
         Some(Event::Update { update, message })
+    }
+
+    fn validate(&mut self, id: &str, message: &Message) -> Result<(), Error> {
+        let update = (self.info.id.clone(), id.to_owned());
+        if let Some((_, refusal)) =
+            self.setup.refusals.lock().iter().find(|(known, _)| *known == update)
+        {
+            return Err(refusal.clone());
+        }
+        let verdict = self.machine.validate_update(message);
+        if let (Err(refusal), true) = (&verdict, self.is_spoiled()) {
+            let mut refusals = self.setup.refusals.lock();
+            refusals.push_front((update, refusal.clone()));
+            refusals.truncate(REMEMBERED_REFUSALS);
+        }
+        verdict
     }
 
     fn respond(&mut self, protocol_instance_id: String, response: Response) {

@@ -74,6 +74,8 @@ pub(super) struct Outbox {
     held: BTreeMap<u32, (WireCommand, usize)>,
     in_flight: [usize; 3],
     awaits_next_task: bool,
+    /// Children that were canceled before they had started. Their end may be in this activation too.
+    late_cancels: Vec<u32>,
     ready: Vec<WireCommand>,
 }
 
@@ -110,7 +112,7 @@ impl Outbox {
             *has_started = true;
         }
         if pending.is_canceled {
-            self.ready.push(cancel_child(seq));
+            self.late_cancels.push(seq);
         }
         Some(pending.purpose.clone())
     }
@@ -152,6 +154,8 @@ impl Outbox {
 
     /// The commands of this activation. Once the run has ended, only what can outlive it is begun.
     pub fn drain(&mut self, has_ended: bool) -> Vec<WireCommand> {
+        let still_open = self.late_cancels.drain(..).filter(|seq| self.pending.contains_key(seq));
+        self.ready.extend(still_open.map(cancel_child));
         let (mut bytes, mut is_full) = (0, self.awaits_next_task);
         for (seq, (command, size)) in std::mem::take(&mut self.held) {
             let Some(purpose) = self.pending.get(&seq).map(|pending| &pending.purpose) else {

@@ -8,7 +8,7 @@ pub(crate) mod protocol;
 use std::time::Duration;
 
 use cairnflow_engine::history::{Placement, Uid};
-use cairnflow_engine::{Error, Limits, Result, Timestamp};
+use cairnflow_engine::{Limits, Result, Timestamp};
 use sha2::{Digest, Sha256};
 pub(crate) use temporalio_common::protos::coresdk;
 pub(crate) use temporalio_common::protos::temporal::api;
@@ -50,10 +50,7 @@ pub(crate) fn uuid(uid: impl Into<Uid>) -> String {
 }
 
 pub(crate) fn random_uuid() -> Result<String> {
-    let mut bytes = [0; 16];
-    getrandom::fill(&mut bytes)
-        .map_err(|error| Error::Internal(format!("no randomness: {error}")))?;
-    Ok(uuid(u128::from_le_bytes(bytes)))
+    Uid::random().map(uuid)
 }
 
 /// The same in every process and release.

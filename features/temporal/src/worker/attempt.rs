@@ -6,8 +6,8 @@ use std::time::Duration;
 use cairnflow_engine::activity::{AttemptControl, Derived};
 use cairnflow_engine::history::{ActivityOptions, ActivityRequest, OpId, Outcome};
 use cairnflow_engine::telemetry::RunTrace;
-use cairnflow_engine::{ActivityContext, Error, Failure, FailureKind, Retry};
-use tokio::time::sleep;
+use cairnflow_engine::{ActivityContext, Error, Failure, FailureKind, Retry, Timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::host::Host;
@@ -20,6 +20,17 @@ use crate::wire::{self, failure, payload};
 
 /// For each so many events in the run's history, the interval between batches grows by itself.
 const EVENTS_PER_WIDENING: u32 = 2000;
+/// From here on it doubles as well, so that no attempt can fill the history.
+const EVENTS_BEFORE_DOUBLING: u32 = 30_000;
+/// The signal, its workflow task, and the delivery.
+const EVENTS_PER_BATCH: u32 = 10;
+
+fn widened(interval: Duration, history_events: u32) -> Duration {
+    let doublings = history_events.saturating_sub(EVENTS_BEFORE_DOUBLING) / EVENTS_PER_WIDENING;
+    interval
+        .saturating_mul(1 + history_events / EVENTS_PER_WIDENING)
+        .saturating_mul(2u32.saturating_pow(doublings))
+}
 
 /// How the core stops an attempt.
 #[derive(Default)]
@@ -112,6 +123,7 @@ impl Attempt<'_> {
             &self.steering.control,
         );
         let (has_returned, interval) = (CancellationToken::new(), self.poller.event_interval);
+        let began = Instant::now();
         let running = async {
             let outcome = self
                 .poller
@@ -125,17 +137,30 @@ impl Attempt<'_> {
             outcome
         };
         let sending = async {
-            let interval = interval.saturating_mul(1 + header.history_events / EVENTS_PER_WIDENING);
-            while has_returned.run_until_cancelled(sleep(interval)).await.is_some() {
-                host.send_events().await;
+            let mut events = header.history_events;
+            while has_returned.run_until_cancelled(sleep(widened(interval, events))).await.is_some()
+            {
+                events = events.saturating_add(host.send_events().await * EVENTS_PER_BATCH);
             }
             host.send_events().await;
         };
         match tokio::join!(running, sending).0 {
             // It stays alive here until Temporal says that someone has ended it.
             Err(failure) if failure.kind() == FailureKind::Deferred => {
-                control.canceled().await;
-                Err(request.options.cut_off(Failure::canceled()))
+                let left = request
+                    .options
+                    .timeout()
+                    .map_or(Duration::MAX, |limit| limit.saturating_sub(began.elapsed()));
+                let too_long = || {
+                    Failure::of(
+                        FailureKind::Timeout(Timeout::StartToClose),
+                        "nobody completed it in time",
+                    )
+                };
+                let cause = timeout(left, control.canceled())
+                    .await
+                    .map_or_else(|_| too_long(), |()| Failure::canceled());
+                Err(request.options.cut_off(cause))
             }
             outcome => outcome,
         }

@@ -68,9 +68,10 @@ impl Host {
         }
     }
 
-    /// Returns once the run has all that has been published, or will take no more.
-    pub async fn send_events(&self) {
-        let mut sending = self.sending.lock().await;
+    /// Returns once the run has all that has been published, or will take no more, and says how many
+    /// batches that took.
+    pub async fn send_events(&self) -> u32 {
+        let (mut sending, mut sent) = (self.sending.lock().await, 0);
         // First any that a caller who was dropped has left.
         for _ in 0..=usize::from(sending.is_some()) {
             *sending = sending.take().or_else(|| self.next_batch());
@@ -96,9 +97,10 @@ impl Host {
                     }
                     Ok(()) => {}
                 }
-                *sending = None;
+                (*sending, sent) = (None, sent + 1);
             }
         }
+        sent
     }
 
     fn next_batch(&self) -> Option<(String, payload::Payload)> {

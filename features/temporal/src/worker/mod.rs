@@ -170,6 +170,7 @@ impl WorkerBuilder {
             namespace: self.link.namespace.clone(),
             task_queue: queue.to_owned(),
             crash_timeout: self.crash_timeout,
+            refusals: Default::default(),
         };
         let (link, setup, event_interval) =
             (self.link.clone(), Arc::new(setup), self.event_interval);

@@ -45,6 +45,7 @@ async fn each_timeout_ends_an_attempt_with_its_own_kind(on: On) {
     let main = async |ctx: Context, _| {
         let call = || ctx.activity(CUSTOM, &Value::Null).retry(quickly(2)).cancel_grace(MOMENT);
         let calls = [
+            ctx.activity(CUSTOM, &json!("later")).retry(quickly(2)).timeout(seconds(1)),
             call().timeout(MOMENT),
             call().heartbeat_timeout(MOMENT),
             call().schedule_to_close(seconds(1)),
@@ -53,10 +54,24 @@ async fn each_timeout_ends_an_attempt_with_its_own_kind(on: On) {
             ctx.join_all(calls).await.into_iter().map(|outcome| outcome.unwrap_err().kind());
         Ok(json!(kinds.collect::<Vec<_>>()))
     };
-    let expected = [Timeout::StartToClose, Timeout::Heartbeat, Timeout::ScheduleToClose]
-        .map(FailureKind::Timeout);
+    let expected = [
+        Timeout::StartToClose,
+        Timeout::StartToClose,
+        Timeout::Heartbeat,
+        Timeout::ScheduleToClose,
+    ]
+    .map(FailureKind::Timeout);
     assert_eq!(
-        outcome(on, app(main).custom(|_, _| std::future::pending())).await.unwrap(),
+        outcome(
+            on,
+            app(main).custom(async |ctx, how: Value| if how == "later" {
+                ctx.complete_later()
+            } else {
+                std::future::pending().await
+            })
+        )
+        .await
+        .unwrap(),
         json!(expected)
     );
 }

@@ -5,6 +5,7 @@ super::on_each_engine!(
     a_timer_wins_a_race_and_the_signal_stays_for_later,
     updates_are_validated_and_queries_outlast_the_run,
     one_run_signals_another,
+    a_validator_that_panics_refuses_its_update_and_the_run_goes_on,
     calls_on_a_run_that_is_not_there_or_has_ended_say_so,
 );
 
@@ -27,6 +28,9 @@ async fn signals_wait_in_order_and_a_key_is_taken_once(on: On) {
     }
     assert_eq!(run.result().await.unwrap(), json!([1, 2, 3]));
     run.signal(GO, &json!(3)).key("third").await.unwrap();
+    for reuse in [IdReuse::UseExisting, IdReuse::IfFinished] {
+        assert_eq!(start(9).id_reuse(reuse).await.unwrap().reference(), run.reference());
+    }
 }
 
 async fn a_timer_wins_a_race_and_the_signal_stays_for_later(on: On) {
@@ -120,4 +124,22 @@ async fn calls_on_a_run_that_is_not_there_or_has_ended_say_so(on: On) {
     assert!(matches!(run.signal(GO, &json!(1)).await, Err(Error::Finished { .. })));
     run.cancel().await.unwrap();
     assert_eq!(run.describe().await.unwrap().info.status, Status::Failed);
+}
+
+async fn a_validator_that_panics_refuses_its_update_and_the_run_goes_on(on: On) {
+    let main = async |ctx: Context, _| {
+        ctx.on_update("change", |(): &()| panic!("no"), |()| async { Ok(()) });
+        while ctx.try_signal(GO)?.is_none() {
+            ctx.join_all((0..4).map(|_| ctx.activity(ECHO, &Value::Null))).await;
+        }
+        Ok(json!("done"))
+    };
+    let stage = Stage::new(on, app(main)).await;
+    let run = stage.launch().await;
+    for _ in 0..3 {
+        let outcome = run.update::<_, ()>("change", &()).await;
+        assert!(matches!(outcome, Err(Error::Refused(_))), "{outcome:?}");
+    }
+    run.signal(GO, &Value::Null).await.unwrap();
+    assert_eq!(run.result().await.unwrap(), "done");
 }

@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::Range;
 
-use super::watchers::Heads;
 use crate::Name;
 use crate::client::{Content, LogEvent, RunRef, Source};
 use crate::error::{Error, Result};
@@ -11,13 +10,16 @@ use crate::history::record::{Body, Record, RunKey, RunRecord};
 use crate::history::{Chain, Cursor, Entry, Note, Waymarks};
 use crate::log::{Reader, Seq};
 
+/// Runs by key, each with its id and its last record.
+pub(crate) type Heads = BTreeMap<RunKey, (Name, Seq)>;
+
 /// So much is read at a time.
-pub(super) const PORTION_RECORDS: usize = 256;
+pub(crate) const PORTION_RECORDS: usize = 256;
 const PORTION_BYTES: usize = 1 << 20;
 const REMEMBERED_IDS: usize = 16 * 1024;
 
 /// Compaction can take a record away between finding and reading it.
-pub(super) fn unless_deleted<T>(read: Result<T>) -> Result<Option<T>> {
+pub(crate) fn unless_deleted<T>(read: Result<T>) -> Result<Option<T>> {
     match read {
         Err(Error::Deleted) => Ok(None),
         read => read.map(Some),
@@ -25,7 +27,7 @@ pub(super) fn unless_deleted<T>(read: Result<T>) -> Result<Option<T>> {
 }
 
 /// Durable records that are still to be read.
-pub(super) enum Backlog {
+pub(crate) enum Backlog {
     None,
     /// Runs whose records from this position on have not been traced yet.
     Runs(Heads, Seq),
@@ -98,7 +100,7 @@ impl Backlog {
 }
 
 #[derive(Default)]
-pub(super) struct Output {
+pub(crate) struct Output {
     after: Cursor,
     published_only: bool,
     pub events: VecDeque<LogEvent>,

@@ -1,0 +1,125 @@
+//! What an `agents.toml` may say. `docs/cli.md` describes each key.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use cairnflow_runtime::model::Effort;
+use cairnflow_runtime::policy::OnMissingFields;
+use serde::{Deserialize, Deserializer};
+use serde_json::{Map, Value};
+use toml::Spanned;
+
+pub(crate) type Text = Spanned<String>;
+pub(crate) type Named<T> = BTreeMap<Text, T>;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Settings {
+    pub log: Option<String>,
+    pub retention: Option<Span>,
+    #[serde(default)]
+    pub models: Named<Model>,
+    #[serde(default)]
+    pub prompts: Named<Prompt>,
+    #[serde(default)]
+    pub mcp: Named<Mcp>,
+    #[serde(default)]
+    pub agents: Named<Agent>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Model {
+    pub provider: Provider,
+    pub model: Text,
+    pub base_url: Option<Text>,
+    pub api_key: Option<Text>,
+    #[serde(default)]
+    pub headers: BTreeMap<String, Text>,
+    pub region: Option<Text>,
+    pub max_tokens: Option<u32>,
+    pub temperature: Option<f32>,
+    pub thinking: Option<Effort>,
+    #[serde(default)]
+    pub cache: bool,
+    pub tokens_per_minute: Option<u64>,
+    pub extra_fields: Option<Map<String, Value>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Provider {
+    Openai,
+    Anthropic,
+    Bedrock,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Prompt {
+    pub text: Option<String>,
+    pub file: Option<Text>,
+    pub version: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Mcp {
+    pub command: Option<Text>,
+    #[serde(default)]
+    pub args: Vec<Text>,
+    #[serde(default)]
+    pub env: BTreeMap<String, Text>,
+    pub url: Option<Text>,
+    pub token: Option<Text>,
+    #[serde(default)]
+    pub headers: BTreeMap<String, Text>,
+    pub timeout: Option<Span>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Agent {
+    pub model: Text,
+    pub description: Option<String>,
+    pub system: Option<String>,
+    pub prompt: Option<Text>,
+    #[serde(default)]
+    pub variables: Map<String, Value>,
+    #[serde(default)]
+    pub tools: Vec<Text>,
+    #[serde(default)]
+    pub confirm: Vec<Text>,
+    #[serde(default)]
+    pub at_most_once: Vec<Text>,
+    #[serde(default)]
+    pub policy: Policy,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Policy {
+    pub max_tool_calls: Option<u32>,
+    pub max_consecutive_failed_tool_calls: Option<u32>,
+    pub time_budget: Option<Span>,
+    pub finalizer_grace: Option<Span>,
+    pub planner_timeout: Option<Span>,
+    pub on_missing_fields: Option<OnMissingFields>,
+    pub interrupts_allowed: Option<bool>,
+    pub max_depth: Option<u32>,
+}
+
+/// A length of time, such as `"90s"`.
+#[derive(Clone, Copy)]
+pub(crate) struct Span(pub Duration);
+
+impl<'de> Deserialize<'de> for Span {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        let span =
+            String::deserialize(input).ok().and_then(|text| humantime::parse_duration(&text).ok());
+        let refusal = r#"this must be a length of time in quotes, such as "90s", "5m" or "30d""#;
+        span.filter(|span| !span.is_zero())
+            .map(Self)
+            .ok_or_else(|| serde::de::Error::custom(refusal))
+    }
+}

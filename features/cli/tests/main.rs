@@ -1,0 +1,8 @@
+//! The `cairnflow` binary, with a model stand-in and the reference filesystem MCP server.
+
+#![allow(clippy::unwrap_used, reason = "a test that cannot go on should stop")]
+
+mod running;
+mod serving;
+mod settings;
+mod support;

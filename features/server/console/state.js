@@ -1,0 +1,67 @@
+// The smaller panels of a run's page.
+
+import { facts, h, linkTo, pill } from "./dom.js";
+import { json, moment, tokens } from "./format.js";
+
+const MOST_RUNS_SHOWN = 200;
+const MOST_PENDING_SHOWN = 12;
+
+/** @param {string[]} texts */
+function lines(texts) {
+  return texts.length > 0 && h("span", "text", texts.join("\n"));
+}
+
+/** @param {import("./api.js").Moment} now */
+export function stateOf({ event, at, run, phase, pending, planner, usage }) {
+  const waits = pending.slice(0, MOST_PENDING_SHOWN).map((item) => `${item.kind}: ${item.name}`);
+  if (pending.length > waits.length) waits.push(`and ${pending.length - waits.length} more`);
+  const caps = planner?.caps;
+  return facts([
+    ["event", h("code", "one-line", event)],
+    ["time", moment(at)],
+    ["status", h("span", "", pill(run.status), phase !== run.status && ` ${phase?.replace("_", " ") ?? ""}`)],
+    ["pending", lines(waits)],
+    ["tokens so far", tokens(usage)],
+    ["planner saw", planner && `${planner.messages} ${planner.messages === 1 ? "message" : "messages"}, on turn ${planner.turn}`],
+    ["prompts", lines(planner?.prompts.map((it) => `${it.prompt_id}, version ${it.version}`) ?? [])],
+    ["reminders", lines(planner?.reminders.map((it) => it.text) ?? [])],
+    ["tool calls", caps && caps.max_tool_calls > 0 && `${caps.tool_calls} of ${caps.max_tool_calls}`],
+    ["had to answer", planner?.finalizing?.replace("_", " ")],
+  ]);
+}
+
+/**
+ * Why the run is parked or has failed, or what a workflow has returned or waits for.
+ * @param {import("./api.js").RunDetails} run
+ */
+export function noticeOf({ parked, status, failure, agent_id, output, waiting }) {
+  const card = (/** @type {string} */ look, /** @type {string} */ title, /** @type {Node[]} */ ...content) =>
+    h("section", `card ${look}`, h("h2", "", title), ...content);
+  if (parked) {
+    const advice = facts([["likely cause", parked.likely_cause], ["remedy", parked.remedy]]);
+    return card("alarm", "This run is parked", h("p", "text", parked.message), advice);
+  }
+  if (status === "failed") return card("alarm", "This run has failed", h("p", "text", failure));
+  if (agent_id) return h("div", "");
+  if (status === "completed") return card("", "Output", h("pre", "", json(output)));
+  return waiting.length > 0 ? card("", "Waits for", h("p", "text", waiting.slice(0, MOST_PENDING_SHOWN).join("\n"))) : h("div", "");
+}
+
+/**
+ * @param {import("./api.js").Run[]} family Parents first.
+ * @param {string} current
+ */
+export function treeOf(family, current) {
+  const top = h("ul", "tree");
+  /** @type {Map<string?, HTMLElement>} */
+  const below = new Map();
+  for (const run of family.filter((run, place) => place < MOST_RUNS_SHOWN || run.run_id === current)) {
+    const link = { href: linkTo(run.run_id), title: run.run_id, ariaCurrent: run.run_id === current ? "page" : null };
+    const children = h("ul", "");
+    const name = h("a", link, h("span", "", run.agent_id ?? run.workflow), h("span", "id faint", run.run_id), pill(run.status));
+    (below.get(run.parent_run_id) ?? top).append(h("li", "", name, children));
+    below.set(run.run_id, children);
+  }
+  const rest = family.length > MOST_RUNS_SHOWN && h("p", "faint", `and ${family.length - MOST_RUNS_SHOWN} more`);
+  return h("section", { className: "card", ariaLabel: "Run tree" }, h("h2", "", "Run tree"), top, rest);
+}

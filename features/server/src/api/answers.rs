@@ -1,0 +1,121 @@
+//! What runs have asked people, and their answers.
+
+use std::collections::BTreeMap;
+
+use axum::Json;
+use axum::extract::State;
+use cairnflow_engine::Labels;
+use cairnflow_runtime::awaits::{Decision, ExternalResult, PendingAwait, Requester};
+use cairnflow_runtime::store::RunQuery;
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json::{Map, Value};
+
+use super::extract::{Body, Paging, Params, Target};
+use super::steering::{Done, done};
+use super::{App, Listing, Routes};
+use crate::error::Answer;
+
+pub(super) fn add(routes: &mut Routes) {
+    routes
+        .get(
+            "/v1/awaits",
+            "Lists what runs wait for; the limit counts runs, newest first",
+            list_awaits,
+        )
+        .query::<Whose>()
+        .query::<Paging>()
+        .returns::<Listing<PendingAwait>>();
+    routes
+        .post(
+            "/v1/runs/{run_id}/awaits/{await_id}",
+            "Answers an await; the same answer again succeeds",
+            answer_await,
+        )
+        .body::<Reply>()
+        .returns_nothing();
+}
+
+#[derive(Deserialize, JsonSchema)]
+struct Whose {
+    /// Only those of this agent's runs.
+    agent_id: Option<String>,
+    /// Only those of this session's runs.
+    session_id: Option<String>,
+}
+
+async fn list_awaits(
+    State(app): State<App>,
+    Params(whose): Params<Whose>,
+    Params(paging): Params<Paging>,
+) -> Answer<Listing<PendingAwait>> {
+    let mut query = RunQuery::new();
+    (query.agent_id, query.session_id) = (whose.agent_id, whose.session_id);
+    Ok(Json(app.client.awaits(&query, paging.after.as_deref(), paging.limit()?).await?.into()))
+}
+
+/// An answer, whose kind is that of its await.
+#[derive(Deserialize, JsonSchema)]
+#[serde(tag = "kind", rename_all = "snake_case", deny_unknown_fields)]
+enum Reply {
+    Confirmation {
+        approved: bool,
+        /// Who has decided.
+        by: String,
+        #[serde(default)]
+        labels: Labels,
+        #[serde(default)]
+        metadata: Map<String, Value>,
+    },
+    Clarification {
+        text: String,
+    },
+    Questions {
+        /// The ids of the chosen options, by the id of their question.
+        choices: BTreeMap<String, Vec<String>>,
+    },
+    ExternalTools {
+        /// One for each call.
+        results: Vec<CallResult>,
+    },
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct CallResult {
+    tool_call_id: String,
+    #[serde(default)]
+    result: Value,
+    /// Set if the call failed.
+    error: Option<String>,
+}
+
+async fn answer_await(State(app): State<App>, target: Target, Body(reply): Body<Reply>) -> Done {
+    let (run, id) = (app.client.attach(&target.id), &target.name);
+    done(match reply {
+        Reply::Confirmation { approved, by, labels, metadata } => {
+            let mut by = Requester::new(by);
+            (by.labels, by.metadata) = (labels, metadata);
+            run.provide_confirmation(
+                id,
+                if approved { Decision::approve(by) } else { Decision::deny(by) },
+            )
+            .await
+        }
+        Reply::Clarification { text } => run.provide_clarification(id, text).await,
+        Reply::Questions { choices } => {
+            let mut pairs = Vec::new();
+            for (question, options) in &choices {
+                pairs.extend(options.iter().map(|option| (question.as_str(), option.as_str())));
+            }
+            run.provide_answers(id, &pairs).await
+        }
+        Reply::ExternalTools { results } => {
+            let result_of = |CallResult { tool_call_id, result, error }| match error {
+                Some(message) => ExternalResult::error(tool_call_id, message),
+                None => ExternalResult::ok(tool_call_id, result),
+            };
+            run.provide_tool_results(id, results.into_iter().map(result_of).collect()).await
+        }
+    })
+}

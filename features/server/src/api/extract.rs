@@ -1,0 +1,142 @@
+//! Reading requests. Whatever is wrong with one is an error in JSON that names it.
+
+use axum::body::Bytes;
+use axum::extract::{FromRequest, FromRequestParts, Query, RawPathParams, Request};
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::http::request::Parts;
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use crate::error::ApiError;
+
+const USUAL_PAGE: usize = 50;
+const LARGEST_PAGE: usize = 1000;
+
+/// A body of JSON. No body counts as null.
+pub(super) struct Body<T>(pub T);
+
+impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
+    type Rejection = ApiError;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self, ApiError> {
+        let media_type = request
+            .headers()
+            .get(CONTENT_TYPE)
+            .and_then(|value| value.to_str().ok()?.split(';').next());
+        // A form on a web page can send any type but this one.
+        let is_json =
+            media_type.is_some_and(|name| name.trim().eq_ignore_ascii_case("application/json"));
+        let bytes = Bytes::from_request(request, state).await.map_err(|refusal| {
+            match refusal.status() {
+                status @ StatusCode::PAYLOAD_TOO_LARGE => ApiError::new(
+                    status,
+                    "too_large",
+                    "the body is larger than this server's limit",
+                ),
+                _ => ApiError::invalid(refusal.body_text()),
+            }
+        })?;
+        if !is_json && !bytes.is_empty() {
+            return Err(ApiError::new(
+                StatusCode::UNSUPPORTED_MEDIA_TYPE,
+                "not_json",
+                "the Content-Type must be application/json",
+            ));
+        }
+        let json = if bytes.is_empty() {
+            b"null"
+        } else {
+            bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&bytes)
+        };
+        serde_json::from_slice(json).map(Self).map_err(|error| match bytes.is_empty() {
+            true => ApiError::invalid("this route needs a body of JSON"),
+            false => ApiError::invalid(format_args!(
+                "invalid body: {error:.300}",
+                error = error.to_string()
+            )),
+        })
+    }
+}
+
+/// The query string.
+pub(super) struct Params<T>(pub T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Params<T> {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
+        Query::try_from_uri(&parts.uri)
+            .map(|Query(params)| Self(params))
+            .map_err(|refusal| ApiError::invalid(refusal.body_text()))
+    }
+}
+
+/// The id in the path, and the name that may follow it.
+pub(super) struct Target {
+    pub id: String,
+    pub name: String,
+}
+
+impl<S: Send + Sync> FromRequestParts<S> for Target {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
+        #[derive(Deserialize)]
+        struct Spelled {
+            id: Option<String>,
+        }
+        let path = RawPathParams::from_request_parts(parts, state)
+            .await
+            .map_err(|refusal| ApiError::invalid(refusal.body_text()))?;
+        // A path that the routes are nested under may have parameters too.
+        let last_of = |names: &[&str]| {
+            path.iter()
+                .filter(|(name, _)| names.contains(name))
+                .last()
+                .map_or_else(String::new, |(_, value)| value.to_owned())
+        };
+        let (id, name) =
+            (last_of(&["run_id", "session_id"]), last_of(&["name", "await_id", "step"]));
+        let Params(Spelled { id: spelled }) = Params::from_request_parts(parts, state).await?;
+        Ok(Self { id: spelled.filter(|_| id == "-").unwrap_or(id), name })
+    }
+}
+
+/// The header that makes a call safe to repeat.
+pub(super) struct Key(pub Option<String>);
+
+impl Key {
+    pub const HEADER: &str = "Idempotency-Key";
+}
+
+impl<S: Sync> FromRequestParts<S> for Key {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
+        let key = parts
+            .headers
+            .get(Self::HEADER)
+            .map(|value| value.to_str().map(|text| text.trim_matches('"').to_owned()));
+        key.transpose().map(Self).map_err(|_| ApiError::invalid("the Idempotency-Key is not ASCII"))
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub(super) struct Paging {
+    /// The `next` of the page before.
+    pub after: Option<String>,
+    /// How many items a page has at most: 50, or up to 1,000.
+    limit: Option<usize>,
+}
+
+impl Paging {
+    pub fn limit(&self) -> Result<usize, ApiError> {
+        let limit = Some(self.limit.unwrap_or(USUAL_PAGE))
+            .filter(|limit| (1..=LARGEST_PAGE).contains(limit));
+        limit.ok_or_else(|| {
+            ApiError::invalid(format_args!("the limit must be between 1 and {LARGEST_PAGE}"))
+        })
+    }
+}

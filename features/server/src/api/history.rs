@@ -1,0 +1,136 @@
+//! What a run has done.
+
+use axum::Json;
+use axum::extract::State;
+use cairnflow_engine::client::{Content, LogEvent};
+use cairnflow_engine::history::{Entry, HistoryEntry, Note};
+use cairnflow_engine::{Cursor, Error};
+use cairnflow_runtime::events::HookEvent;
+use cairnflow_runtime::inspect::{Moment, TimelineItem, timeline};
+use cairnflow_runtime::model::Message;
+use futures_util::TryStreamExt;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::extract::{Paging, Params, Target};
+use super::{App, Listing, Routes};
+use crate::error::{Answer, ApiError};
+
+/// A page ends early once it is this long.
+const FULL_PAGE_BYTES: usize = 8 << 20;
+
+pub(super) fn add(routes: &mut Routes) {
+    routes
+        .get("/v1/runs/{run_id}/history", "Lists a run's history, oldest first", get_history)
+        .query::<Paging>()
+        .returns::<Listing<Value>>();
+    routes
+        .get("/v1/runs/{run_id}/hooks", "Lists an agent run's hook events, oldest first", get_hooks)
+        .query::<Paging>()
+        .returns::<Listing<HookEvent>>();
+    routes
+        .get("/v1/runs/{run_id}/transcript", "Gives an agent run's conversation", get_transcript)
+        .returns::<Vec<Message>>();
+    routes
+        .get("/v1/runs/{run_id}/timeline", "Lists what a run has spent its time on", get_timeline)
+        .returns::<Vec<TimelineItem>>();
+    routes
+        .get(
+            "/v1/runs/{run_id}/steps/{step}",
+            "Says how a run stood after a step, or after the `last`",
+            get_step,
+        )
+        .query::<Excerpt>()
+        .returns::<Step>();
+}
+
+async fn get_history(
+    State(app): State<App>,
+    run: Target,
+    Params(paging): Params<Paging>,
+) -> Answer<Listing<HistoryEntry>> {
+    let (after, limit) =
+        (paging.after.as_deref().map_or(Ok(Cursor::START), str::parse)?, paging.limit()?);
+    let mut events = app.client.engine().run(run.id).subscribe().after(after).stored_only().await?;
+    let (mut items, mut bytes) = (Vec::<HistoryEntry>::new(), 0);
+    while let Some(event) = events.try_next().await? {
+        let Some(item) = entry_of(event) else { continue };
+        if items.len() == limit || bytes > FULL_PAGE_BYTES {
+            return Ok(Json(Listing {
+                next: items.last().map(|last| last.cursor.to_string()),
+                items,
+            }));
+        }
+        bytes += serde_json::to_vec(&item).map_or(0, |json| json.len());
+        items.push(item);
+    }
+    Ok(Json(Listing { items, next: None }))
+}
+
+/// What a decision publishes is in that decision already.
+fn entry_of(event: LogEvent) -> Option<HistoryEntry> {
+    let entry = match event.content {
+        Content::Entry(entry) => entry,
+        Content::Published { event, attempt: Some((op, attempt)) } => {
+            Entry::Note(Note::Published { op, attempt, event })
+        }
+        _ => return None,
+    };
+    Some(HistoryEntry::new(event.cursor, event.at, entry))
+}
+
+async fn get_hooks(
+    State(app): State<App>,
+    run: Target,
+    Params(paging): Params<Paging>,
+) -> Answer<Listing<HookEvent>> {
+    app.client.engine().run(&*run.id).describe().await?;
+    Ok(Json(
+        app.client
+            .stores()
+            .run_log
+            .page(&run.id, paging.after.as_deref(), paging.limit()?)
+            .await?
+            .into(),
+    ))
+}
+
+async fn get_transcript(State(app): State<App>, run: Target) -> Answer<Vec<Message>> {
+    Ok(Json(app.client.attach(&run.id).transcript().await?))
+}
+
+async fn get_timeline(State(app): State<App>, run: Target) -> Answer<Vec<TimelineItem>> {
+    let history = app.client.engine().run(run.id).history().await?;
+    let items = tokio::task::spawn_blocking(move || timeline(&history)).await;
+    Ok(Json(items.map_err(|error| Error::Internal(error.to_string()))?))
+}
+
+#[derive(Deserialize, JsonSchema)]
+struct Excerpt {
+    /// Gives only the last so many messages of the transcript.
+    messages: Option<usize>,
+}
+
+/// How a run stood after one of its steps.
+#[derive(Serialize, JsonSchema)]
+struct Step {
+    #[serde(flatten)]
+    moment: Moment,
+    /// How many messages come before those in `transcript`.
+    omitted_messages: usize,
+}
+
+async fn get_step(
+    State(app): State<App>,
+    run: Target,
+    Params(excerpt): Params<Excerpt>,
+) -> Answer<Step> {
+    let step = (run.name != "last").then(|| run.name.parse()).transpose();
+    let step = step.map_err(|_| ApiError::invalid("a step is a number, or `last`"))?;
+    let mut moment = app.client.moment(&run.id, step).await?;
+    let omitted_messages =
+        moment.transcript.len().saturating_sub(excerpt.messages.unwrap_or(usize::MAX));
+    moment.transcript.drain(..omitted_messages);
+    Ok(Json(Step { moment, omitted_messages }))
+}

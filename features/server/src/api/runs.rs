@@ -1,0 +1,328 @@
+//! Starting, finding and describing runs.
+
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use cairnflow_engine::{self as engine, Filter, Labels, ParkReason, Payload, Status, Timestamp};
+use cairnflow_runtime::awaits::PendingAwait;
+use cairnflow_runtime::inspect::{RunSearch, RunSummary};
+use cairnflow_runtime::model::Message;
+use cairnflow_runtime::store::{RunQuery, RunStatus};
+use cairnflow_runtime::{AgentRef, Error, RunError, RuntimeClient};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::extract::{Body, Key, Paging, Params, Target};
+use super::{App, Listing, Routes};
+use crate::error::{Answer, ApiError};
+
+const LONGEST_WAIT_SECONDS: u64 = 60;
+
+pub(super) fn add(routes: &mut Routes) {
+    routes
+        .post("/v1/runs", "Starts a run of an agent or of a workflow", start_run)
+        .header(Key::HEADER, "The run's id. A second start with it gives the first one's run.")
+        .body::<NewRun>()
+        .respond::<RunSummary>("201", "It has been started", "application/json")
+        .respond::<RunSummary>("200", "It had been started before", "application/json");
+    routes
+        .get("/v1/runs", "Lists runs, newest first", list_runs)
+        .query::<Search>()
+        .query::<Paging>()
+        .returns::<Listing<RunSummary>>();
+    routes
+        .get("/v1/runs/{run_id}", "Describes a run", describe_run)
+        .query::<Patience>()
+        .returns::<RunDetails>();
+    routes
+        .get("/v1/runs/{run_id}/tree", "Lists a run's family, parents first", get_tree)
+        .returns::<Vec<RunSummary>>();
+    routes
+        .delete(
+            "/v1/runs/{run_id}",
+            "Deletes a finished run, and an agent's with all below it",
+            delete_run,
+        )
+        .returns_nothing();
+}
+
+/// Either `agent_id`, `session_id` and `message`, or `workflow` and `input`.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct NewRun {
+    /// The run's id, which makes the start safe to repeat.
+    run_id: Option<String>,
+    #[serde(default)]
+    labels: Labels,
+    /// The engine's queue in which it waits for its turn.
+    queue: Option<String>,
+    /// The part after the first dot will do, if only one agent has it.
+    agent_id: Option<String>,
+    session_id: Option<String>,
+    message: Option<Said>,
+    /// Messages that come before it.
+    #[serde(default)]
+    after_messages: Vec<Message>,
+    /// Goes on from the conversation of the session's latest finished run.
+    #[serde(default)]
+    continue_session: bool,
+    /// Goes on from the conversation of this finished run.
+    continue_run: Option<String>,
+    turn_id: Option<String>,
+    workflow: Option<String>,
+    #[schemars(with = "Option<Value>")]
+    input: Option<Payload>,
+}
+
+/// A user's text, or a whole message.
+#[derive(Deserialize, JsonSchema)]
+#[serde(untagged, expecting = "a message is text, or an object with a role and parts")]
+pub(super) enum Said {
+    Text(String),
+    Whole(Message),
+}
+
+impl From<Said> for Message {
+    fn from(said: Said) -> Self {
+        match said {
+            Said::Text(text) => text.into(),
+            Said::Whole(message) => message,
+        }
+    }
+}
+
+pub(super) async fn summary_of(
+    client: &RuntimeClient,
+    run_id: &str,
+) -> Result<RunSummary, ApiError> {
+    Ok(RunSummary::of(client.engine().run(run_id).describe().await?.info))
+}
+
+async fn start_run(
+    State(app): State<App>,
+    Key(key): Key,
+    Body(mut new): Body<NewRun>,
+) -> Result<(StatusCode, Json<RunSummary>), ApiError> {
+    if key.as_ref().is_some_and(|key| new.run_id.get_or_insert_with(|| key.clone()) != key) {
+        return Err(ApiError::invalid(
+            "the Idempotency-Key is the run's id, so `run_id` must be absent or the same",
+        ));
+    }
+    let (run_id, is_new) = match new.workflow.take() {
+        Some(workflow) => start_workflow(&app.client, &workflow, new).await?,
+        None => start_agent(&app.client, new).await?,
+    };
+    Ok((
+        if is_new { StatusCode::CREATED } else { StatusCode::OK },
+        Json(summary_of(&app.client, &run_id).await?),
+    ))
+}
+
+async fn start_workflow(
+    client: &RuntimeClient,
+    workflow: &str,
+    new: NewRun,
+) -> Result<(String, bool), ApiError> {
+    let names_agent = [&new.agent_id, &new.session_id, &new.continue_run, &new.turn_id]
+        .iter()
+        .any(|field| field.is_some());
+    if names_agent
+        || new.message.is_some()
+        || new.continue_session
+        || !new.after_messages.is_empty()
+    {
+        return Err(ApiError::invalid(
+            "a run of a workflow takes only `input`, `run_id`, `labels` and `queue`",
+        ));
+    }
+    let start = client.engine().start::<_, Value>(workflow, &new.input);
+    let start = new.queue.into_iter().fold(start, |start, queue| start.queue(queue));
+    let start = new.labels.into_iter().fold(start, |start, (name, value)| start.label(name, value));
+    let run = new.run_id.into_iter().fold(start, |start, id| start.id(id)).await?;
+    Ok((run.id().to_owned(), run.is_new()))
+}
+
+async fn start_agent(client: &RuntimeClient, new: NewRun) -> Result<(String, bool), ApiError> {
+    let (Some(agent_id), Some(session_id), Some(message), None) =
+        (new.agent_id, new.session_id, new.message, new.input)
+    else {
+        return Err(ApiError::invalid(
+            "give `agent_id`, `session_id` and `message`, or else `workflow` and `input`",
+        ));
+    };
+    let agent =
+        new.queue.into_iter().fold(AgentRef::from(full_id(client, &agent_id)), AgentRef::queue);
+    let mut start =
+        client.agent(agent).start(&session_id, message).after_messages(new.after_messages);
+    start = new.labels.into_iter().fold(start, |start, (name, value)| start.label(name, value));
+    start = new.turn_id.into_iter().fold(start, |start, id| start.turn(id));
+    start = match (new.continue_session, new.continue_run) {
+        (true, Some(_)) => {
+            return Err(ApiError::invalid("give `continue_session` or `continue_run`, not both"));
+        }
+        (true, None) => start.continue_session(),
+        (false, earlier) => earlier.into_iter().fold(start, |start, id| start.continue_run(id)),
+    };
+    let run = new.run_id.into_iter().fold(start, |start, id| start.id(id)).await?;
+    Ok((run.id().to_owned(), run.is_new()))
+}
+
+fn full_id<'a>(client: &'a RuntimeClient, id: &'a str) -> &'a str {
+    let mut known = client
+        .agent_ids()
+        .filter(|known| known.split_once('.').is_some_and(|(_, name)| name == id));
+    let only = known.next().filter(|_| known.next().is_none());
+    only.filter(|_| client.agent_ids().all(|known| known != id)).unwrap_or(id)
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub(super) struct Search {
+    /// The run has this status.
+    status: Option<RunStatus>,
+    /// It is of this agent.
+    agent_id: Option<String>,
+    /// It is in this session.
+    session_id: Option<String>,
+    /// It is of this workflow.
+    workflow: Option<String>,
+    /// It has all these labels, given as a JSON object.
+    labels: Option<String>,
+    /// It has this text, in any case, in its id, workflow, agent, session or a label's value.
+    text: Option<String>,
+    /// It was started at this time or later.
+    started_from: Option<u64>,
+    /// It was started before this time.
+    started_before: Option<u64>,
+}
+
+impl Search {
+    pub fn parse(self) -> Result<RunSearch, ApiError> {
+        let (mut query, mut filter) = (RunQuery::new(), Filter::new());
+        (query.status, query.agent_id, query.session_id) =
+            (self.status, self.agent_id, self.session_id);
+        let labels = self.labels.as_deref().map_or(Ok(Labels::new()), serde_json::from_str);
+        query.labels = labels
+            .map_err(|_| ApiError::invalid(r#"`labels` is not of the form {"name": "value"}"#))?;
+        (filter.workflow, filter.text) = (self.workflow.map(Into::into), self.text);
+        filter.started_from = self.started_from.map(Timestamp::from_millis);
+        filter.started_before = self.started_before.map(Timestamp::from_millis);
+        Ok(RunSearch::new(query, filter))
+    }
+}
+
+async fn list_runs(
+    State(app): State<App>,
+    Params(search): Params<Search>,
+    Params(paging): Params<Paging>,
+) -> Answer<Listing<RunSummary>> {
+    Ok(Json(
+        app.client.search(&search.parse()?, paging.after.as_deref(), paging.limit()?).await?.into(),
+    ))
+}
+
+#[derive(Deserialize, JsonSchema)]
+struct Patience {
+    /// First waits up to so many seconds, 60 at most, until the run has ended or needs someone.
+    wait: Option<u64>,
+}
+
+/// A run in detail.
+#[derive(Serialize, JsonSchema)]
+struct RunDetails {
+    #[serde(flatten)]
+    run: RunSummary,
+    cancel_requested: bool,
+    /// What it waits for, in words.
+    waiting: Vec<String>,
+    /// What it and the runs below it have asked people.
+    awaits: Vec<PendingAwait>,
+    parked: Option<Parking>,
+    /// The output of a completed run. An agent's has `text`, `limit`, `tool_calls` and `usage`.
+    #[schemars(with = "Option<Value>")]
+    output: Option<Payload>,
+    /// Why it failed, or while it is open its last failure.
+    failure: Option<String>,
+    /// The same for an agent run that has failed, with its kind.
+    error: Option<Box<RunError>>,
+}
+
+/// Why a run is parked.
+#[derive(Serialize, JsonSchema)]
+struct Parking {
+    message: String,
+    likely_cause: &'static str,
+    remedy: &'static str,
+    /// The same for programs.
+    #[schemars(with = "Value")]
+    reason: ParkReason,
+}
+
+async fn describe_run(
+    State(app): State<App>,
+    target: Target,
+    Params(patience): Params<Patience>,
+) -> Answer<RunDetails> {
+    let (run, agent_run) = (
+        app.client.engine().run(&*target.id).returning::<Payload>(),
+        app.client.attach(&target.id),
+    );
+    let mut description = run.describe().await?;
+    let is_agent = RunSummary::of(description.info.clone()).agent_id.is_some();
+    if let Some(seconds) = patience.wait.filter(|_| !description.info.status.is_finished()) {
+        let stop = async {
+            if is_agent { drop(agent_run.next_stop().await) } else { drop(run.result().await) }
+        };
+        let wait =
+            tokio::time::timeout(Duration::from_secs(seconds.min(LONGEST_WAIT_SECONDS)), stop);
+        app.stop.run_until_cancelled(wait).await;
+        description = run.describe().await?;
+    }
+    let status = description.info.status;
+    let (output, error) = match (is_agent, status) {
+        (false, Status::Completed) => (Some(run.result().await?), None),
+        (true, _) if status.is_finished() => match agent_run.result().await {
+            Err(Error::Failed(error)) => (None, Some(error)),
+            outcome => (outcome?.output().map(Payload::encode).transpose()?, None),
+        },
+        _ => (None, None),
+    };
+    let parking = |reason: ParkReason| Parking {
+        message: reason.to_string(),
+        likely_cause: reason.likely_cause(),
+        remedy: reason.remedy(),
+        reason,
+    };
+    Ok(Json(RunDetails {
+        run: RunSummary::of(description.info),
+        cancel_requested: description.cancel_requested,
+        waiting: description.waiting.iter().map(ToString::to_string).collect(),
+        awaits: if is_agent && status == Status::Running {
+            agent_run.awaits().await?
+        } else {
+            Vec::new()
+        },
+        parked: description.parked.map(parking),
+        output,
+        failure: description
+            .last_failure
+            .filter(|failure| !failure.is_canceled())
+            .as_ref()
+            .map(engine::Failure::to_string),
+        error,
+    }))
+}
+
+async fn get_tree(State(app): State<App>, run: Target) -> Answer<Vec<RunSummary>> {
+    Ok(Json(app.client.tree(&run.id).await?))
+}
+
+async fn delete_run(State(app): State<App>, run: Target) -> Result<StatusCode, ApiError> {
+    match summary_of(&app.client, &run.id).await?.agent_id {
+        Some(_) => app.client.delete_run(&run.id).await?,
+        None => app.client.engine().run(run.id).delete().await?,
+    }
+    Ok(StatusCode::NO_CONTENT)
+}

@@ -1,0 +1,167 @@
+//! Changing a run's course.
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use cairnflow_engine::Payload;
+use cairnflow_engine::history::Uid;
+use cairnflow_runtime::awaits::Resume;
+use cairnflow_runtime::inspect::RunSummary;
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::extract::{Body, Key, Target};
+use super::runs::{Said, summary_of};
+use super::{App, Routes};
+use crate::error::{Answer, ApiError};
+
+pub(super) type Done = Result<StatusCode, ApiError>;
+
+pub(super) fn done(outcome: Result<(), impl Into<ApiError>>) -> Done {
+    outcome.map(|()| StatusCode::NO_CONTENT).map_err(Into::into)
+}
+
+pub(super) fn add(routes: &mut Routes) {
+    let once = "A second message with this key is not delivered.";
+    routes.post("/v1/runs/{run_id}/cancel", "Asks a run to cancel", cancel_run).returns_nothing();
+    routes
+        .post("/v1/runs/{run_id}/terminate", "Ends a run at once", terminate_run)
+        .body::<Termination>()
+        .returns_nothing();
+    routes
+        .post("/v1/runs/{run_id}/unpark", "Lets a parked run try again", unpark_run)
+        .returns_nothing();
+    routes
+        .post("/v1/runs/{run_id}/pause", "Pauses an agent run whose policy allows it", pause_run)
+        .body::<Pause>()
+        .returns_nothing();
+    routes
+        .post("/v1/runs/{run_id}/resume", "Ends a pause", resume_run)
+        .body::<Resumption>()
+        .returns_nothing();
+    routes
+        .post(
+            "/v1/runs/{run_id}/fork",
+            "Starts a run from a copy of this one's first steps",
+            fork_run,
+        )
+        .body::<Fork>()
+        .respond::<RunSummary>("201", "The new run", "application/json");
+    routes
+        .post("/v1/runs/{run_id}/signals/{name}", "Sends a signal", signal_run)
+        .header(Key::HEADER, once)
+        .body::<Value>()
+        .returns_nothing();
+    routes
+        .post("/v1/runs/{run_id}/queries/{name}", "Asks a query", query_run)
+        .body::<Value>()
+        .returns::<Value>();
+    routes
+        .post(
+            "/v1/runs/{run_id}/updates/{name}",
+            "Sends an update, and waits for its reply",
+            update_run,
+        )
+        .header(Key::HEADER, once)
+        .body::<Value>()
+        .returns::<Value>();
+}
+
+async fn cancel_run(State(app): State<App>, run: Target) -> Done {
+    done(app.client.engine().run(run.id).cancel().await)
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Termination {
+    reason: String,
+}
+
+async fn terminate_run(State(app): State<App>, run: Target, Body(body): Body<Termination>) -> Done {
+    done(app.client.engine().run(run.id).terminate(&body.reason).await)
+}
+
+async fn unpark_run(State(app): State<App>, run: Target) -> Done {
+    done(app.client.engine().run(run.id).unpark().await)
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Pause {
+    reason: String,
+    /// Who asks for it.
+    by: String,
+}
+
+async fn pause_run(State(app): State<App>, run: Target, Body(pause): Body<Pause>) -> Done {
+    done(app.client.attach(&run.id).pause(pause.reason, &*pause.by).await)
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Resumption {
+    /// Who asks for it.
+    by: String,
+    notes: Option<String>,
+    /// What the planner sees on its next turn.
+    #[serde(default)]
+    messages: Vec<Said>,
+}
+
+async fn resume_run(State(app): State<App>, run: Target, Body(body): Body<Resumption>) -> Done {
+    let resume = body.notes.into_iter().fold(Resume::by(&*body.by), Resume::notes);
+    done(
+        app.client
+            .attach(&run.id)
+            .resume(body.messages.into_iter().fold(resume, Resume::message))
+            .await,
+    )
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Fork {
+    /// The last step to copy; 0 to begin again.
+    step: u64,
+    /// The new run's id.
+    run_id: Option<String>,
+}
+
+async fn fork_run(
+    State(app): State<App>,
+    run: Target,
+    Body(fork): Body<Fork>,
+) -> Result<(StatusCode, Json<RunSummary>), ApiError> {
+    let id = fork.run_id.map_or_else(|| Uid::random().map(|uid| format!("fork-{uid}")), Ok)?;
+    app.client.engine().run(run.id).fork(fork.step, &*id).await?;
+    Ok((StatusCode::CREATED, Json(summary_of(&app.client, &id).await?)))
+}
+
+async fn signal_run(
+    State(app): State<App>,
+    run: Target,
+    Key(key): Key,
+    Body(payload): Body<Payload>,
+) -> Done {
+    let signal = app.client.engine().run(run.id).signal(&*run.name, &payload);
+    done(key.into_iter().fold(signal, |signal, key| signal.key(key)).await)
+}
+
+async fn query_run(
+    State(app): State<App>,
+    run: Target,
+    Body(input): Body<Payload>,
+) -> Answer<Payload> {
+    Ok(Json(app.client.engine().run(run.id).query(&*run.name, &input).await?))
+}
+
+async fn update_run(
+    State(app): State<App>,
+    run: Target,
+    Key(key): Key,
+    Body(input): Body<Payload>,
+) -> Answer<Payload> {
+    let update = app.client.engine().run(run.id).update(&*run.name, &input);
+    Ok(Json(key.into_iter().fold(update, |update, key| update.key(key)).await?))
+}

@@ -1,0 +1,10 @@
+//! The API over real sockets, and the console in headless Chromium.
+
+#![allow(clippy::unwrap_used, reason = "a test that cannot go on should stop")]
+
+mod api;
+mod console;
+mod guard;
+mod remote;
+mod streams;
+mod support;

@@ -1,0 +1,228 @@
+use std::sync::Arc;
+
+use cairnflow_engine::history::{Command, Entry, Event, History, OpId};
+use cairnflow_engine::workflow::Machine;
+use cairnflow_engine::{self as engine, Cursor, ParkReason, Payload, Query, Timestamp};
+use schemars::JsonSchema;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::{RunSummary, TimelineItem, timeline};
+use crate::agent_loop::{PlanRequest, TRANSCRIPT, WAITS, plan_activity, workflows};
+use crate::awaits::Await;
+use crate::client::RuntimeClient;
+use crate::context::Caps;
+use crate::error::{Error, Result};
+use crate::events::{Hook, Phase};
+use crate::model::{Message, Usage, is_placeholder};
+use crate::outcome::Limit;
+use crate::planner::{PlanView, Reminder};
+use crate::prompt::PromptRef;
+
+/// How a run stood after one of its steps. Of a plain workflow it has no phase, transcript or planner.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Moment {
+    /// The step, counted as forks and mismatches count them.
+    pub step: u64,
+    /// How many steps the run has taken by now.
+    pub steps: u64,
+    /// The event that the step answered, in words.
+    pub event: String,
+    /// The last position in the log that the moment includes.
+    #[schemars(with = "String")]
+    pub cursor: Cursor,
+    /// When that was recorded.
+    #[schemars(with = "u64")]
+    pub at: Timestamp,
+    /// The run, as it was.
+    pub run: RunSummary,
+    /// Its phase.
+    pub phase: Option<Phase>,
+    /// The conversation, with that of any runs that this one continues.
+    pub transcript: Vec<Message>,
+    /// What the model had streamed of its next message.
+    pub draft: String,
+    /// The work that was under way, and what else the run waited for.
+    pub pending: Vec<TimelineItem>,
+    /// What it had asked people, and they had not answered.
+    pub awaits: Vec<Await>,
+    /// What its latest planner call was given.
+    pub planner: Option<PlannerView>,
+    /// The tokens that it had spent, in failed attempts too.
+    pub usage: Usage,
+}
+
+/// What a planner call was given. A prompt's text and the tools' definitions are not recorded.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct PlannerView {
+    /// Which planner call of the run it was, from 1.
+    pub turn: u32,
+    /// The step that began it.
+    pub step: u64,
+    /// It saw this many messages, from the start of the transcript.
+    pub messages: usize,
+    /// The reminders that were due.
+    pub reminders: Vec<Reminder>,
+    /// The prompts that it rendered.
+    pub prompts: Vec<PromptRef>,
+    /// The run's caps.
+    pub caps: Caps,
+    /// The limit that had been hit, if it had to give a final answer.
+    pub finalizing: Option<Limit>,
+}
+
+impl RuntimeClient {
+    /// How a run stood after `step`, or stands now. It replays the run, and runs none of your code.
+    pub async fn moment(&self, run_id: &str, step: Option<u64>) -> Result<Moment> {
+        let history = self.engine().run(run_id).history().await?;
+        let replaying = tokio::task::spawn_blocking(move || Moment::of(&history, step));
+        let (mut moment, continues) =
+            replaying.await.map_err(|error| engine::Error::Internal(error.to_string()))??;
+        if let Some((run_id, session_id)) = continues.zip(moment.run.session_id.as_ref()) {
+            let earlier = self.conversations().through(self.engine(), session_id, &run_id).await?;
+            moment.planner.iter_mut().for_each(|planner| planner.messages += earlier.len());
+            moment.transcript.splice(0..0, earlier.iter().cloned());
+        }
+        Ok(moment)
+    }
+}
+
+impl Moment {
+    /// Also gives the run whose conversation comes before.
+    fn of(whole: &History, step: Option<u64>) -> Result<(Self, Option<String>)> {
+        let (steps, mut continues) = (whole.steps(), None);
+        let step = step.unwrap_or(steps);
+        let history = whole.until(step)?;
+        let mut events = history.current().iter().filter_map(|item| match &item.entry {
+            Entry::Event(event) => Some(event),
+            _ => None,
+        });
+        let last = &history.entries()[history.entries().len() - 1];
+        let mut moment = Self {
+            step,
+            steps,
+            event: events
+                .nth(step.saturating_sub(1) as usize)
+                .map(ToString::to_string)
+                .unwrap_or_default(),
+            cursor: last.published().last().map_or(last.cursor, |(cursor, _)| cursor),
+            at: last.at,
+            run: RunSummary::of(history.describe().info),
+            phase: None,
+            transcript: Vec::new(),
+            draft: String::new(),
+            pending: timeline(&history)
+                .into_iter()
+                .filter(|item| item.ended_at.is_none())
+                .collect(),
+            awaits: Vec::new(),
+            planner: None,
+            usage: Usage::default(),
+        };
+        if let Some(agent) = moment.run.agent_id.clone().filter(|_| step > 0) {
+            let plan_op = moment.read_events(&history, &agent);
+            continues = moment.replay(&history, plan_op)?;
+        }
+        Ok((moment, continues))
+    }
+
+    /// Returns the operation of the latest planner call.
+    fn read_events(&mut self, history: &History, agent: &str) -> Option<OpId> {
+        let (plan, mut step, mut plan_op) = (plan_activity(agent), 0, None);
+        for item in history.current() {
+            item.published()
+                .filter_map(|(_, event)| Hook::from_published(event))
+                .for_each(|hook| self.note(hook));
+            let Entry::Decision(decision) = &item.entry else { continue };
+            step += 1;
+            for command in &decision.commands {
+                if let Command::ScheduleActivity(request) = command
+                    && request.name == plan.name()
+                    && let Ok(PlanRequest { run, turn, finalizing, .. }) = request.input.decode()
+                {
+                    let (reminders, prompts) = (Vec::new(), Vec::new());
+                    self.planner = Some(PlannerView {
+                        turn,
+                        step,
+                        messages: 0,
+                        reminders,
+                        prompts,
+                        caps: run.caps,
+                        finalizing,
+                    });
+                    plan_op = Some(request.op);
+                }
+            }
+        }
+        plan_op
+    }
+
+    fn note(&mut self, hook: Hook) {
+        match hook {
+            Hook::RunPhaseChanged { phase } => self.phase = Some(phase),
+            Hook::RunCompleted(progress) => self.phase = Some(progress.phase),
+            Hook::AssistantMessage { text } => self.draft += &text,
+            Hook::AttemptReset { .. }
+            | Hook::MemoryAppended { .. }
+            | Hook::ToolCallScheduled(_) => self.draft.clear(),
+            Hook::Usage(usage) => self.usage.add(&usage),
+            Hook::PromptRendered(prompt) => {
+                let reference = PromptRef { prompt_id: prompt.prompt_id, version: prompt.version };
+                if let Some(planner) =
+                    self.planner.as_mut().filter(|it| !it.prompts.contains(&reference))
+                {
+                    planner.prompts.push(reference);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn replay(&mut self, history: &History, plan_op: Option<OpId>) -> Result<Option<String>> {
+        let restored = engine::inspect::restore(history, &workflows(), |machine| {
+            if let Some(planner) =
+                self.planner.as_mut().filter(|planner| planner.step == machine.steps())
+                && let Some(view) = plan_op.and_then(|op| view_of(machine, op))
+            {
+                (planner.messages, planner.reminders) =
+                    (view.messages.len(), view.reminders.clone());
+            }
+        });
+        let unreplayable =
+            |reason: ParkReason| Error::from(engine::Error::parked(&self.run.run_id, reason));
+        let mut machine = restored.map_err(unreplayable)?;
+        if !self.run.status.is_finished() {
+            self.awaits = ask(&mut machine, WAITS, &())?.awaits;
+        }
+        let page_bytes = match history.current().first().map(|item| &item.entry) {
+            Some(Entry::Event(Event::Started(beginning))) => {
+                beginning.limits.most_payload_bytes() / 2
+            }
+            _ => 0,
+        };
+        let (mut from, mut continues) = (Some((0, 0)), None);
+        while let Some(place) = from {
+            let page = ask(&mut machine, TRANSCRIPT, &(place, page_bytes))?;
+            (from, continues) = page.add_to(&mut self.transcript, place);
+        }
+        self.transcript
+            .iter_mut()
+            .for_each(|message| message.parts.retain(|part| !is_placeholder(part)));
+        self.transcript.retain(|message| !message.parts.is_empty());
+        Ok(continues)
+    }
+}
+
+fn view_of(machine: &Machine, op: OpId) -> Option<Arc<PlanView>> {
+    machine.activity_input(op)?.1?.into_value()
+}
+
+fn ask<I: Serialize, O: DeserializeOwned>(
+    machine: &mut Machine,
+    query: Query<I, O>,
+    input: &I,
+) -> Result<O> {
+    Ok(machine.query(query.name(), &Payload::encode(input)?)?.decode()?)
+}
