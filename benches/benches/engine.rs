@@ -3,9 +3,9 @@
 #![allow(missing_docs, reason = "criterion's macros make undocumented items")]
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run should stop")]
 
-use cairnflow_benches::{CHAIN, Chain, ECHO, builder, workflows};
+use cairnflow_benches::{CHAIN, Chain, FAN_OUT, builder, workflows};
+use cairnflow_engine::Engine;
 use cairnflow_engine::inspect::{LogReader, Verdict};
-use cairnflow_engine::{Context, Engine, Failure, Workflow};
 use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
@@ -79,15 +79,8 @@ fn replay(criterion: &mut Criterion) {
 
 /// Equal throughput at both widths means that a join takes linear time.
 fn fan_out(criterion: &mut Criterion) {
-    const FAN_OUT: Workflow<u64, u64> = Workflow::new("fan_out");
-    async fn echo_all(ctx: Context, width: u64) -> Result<u64, Failure> {
-        let echoes =
-            futures_util::future::join_all((0..width).map(|_| ctx.activity(ECHO, &String::new())))
-                .await;
-        Ok(echoes.iter().flatten().count() as u64)
-    }
     let (runtime, folder) = (Runtime::new().unwrap(), tempfile::tempdir().unwrap());
-    let engine = runtime.block_on(builder().workflow(FAN_OUT, echo_all).open(&folder)).unwrap();
+    let engine = runtime.block_on(builder().open(&folder)).unwrap();
     let mut group = criterion.benchmark_group("fan_out");
     for width in [1024, 10 * 1024] {
         let run = || async { engine.start(FAN_OUT, &width).await?.result().await };

@@ -10,6 +10,8 @@ use serde::{Deserialize, Serialize};
 pub const CHAIN: Workflow<Chain, String> = Workflow::new("chain");
 /// Waits for [`WAKE`] or for a year, and returns what the signal carried.
 pub const IDLE: Workflow<(), u64> = Workflow::new("idle");
+/// So many activities at once. It returns how many succeeded.
+pub const FAN_OUT: Workflow<u64, u64> = Workflow::new("fan_out");
 /// Ends an [`IDLE`] run.
 pub const WAKE: Signal<u64> = Signal::new("wake");
 /// Returns its input.
@@ -45,9 +47,14 @@ async fn idle(ctx: Context, (): ()) -> Result<u64, Failure> {
     }
 }
 
+async fn fan_out(ctx: Context, width: u64) -> Result<u64, Failure> {
+    let echoes = ctx.join_all((0..width).map(|_| ctx.activity(ECHO, &String::new()))).await;
+    Ok(echoes.iter().flatten().count() as u64)
+}
+
 /// The workflows above.
 pub fn workflows() -> Workflows {
-    Workflows::new().workflow(CHAIN, chain).workflow(IDLE, idle)
+    Workflows::new().workflow(CHAIN, chain).workflow(IDLE, idle).workflow(FAN_OUT, fan_out)
 }
 
 /// An engine with default settings that can run them.

@@ -43,3 +43,12 @@ fn the_idle_and_agent_workloads_print_their_figures() {
         "turns_per_s"
     ]));
 }
+
+#[test]
+fn the_replay_reopen_and_fan_out_workloads_print_theirs() {
+    assert!(load("replay --runs 20 --steps 3").keys().eq(["open_ms", "steps_per_s"]));
+    assert!(load("fan-out --runs 2 --width 600").keys().eq(["steps_per_s"]));
+    for arguments in ["reopen --finished 30 --open 5", "reopen --finished 30 --open 5 --kill"] {
+        assert!(load(arguments).keys().eq(["index_ms", "reopen_ms"]));
+    }
+}

@@ -56,6 +56,11 @@ impl Limits {
         self.payload_bytes
     }
 
+    /// The deepest nesting that these limits allow.
+    pub fn most_json_depth(&self) -> u64 {
+        self.json_depth
+    }
+
     /// The longest JSON encoding of one value: 16 MiB by default, 128 MiB at most.
     #[must_use]
     pub fn payload_bytes(self, payload_bytes: u64) -> Self {
@@ -122,6 +127,7 @@ impl Limits {
         }
     }
 
+    #[inline]
     pub(crate) fn check_id(&self, what: &str, id: &str) -> Result<()> {
         if id.is_empty() {
             return Err(Error::invalid(what, "it is empty"));
@@ -158,6 +164,7 @@ pub struct LimitExceeded {
 }
 
 impl LimitExceeded {
+    #[inline]
     pub(crate) fn check(
         what: &str,
         unit: &'static str,

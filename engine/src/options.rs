@@ -6,10 +6,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
-use crate::failure::{Failure, FailureKind};
 use crate::limits::Limits;
 use crate::names::Name;
-use crate::retry::Retry;
 use crate::telemetry::TraceParent;
 use crate::time::Millis;
 
@@ -153,73 +151,3 @@ macro_rules! run_option_setters {
 }
 
 pub(crate) use run_option_setters;
-
-/// How an activity is run. [`ActivityCall`](crate::workflow::ActivityCall) has a setter for each.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct ActivityOptions {
-    pub(crate) retry: Retry,
-    pub(crate) start_to_close_ms: Option<Millis>,
-    pub(crate) schedule_to_start_ms: Option<Millis>,
-    pub(crate) schedule_to_close_ms: Option<Millis>,
-    pub(crate) heartbeat_ms: Option<Millis>,
-    pub(crate) cancel_grace_ms: Millis,
-    pub(crate) at_most_once: bool,
-    pub(crate) placement: Placement,
-}
-
-impl ActivityOptions {
-    /// When it is tried again.
-    pub fn retry(&self) -> &Retry {
-        &self.retry
-    }
-
-    /// The limit on each attempt.
-    pub fn timeout(&self) -> Option<Duration> {
-        self.start_to_close_ms.map(Into::into)
-    }
-
-    /// How long an attempt may wait in its queue.
-    pub fn schedule_to_start(&self) -> Option<Duration> {
-        self.schedule_to_start_ms.map(Into::into)
-    }
-
-    /// How long all its attempts and waits may take.
-    pub fn schedule_to_close(&self) -> Option<Duration> {
-        self.schedule_to_close_ms.map(Into::into)
-    }
-
-    /// Whether it must never be begun twice.
-    pub fn is_at_most_once(&self) -> bool {
-        self.at_most_once
-    }
-
-    /// Where it waits for its turn.
-    pub fn placement(&self) -> &Placement {
-        &self.placement
-    }
-
-    /// The failure of an attempt that `cause` ended before its code could say how far it had come.
-    pub fn cut_off(&self, cause: Failure) -> Failure {
-        if !self.at_most_once {
-            return cause;
-        }
-        let message =
-            format!("the at-most-once activity may or may not have had its effect: {cause}");
-        Failure::of(FailureKind::OutcomeUnknown, message)
-    }
-}
-
-impl Default for ActivityOptions {
-    fn default() -> Self {
-        Self {
-            retry: Retry::default(),
-            start_to_close_ms: None,
-            schedule_to_start_ms: None,
-            schedule_to_close_ms: None,
-            heartbeat_ms: None,
-            cancel_grace_ms: Millis(5000),
-            at_most_once: false,
-            placement: Placement::default(),
-        }
-    }
-}

@@ -1,3 +1,4 @@
+use std::cell::Cell;
 use std::sync::Arc;
 use std::{fmt, io};
 
@@ -43,8 +44,7 @@ impl Payload {
         limits: &Limits,
         what: &str,
     ) -> Result<Self> {
-        let mut buffer =
-            CappedBuffer { bytes: Vec::with_capacity(128), size: 0, cap: limits.payload_bytes };
+        let mut buffer = CappedBuffer::new(limits.payload_bytes);
         let mut gauge = DepthGauge { depth: 0, deepest: 0, cap: limits.json_depth };
         let written =
             value.serialize(&mut serde_json::Serializer::with_formatter(&mut buffer, &mut gauge));
@@ -118,13 +118,40 @@ struct CappedBuffer {
     cap: u64,
 }
 
+thread_local! {
+/// Growing a new buffer for each value would cost as much as encoding it.
+static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
+
+impl CappedBuffer {
+    const LARGEST_SPARE_BYTES: usize = 64 << 10;
+
+    fn new(cap: u64) -> Self {
+        Self { bytes: SPARE.try_with(Cell::take).unwrap_or_default(), size: 0, cap }
+    }
+}
+
+impl Drop for CappedBuffer {
+    fn drop(&mut self) {
+        if self.bytes.capacity() <= Self::LARGEST_SPARE_BYTES {
+            self.bytes.clear();
+            _ = SPARE.try_with(|spare| spare.set(std::mem::take(&mut self.bytes)));
+        }
+    }
+}
+
 impl io::Write for CappedBuffer {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+    #[inline]
+    fn write_all(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.size += bytes.len() as u64;
         if self.size <= self.cap {
             self.bytes.extend_from_slice(bytes);
         }
-        Ok(bytes.len())
+        Ok(())
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.write_all(bytes).map(|()| bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {

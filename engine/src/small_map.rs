@@ -11,6 +11,7 @@ const FEW: usize = 8;
 /// wide fan-out cannot afford a list.
 #[derive(Debug, Clone)]
 pub(crate) enum SmallMap<T> {
+    One(Option<(u64, T)>),
     Few(Vec<(u64, T)>),
     #[expect(clippy::box_collection, reason = "keeps the common variant's size")]
     Many(Box<BTreeMap<u64, T>>),
@@ -18,7 +19,7 @@ pub(crate) enum SmallMap<T> {
 
 impl<T> Default for SmallMap<T> {
     fn default() -> Self {
-        Self::Few(Vec::new())
+        Self::One(None)
     }
 }
 
@@ -27,24 +28,38 @@ impl<T> SmallMap<T> {
         self.iter().next().is_none()
     }
 
+    /// All items, unless there are many.
+    fn few(&self) -> &[(u64, T)] {
+        match self {
+            Self::One(item) => item.as_slice(),
+            Self::Few(items) => items,
+            Self::Many(_) => &[],
+        }
+    }
+
     pub fn get(&self, id: u64) -> Option<&T> {
         match self {
-            Self::Few(items) => items.iter().find(|(known, _)| *known == id).map(|(_, item)| item),
             Self::Many(items) => items.get(&id),
+            _ => self.few().iter().find(|(known, _)| *known == id).map(|(_, item)| item),
         }
     }
 
     pub fn get_mut(&mut self, id: u64) -> Option<&mut T> {
-        match self {
-            Self::Few(items) => {
-                items.iter_mut().find(|(known, _)| *known == id).map(|(_, item)| item)
-            }
-            Self::Many(items) => items.get_mut(&id),
-        }
+        let few = match self {
+            Self::One(item) => item.as_mut_slice(),
+            Self::Few(items) => items,
+            Self::Many(items) => return items.get_mut(&id),
+        };
+        few.iter_mut().find(|(known, _)| *known == id).map(|(_, item)| item)
     }
 
     pub fn insert(&mut self, id: u64, item: T) {
         match self {
+            Self::One(only) => match only.take().filter(|(known, _)| *known != id) {
+                None => *only = Some((id, item)),
+                Some(other) if other.0 < id => *self = Self::Few(vec![other, (id, item)]),
+                Some(other) => *self = Self::Few(vec![(id, item), other]),
+            },
             Self::Few(items) => match items.binary_search_by_key(&id, |(known, _)| *known) {
                 Ok(index) => items[index].1 = item,
                 Err(index) if items.len() < FEW => {
@@ -61,6 +76,7 @@ impl<T> SmallMap<T> {
 
     pub fn remove(&mut self, id: u64) -> Option<T> {
         match self {
+            Self::One(only) => only.take_if(|(known, _)| *known == id).map(|(_, item)| item),
             Self::Few(items) => {
                 Some(items.remove(items.iter().position(|(known, _)| *known == id)?).1)
             }
@@ -70,12 +86,9 @@ impl<T> SmallMap<T> {
 
     /// In order of id.
     pub fn iter(&self) -> impl Iterator<Item = (u64, &T)> {
-        let (few, many) = match self {
-            Self::Few(items) => (&items[..], None),
-            Self::Many(items) => (&[][..], Some(&**items)),
-        };
+        let many = if let Self::Many(items) = self { Some(&**items) } else { None };
         let many = many.into_iter().flatten().map(|(id, item)| (*id, item));
-        few.iter().map(|(id, item)| (*id, item)).chain(many)
+        self.few().iter().map(|(id, item)| (*id, item)).chain(many)
     }
 
     pub fn values(&self) -> impl Iterator<Item = &T> {
@@ -92,20 +105,18 @@ impl<T: PartialEq> PartialEq for SmallMap<T> {
 impl<T: Serialize> Serialize for SmallMap<T> {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         match self {
-            Self::Few(items) => out.collect_seq(items),
             Self::Many(items) => out.collect_seq(&**items),
+            _ => out.collect_seq(self.few()),
         }
     }
 }
 
 impl<'de, T: Deserialize<'de>> Deserialize<'de> for SmallMap<T> {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        let items = Vec::<(u64, T)>::deserialize(input)?;
-        let is_few = items.len() <= FEW && items.is_sorted_by(|a, b| a.0 < b.0);
-        Ok(if is_few {
-            Self::Few(items)
-        } else {
-            Self::Many(Box::new(items.into_iter().collect()))
-        })
+        let mut map = Self::default();
+        Vec::<(u64, T)>::deserialize(input)?
+            .into_iter()
+            .for_each(|(id, item)| map.insert(id, item));
+        Ok(map)
     }
 }

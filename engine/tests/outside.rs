@@ -199,7 +199,7 @@ async fn a_history_with_a_line_missing_or_repeated_is_refused_or_leaves_a_sound_
             assert_eq!(std::fs::read_dir(&folder).unwrap().count(), 0);
         }
     }
-    assert_eq!(accepted, 4, "the attempt's note, or any decision but the last");
+    assert_eq!(accepted, 3, "the attempt's note, or a decision that begins nothing");
 }
 
 #[tokio::test]

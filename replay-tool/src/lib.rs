@@ -143,7 +143,13 @@ impl ReplayTool {
         let mut open = |log: &Log| reading::open(&log.folder, output);
         match command {
             Command::List { log, filters, limit } => {
-                Ok(list::list(&open(&log)?, &filters.into_search(), limit, output))
+                let log = open(&log)?;
+                Ok(list::list(
+                    &log,
+                    &reading::with_full_agent_id(&log, filters.into_search()),
+                    limit,
+                    output,
+                ))
             }
             Command::Tree { log, run } => list::tree(open(&log)?, &run, output),
             Command::Show { log, run, at: None } => show::run(&open(&log)?, &run, output),
@@ -160,7 +166,13 @@ impl ReplayTool {
                 replay::run(&open(&log)?, run.as_deref(), &self.workflows, output)
             }
             Command::Export { log, runs, filters } => {
-                transfer::export(&open(&log)?, &runs, &filters.into_search(), output)
+                let log = open(&log)?;
+                transfer::export(
+                    &log,
+                    &runs,
+                    &reading::with_full_agent_id(&log, filters.into_search()),
+                    output,
+                )
             }
             Command::Import { log, file } => transfer::import(&log.folder, &file, output),
             Command::Fork { log, run, at, id } => transfer::fork(&log.folder, &run, at, id, output),

@@ -7,6 +7,7 @@ use cairnflow_engine::client::RunInfo;
 use cairnflow_engine::inspect::{LiveLog, LogReader};
 use cairnflow_engine::{Error, Result, Subject};
 use cairnflow_runtime::RuntimeClient;
+use cairnflow_runtime::inspect::{RunSearch, RunSummary, full_agent_id};
 use cairnflow_runtime::store::CustomStores;
 
 use crate::output::Output;
@@ -26,7 +27,10 @@ pub(crate) fn find(log: &LogReader, prefix: &str) -> Result<RunInfo> {
             log.runs().map(|run| run.id).filter(|id| !prefix.is_empty() && id.starts_with(prefix));
         match &ids.collect::<BTreeSet<_>>().into_iter().collect::<Vec<_>>()[..] {
             [] => Err(Error::not_found(Subject::Run, prefix)),
-            [only] => log.find(only),
+            // The ids of children begin with their parent's.
+            [first, rest @ ..] if rest.iter().all(|id| id.starts_with(&format!("{first}/"))) => {
+                log.find(first)
+            }
             all => {
                 let some = &all[..all.len().min(MOST_CANDIDATES_NAMED)];
                 let reason = format!("{} ids begin so, such as {some:?}", all.len());
@@ -34,6 +38,16 @@ pub(crate) fn find(log: &LogReader, prefix: &str) -> Result<RunInfo> {
             }
         }
     })
+}
+
+/// Lets the part after the first dot name an agent, if only one in the log has it.
+pub(crate) fn with_full_agent_id(log: &LogReader, mut search: RunSearch) -> RunSearch {
+    if let Some(id) = &mut search.query.agent_id {
+        let known: BTreeSet<_> =
+            log.runs().filter_map(|run| RunSummary::of(run).agent_id).collect();
+        *id = full_agent_id(id, known.iter().map(String::as_str)).to_owned();
+    }
+    search
 }
 
 pub(crate) fn live(log: LogReader) -> LiveLog {

@@ -1,5 +1,6 @@
+use cairnflow_engine::client::RunInfo;
 use cairnflow_engine::inspect::{LogReader, Verdict};
-use cairnflow_engine::{Error, Name, ParkReason, Result, Workflows};
+use cairnflow_engine::{Name, ParkReason, Result, Timestamp, Workflows};
 use serde::Serialize;
 
 use crate::output::Output;
@@ -19,11 +20,30 @@ struct Tally {
 
 #[derive(Serialize)]
 struct Problem {
+    #[serde(skip)]
+    started_at: Timestamp,
     run: Name,
     workflow: Name,
     /// Absent if the run was not checked.
     mismatch: Option<ParkReason>,
     likely_cause: Option<&'static str>,
+}
+
+impl Tally {
+    fn add(&mut self, run: RunInfo, verdict: Verdict) {
+        let mismatch = match verdict {
+            Verdict::Matched { steps, .. } => {
+                (self.matched, self.steps) = (self.matched + 1, self.steps + steps);
+                return;
+            }
+            Verdict::Mismatched(reason) => Some(reason),
+            _ => None,
+        };
+        *if mismatch.is_some() { &mut self.mismatched } else { &mut self.not_checked } += 1;
+        let likely_cause = mismatch.as_ref().map(ParkReason::likely_cause);
+        let RunInfo { id: run, started_at, workflow, .. } = run;
+        self.problems.push(Problem { started_at, run, workflow, mismatch, likely_cause });
+    }
 }
 
 pub(crate) fn run(
@@ -34,31 +54,17 @@ pub(crate) fn run(
 ) -> Result<Exit> {
     let named = run_id.map(|id| reading::find(log, id)).transpose()?;
     let (mut tally, mut progress) = (Tally::default(), output.progress("replaying"));
-    let total = if named.is_some() { 1 } else { log.runs().count() as u64 };
-    for run in named.into_iter().chain(run_id.is_none().then(|| log.runs()).into_iter().flatten()) {
-        progress(tally.matched + tally.problems.len() as u64, total);
-        let verdict = match log.replay(&run, workflows) {
-            // Its worker has deleted it since the log was opened.
-            Err(Error::Deleted) if run_id.is_none() => continue,
-            verdict => verdict?,
-        };
-        let mismatch = match verdict {
-            Verdict::Matched { steps, .. } => {
-                (tally.matched, tally.steps) = (tally.matched + 1, tally.steps + steps);
-                continue;
-            }
-            Verdict::Mismatched(reason) => Some(reason),
-            _ => None,
-        };
-        *if mismatch.is_some() { &mut tally.mismatched } else { &mut tally.not_checked } += 1;
-        let likely_cause = mismatch.as_ref().map(ParkReason::likely_cause);
-        tally.problems.push(Problem {
-            run: run.id,
-            workflow: run.workflow,
-            mismatch,
-            likely_cause,
-        });
+    match named {
+        Some(run) => tally.add(run.clone(), log.replay(&run, workflows)?),
+        None => {
+            let total = log.runs().count() as u64;
+            log.replay_all(workflows, |run, verdict| {
+                tally.add(run, verdict);
+                progress(tally.matched + tally.problems.len() as u64, total);
+            })?;
+        }
     }
+    tally.problems.sort_by_key(|problem| (problem.started_at, problem.run.clone()));
     drop(progress);
     if output.is_json {
         output.json(&tally)

@@ -37,6 +37,9 @@ pub(crate) fn export(
         .filter(|run| search.admits(run))
         .filter_map(|run| in_order(run.instance))
         .collect();
+    if due.is_empty() {
+        return Err(Error::invalid("export", "no run matches"));
+    }
     let (mut progress, mut done, total) = (output.progress("exporting"), 0, due.len() as u64);
     // A child always comes after its parent.
     while let Some((place, run)) = due.pop_first().filter(|_| output.flush()) {

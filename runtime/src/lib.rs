@@ -54,6 +54,7 @@ mod agent;
 mod agent_loop;
 mod context;
 mod error;
+mod json;
 mod names;
 mod outcome;
 mod runtime;

@@ -84,7 +84,7 @@ async fn bad_starts_are_refused_and_a_repeated_one_finds_its_run() {
     let table = [
         (world.agent(MAIN).start(" ", "Go."), "session id: it is empty or blank"),
         (world.agent("test.typo").start("s", "Go."), "no agent \"test.typo\""),
-        (world.agent(MAIN).start("other", "Go.").id("r"), "another agent or session"),
+        (world.agent(MAIN).start("other", "Go.").id("r"), "already"),
         (world.agent(MAIN).start("s", "x".repeat(16 << 20)), "the limit is"),
         (start().id("x".repeat(257)), "257 bytes"),
         (start().label("cairnflow.session", "other"), "reserved"),

@@ -7,6 +7,7 @@ mod context;
 mod definition;
 mod derived;
 mod host;
+pub(crate) mod options;
 mod supervision;
 
 pub use context::ActivityContext;

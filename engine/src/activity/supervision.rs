@@ -118,6 +118,7 @@ pub(crate) struct TimeLimits {
 
 impl TimeLimits {
     pub fn of(options: &ActivityOptions) -> Self {
+        let options = options.settings();
         Self {
             start_to_close: options.start_to_close_ms,
             heartbeat: options.heartbeat_ms,

@@ -38,7 +38,8 @@ pub(crate) enum Backlog {
 }
 
 impl Backlog {
-    /// Reads a portion, and returns what is left. `positions` are a stream's next records.
+    /// Reads a portion, and returns what is left. `positions` are a stream's next records, a whole
+    /// portion of them if it has so many.
     pub fn read(
         self,
         reader: &mut Reader,
@@ -77,15 +78,17 @@ impl Backlog {
                 }
                 if chains.is_empty() { Self::None } else { Self::Chains(chains) }
             }
-            Self::Stream(..) if positions.is_empty() => Self::None,
             Self::Stream(stream, mut span) => {
+                let mut has_more = positions.len() == PORTION_RECORDS;
                 for seq in positions {
                     if output.has_room() {
                         unless_deleted(output.add_record(reader, seq))?;
                         span.start = seq + 1;
+                    } else {
+                        has_more = true;
                     }
                 }
-                Self::Stream(stream, span)
+                if has_more { Self::Stream(stream, span) } else { Self::None }
             }
             Self::Everything(mut span) => {
                 while output.has_room()

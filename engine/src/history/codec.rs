@@ -35,8 +35,8 @@ impl<'a> Decoder<'a> {
     }
 
     pub fn next<T: DeserializeOwned>(&mut self) -> Result<T, String> {
-        let options = options().with_limit(MAX_RECORD_BYTES as u64);
-        T::deserialize(&mut bincode::Deserializer::with_bincode_read(&mut *self, options))
+        // The record is the limit: no value can take or claim more than is left of it.
+        T::deserialize(&mut bincode::Deserializer::with_bincode_read(&mut *self, options()))
             .map_err(|error| error.to_string())
     }
 
@@ -49,6 +49,7 @@ impl<'a> Decoder<'a> {
         Ok(values)
     }
 
+    #[inline]
     fn take(&mut self, count: usize) -> bincode::Result<&'a [u8]> {
         let taken = self.rest.split_off(..count);
         taken.ok_or_else(|| std::io::Error::from(std::io::ErrorKind::UnexpectedEof).into())

@@ -171,8 +171,8 @@ impl Command {
     pub(crate) fn size(&self) -> usize {
         64 + match self {
             Self::ScheduleActivity(activity) => {
-                let key = activity.options.placement.key.as_deref().map_or(0, str::len);
-                activity.name.len() + activity.input.size() + activity.options.retry.size() + key
+                let key = activity.options.placement().key.as_deref().map_or(0, str::len);
+                activity.name.len() + activity.input.size() + activity.options.retry().size() + key
             }
             Self::StartChild(child) => {
                 let id = child.run_id.as_deref().map_or(0, str::len);

@@ -31,7 +31,8 @@ pub use export::{Cursor, History, HistoryEntry};
 pub use park::{Difference, ParkReason};
 pub(crate) use prefix::Prefix;
 
-pub use crate::options::{ActivityOptions, Placement, RunOptions};
+pub use crate::activity::options::ActivityOptions;
+pub use crate::options::{Placement, RunOptions};
 pub use crate::random::Uid;
 use crate::{Failure, Payload};
 

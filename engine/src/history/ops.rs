@@ -106,7 +106,7 @@ impl ActivityState {
         let timeout = |from: Timestamp, limit: Option<Millis>, which| {
             limit.map(|limit| (from + limit, Due::TimeOut(which, limit)))
         };
-        let options = &self.options;
+        let options = self.options.settings();
         let overall =
             timeout(self.scheduled_at, options.schedule_to_close_ms, Timeout::ScheduleToClose);
         let of_phase = match self.phase {

@@ -1,11 +1,13 @@
 //! What a fork copies of a run.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use crate::error::{Error, Result};
 use crate::history::ops::Op;
-use crate::history::state::RunState;
-use crate::history::{Beginning, Command, Decision, Entry, Event, ForkOrigin, History, Opening};
+use crate::history::state::{OpObserver, RunState};
+use crate::history::{
+    Beginning, Command, Decision, Entry, Event, ForkOrigin, History, HistoryEntry, OpId, Opening,
+};
 use crate::limits::{LimitExceeded, STEP_BYTES};
 use crate::random::Random;
 use crate::telemetry::start_span;
@@ -37,18 +39,7 @@ impl Prefix {
         opening.options.labels = state.extra().labels.clone();
         opening.options.trace = start_span(&opening.workflow).1;
 
-        let (mut steps, mut undecided) = (Vec::new(), VecDeque::new());
-        for item in entries[first..].iter() {
-            match &item.entry {
-                Entry::Event(event) => undecided.push_back(event),
-                Entry::Decision(decision)
-                    if !matches!(decision.commands.last(), Some(Command::Finish(_))) =>
-                {
-                    steps.extend(undecided.pop_front().map(|event| (item.at, event, decision)));
-                }
-                _ => {}
-            }
-        }
+        let steps = copiable_steps(&entries[first..]);
         let steps =
             usize::try_from(count).ok().and_then(|count| steps.get(..count)).ok_or_else(|| {
                 refuse(&format!("the run has taken {} steps that can be copied", steps.len()))
@@ -66,7 +57,10 @@ impl Prefix {
             .iter()
             .map(|&(at, event, decision)| (at, event.clone(), decision.clone()))
             .collect();
-        match unrepeatable(state, &steps) {
+        match obstacles(state, steps.iter().map(|(_, event, decision)| (event, decision)))
+            .last()
+            .flatten()
+        {
             Some(reason) => Err(refuse(reason)),
             None => Ok(Self { opening, beginning: (**beginning).clone(), steps }),
         }
@@ -105,15 +99,48 @@ impl Prefix {
     }
 }
 
-/// What is pending after these steps that only the original run may go on with.
-fn unrepeatable(
+impl History {
+    /// The latest step at which a [fork](crate::RunHandle::fork) of it can be made.
+    pub fn latest_fork_point(&self) -> u64 {
+        let state = RunState::new(self.opening(), 0, Timestamp::default());
+        let steps = copiable_steps(self.current())
+            .into_iter()
+            .map(|(_, event, decision)| (event, decision));
+        obstacles(state, steps)
+            .zip(1..)
+            .filter(|(obstacle, _)| obstacle.is_none())
+            .last()
+            .map_or(0, |(_, step)| step)
+    }
+}
+
+/// Each event with its decision, but for the one that ends the run.
+fn copiable_steps(entries: &[HistoryEntry]) -> Vec<(Timestamp, &Event, &Decision)> {
+    let (mut steps, mut undecided) = (Vec::new(), VecDeque::new());
+    for item in entries {
+        match &item.entry {
+            Entry::Event(event) => undecided.push_back(event),
+            Entry::Decision(decision)
+                if !matches!(decision.commands.last(), Some(Command::Finish(_))) =>
+            {
+                steps.extend(undecided.pop_front().map(|event| (item.at, event, decision)));
+            }
+            _ => {}
+        }
+    }
+    steps
+}
+
+/// After each step, what is pending that only the original run may go on with.
+fn obstacles<'a>(
     mut state: RunState,
-    steps: &[(Timestamp, Event, Decision)],
-) -> Option<&'static str> {
-    let mut signals_out = BTreeSet::new();
-    for (at, event, decision) in steps {
-        state.apply(&event.clone().into(), 0, *at, &mut ());
-        state.apply(&Entry::Decision(decision.clone()), 0, *at, &mut ());
+    steps: impl Iterator<Item = (&'a Event, &'a Decision)>,
+) -> impl Iterator<Item = Option<&'static str>> {
+    let (mut signals_out, mut pending) = (BTreeSet::new(), Unrepeatable::default());
+    steps.map(move |(event, decision)| {
+        for entry in [event.clone().into(), Entry::Decision(decision.clone())] {
+            state.apply(&entry, 0, Timestamp::default(), &mut pending);
+        }
         if let Event::SignalSent { op, .. } = event {
             signals_out.remove(op);
         }
@@ -121,13 +148,27 @@ fn unrepeatable(
             Command::SendSignal { op, .. } => Some(*op),
             _ => None,
         }));
+        let of_signal =
+            (!signals_out.is_empty()).then_some("a signal to another run is on its way there");
+        pending.0.values().next().copied().or(of_signal)
+    })
+}
+
+#[derive(Default)]
+struct Unrepeatable(BTreeMap<OpId, &'static str>);
+
+impl OpObserver for Unrepeatable {
+    fn left(&mut self, id: OpId, _: &Op) {
+        self.0.remove(&id);
     }
-    let pending = state.ops.iter().filter(|_| !steps.is_empty()).find_map(|(_, op)| match op {
-        Op::Child(_) => Some("a child is open there"),
-        Op::Activity(activity) if activity.options.at_most_once => {
-            Some("an at-most-once activity is pending there")
-        }
-        _ => None,
-    });
-    pending.or((!signals_out.is_empty()).then_some("a signal to another run is on its way there"))
+
+    fn entered(&mut self, id: OpId, op: &Op) {
+        self.0.extend(match op {
+            Op::Child(_) => Some((id, "a child is open there")),
+            Op::Activity(activity) if activity.options.is_at_most_once() => {
+                Some((id, "an at-most-once activity is pending there"))
+            }
+            _ => None,
+        });
+    }
 }

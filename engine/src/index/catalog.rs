@@ -1,14 +1,15 @@
 //! The index as its users see it: the store, with the overlay on top.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::watch;
 
-use super::facts::{self, Finished};
+use super::facts::{self, Fact, Finished};
 use super::overlay::{Overlay, RECORDS_PER_ROUND};
-use super::store::{Change, Order, Store, StoreResult, first_in};
+use super::store::{MemoryStore, Order, Store, StoreResult, first_in};
 use crate::client::Filter;
 use crate::error::{Error, Result};
 use crate::history::codec;
@@ -50,21 +51,21 @@ impl Catalog {
         }
     }
 
-    pub fn add_finished(&self, run: &Finished) {
-        self.add(run.head, run.additions());
+    pub fn add_finished(&self, run: Finished) {
+        self.add(run.head, Fact::RunFinished(run));
     }
 
     pub fn add_stream_event(&self, stream: &str, seq: Seq) {
-        self.add(seq, vec![facts::event_addition(stream, seq)]);
+        self.add(seq, Fact::Event(facts::event_addition(stream, seq)));
     }
 
     /// `seq` is the record of the deletion.
-    pub fn remove_finished(&self, run: &Finished, seq: Seq) {
-        self.add(seq, run.removals());
+    pub fn remove_finished(&self, run: Finished, seq: Seq) {
+        self.add(seq, Fact::RunDeleted(run));
     }
 
     pub fn remove_stream_event(&self, stream: &str, position: Seq, seq: Seq) {
-        self.add(seq, vec![facts::event_removal(stream, position)]);
+        self.add(seq, Fact::Event(facts::event_removal(stream, position)));
     }
 
     /// Asks that the store take in all records before `floor` as soon as they are durable.
@@ -86,9 +87,9 @@ impl Catalog {
         self.ready_and(|| self.overlay.lock().erased_before >= horizon).await
     }
 
-    fn add(&self, seq: Seq, changes: Vec<Change>) {
+    fn add(&self, seq: Seq, fact: Fact) {
         let mut overlay = self.overlay.lock();
-        overlay.add(seq, changes);
+        overlay.add(seq, Arc::new(fact));
         if overlay.is_round_due() {
             self.work_waiting.notify_one();
         }
@@ -201,13 +202,31 @@ impl Catalog {
         }
     }
 
+    /// A run that has finished since the opening is found without waiting for the store.
+    fn find(
+        &self,
+        question: impl Fn(&dyn Store) -> StoreResult<Option<Finished>>,
+    ) -> Result<Option<Finished>, Unavailable> {
+        match self.ask(&question) {
+            Err(Unavailable::NotYet) => question(&MemoryStore::default())
+                .ok()
+                .flatten()
+                .map(Some)
+                .ok_or(Unavailable::NotYet),
+            answer => answer,
+        }
+    }
+
     pub fn find_key(&self, key: RunKey) -> Result<Option<Finished>, Unavailable> {
-        self.ask(|store| self.finished(store, key))
+        self.find(|store| self.finished(store, key))
     }
 
     /// The latest finished run with this id.
     pub fn find_id(&self, id: &str) -> Result<Option<Finished>, Unavailable> {
-        self.ask(|store| {
+        if self.overlay.lock().rules_out(id) {
+            return Ok(None);
+        }
+        self.find(|store| {
             let list = |span, limit| {
                 self.positions(store, &facts::id_prefix(id), span, Order::Descending, limit)
             };
@@ -225,7 +244,7 @@ impl Catalog {
     }
 
     /// Up to `limit` finished runs in `span`, newest first, among which are all that `filter`
-    /// admits in that stretch.
+    /// admits in that stretch, and maybe others.
     pub fn candidates(
         &self,
         filter: &Filter,
@@ -234,8 +253,18 @@ impl Catalog {
     ) -> Result<Vec<Finished>, Unavailable> {
         self.ask(|store| {
             self.runs_of(store, span, Order::Descending, limit, |span, limit| {
-                let newest = |prefix: Vec<u8>| {
-                    self.positions(store, &prefix, span.clone(), Order::Descending, limit)
+                let newest = |group: Vec<Vec<u8>>| {
+                    let mut keys = BTreeSet::new();
+                    for prefix in group {
+                        keys.extend(self.positions(
+                            store,
+                            &prefix,
+                            span.clone(),
+                            Order::Descending,
+                            limit,
+                        )?);
+                    }
+                    Ok(first_in(keys.into_iter(), Order::Descending, limit))
                 };
                 let lists = facts::candidate_lists(filter)
                     .into_iter()

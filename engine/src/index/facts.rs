@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `i` run id, run key | nothing |
 //! | `r` run key | [`Finished`] |
-//! | `l` label, value, run key | nothing |
+//! | `l` label, value, run key | nothing; left out where the value is the run's id |
 //! | `s` status, run key | nothing; left out for completed runs, which are the many |
 //! | `t` stream, position | nothing |
 
@@ -67,9 +67,31 @@ impl Finished {
     }
 
     fn list_keys(&self) -> impl Iterator<Item = Vec<u8>> {
-        let labels = self.labels.iter().map(|(name, value)| label_prefix(name, value));
+        let labels = self.labels.iter().filter(|(_, value)| self.id != value.as_str());
+        let labels = labels.map(|(name, value)| label_prefix(name, value));
         let prefixes = labels.chain(status_prefix(self.status)).chain([id_prefix(&self.id)]);
         prefixes.map(|prefix| at(&prefix, self.key))
+    }
+}
+
+/// What one record changes in the index.
+pub(super) enum Fact {
+    RunFinished(Finished),
+    RunDeleted(Finished),
+    Event(Change),
+}
+
+impl Fact {
+    pub fn changes(&self) -> Vec<Change> {
+        match self {
+            Self::RunFinished(run) => run.additions(),
+            Self::RunDeleted(run) => run.removals(),
+            Self::Event(change) => vec![change.clone()],
+        }
+    }
+
+    pub fn added_id(&self) -> Option<&[u8]> {
+        if let Self::RunFinished(run) = self { Some(run.id.as_bytes()) } else { None }
     }
 }
 
@@ -77,6 +99,11 @@ pub(super) const RUNS: &[u8] = b"r";
 
 pub(super) fn id_prefix(id: &str) -> Vec<u8> {
     [b"i", id.as_bytes(), b"\xff"].concat()
+}
+
+/// The run id in a key that lists one.
+pub(super) fn id_in(key: &[u8]) -> Option<&[u8]> {
+    key.strip_prefix(b"i")?.split_last_chunk::<9>().map(|(id, _)| id)
 }
 
 pub(super) fn at(prefix: &[u8], position: Seq) -> Vec<u8> {
@@ -108,10 +135,11 @@ pub(super) fn event_removal(stream: &str, seq: Seq) -> Change {
     (at(&stream_prefix(stream), seq), None)
 }
 
-/// The lists of runs that each hold every finished run that the filter admits.
-pub(super) fn candidate_lists(filter: &Filter) -> Vec<Vec<u8>> {
-    let by_label = filter.labels.iter().map(|(name, value)| label_prefix(name, value));
+/// Groups of lists. Each group holds every finished run that the filter admits.
+pub(super) fn candidate_lists(filter: &Filter) -> Vec<Vec<Vec<u8>>> {
+    let by_label =
+        filter.labels.iter().map(|(name, value)| vec![label_prefix(name, value), id_prefix(value)]);
     let by_status = if let [status] = filter.statuses[..] { status_prefix(status) } else { None };
-    let lists: Vec<_> = by_label.chain(by_status).collect();
-    if lists.is_empty() { vec![RUNS.to_vec()] } else { lists }
+    let lists: Vec<_> = by_label.chain(by_status.map(|list| vec![list])).collect();
+    if lists.is_empty() { vec![vec![RUNS.to_vec()]] } else { lists }
 }

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::catalog::{Catalog, Condition};
 use super::facts::{self, Finished};
+use super::id_filter::IdFilter;
 use super::overlay::RECORDS_PER_ROUND;
 use super::store::{Change, Store};
 use crate::error::{Error, Result};
@@ -15,6 +16,8 @@ use crate::history::{Entry, codec};
 use crate::log::{Seq, View};
 
 const LAYOUT_VERSION: u32 = 1;
+/// A damaged count must not size an allocation.
+const MOST_IDS_AHEAD: u64 = 16 << 20;
 const PROGRESS_KEY: &[u8] = b"#progress";
 
 /// Stored with every change, so that the store says what it must hold.
@@ -76,17 +79,34 @@ impl Indexer {
         let is_sound = (progress.layout, progress.log_id) == (fresh.layout, fresh.log_id)
             // Compaction may have taken out deletions that a store from before it has not seen.
             && (stored.is_none() || (shape.whole_from..=floor).contains(&progress.end))
-            && indexer.checksum_before(progress.end)? == progress.last_checksum
-            && indexer.store.count()? == progress.pairs.saturating_add(stored.is_some().into());
+            && indexer.checksum_before(progress.end)? == progress.last_checksum;
         if !is_sound {
             return Err(Trouble::Store("it does not match the log".to_owned()));
         }
         indexer.catch_up(floor)?;
+        let ids = indexer.survey()?;
         if view.shape().rewrites != shape.rewrites {
             return Err(Trouble::Store("the log was compacted meanwhile".to_owned()));
         }
+        catalog.overlay.lock().learn_ids(ids);
         catalog.condition.send_replace(Condition::Ready(indexer.store.clone()));
         Ok(indexer)
+    }
+
+    /// Reads the whole store, since sled can lose pairs without a word, and collects its ids.
+    fn survey(&self) -> Result<IdFilter, Trouble> {
+        let expected = self.progress.pairs.saturating_add((self.progress.end > 1).into());
+        let room = self.progress.pairs.min(MOST_IDS_AHEAD) as usize;
+        let (mut ids, mut pairs) = (IdFilter::with_room_for(room), 0);
+        self.store.scan(&mut |key| {
+            pairs += 1;
+            facts::id_in(key).into_iter().for_each(|id| ids.add(id));
+        })?;
+        if pairs == expected {
+            Ok(ids)
+        } else {
+            Err(Trouble::Store("it lacks keys, or has strange ones".to_owned()))
+        }
     }
 
     fn checksum_before(&self, end: Seq) -> Result<u32> {
@@ -141,9 +161,12 @@ impl Indexer {
     }
 
     /// Goes on in a copy of the store.
-    pub fn move_to(&mut self, copy: Arc<dyn Store>) {
+    pub fn move_to(&mut self, copy: Arc<dyn Store>) -> Result<(), Trouble> {
         self.store = copy;
+        let ids = self.survey()?;
+        self.catalog.overlay.lock().learn_ids(ids);
         self.catalog.condition.send_replace(Condition::Ready(self.store.clone()));
+        Ok(())
     }
 
     /// How many durable records the store lacks.
@@ -157,7 +180,7 @@ impl Indexer {
         if end == self.progress.end {
             return Ok(false);
         }
-        self.put(records.iter().flat_map(|pairs| pairs.iter().cloned()).collect(), end)?;
+        self.put(records.iter().flat_map(|fact| fact.changes()).collect(), end)?;
         self.catalog.overlay.lock().forget_before(end);
         self.catalog.condition.send_modify(|_| {});
         Ok(true)

@@ -5,8 +5,11 @@
 
 mod catalog;
 mod facts;
+mod id_filter;
 mod indexer;
 mod overlay;
+mod page;
+mod sled_store;
 mod store;
 mod upkeep;
 

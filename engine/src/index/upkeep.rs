@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use super::catalog::{Catalog, Condition};
 use super::indexer::{Indexer, Trouble};
-use super::store::{MemoryStore, SledStore};
+use super::sled_store::SledStore;
+use super::store::MemoryStore;
 use crate::error::{Error, IoContext, Result};
 use crate::log::{Folder, View};
 
@@ -21,6 +22,15 @@ fn sled_dir(view: &View) -> (PathBuf, u64) {
     (view.folder().index_dir().join(horizon.to_string()), horizon)
 }
 
+/// Nothing waits for the indexer until it is far behind, so it takes what processor time is left.
+/// Elsewhere than on Linux, this would lower the priority of the whole process.
+fn give_way() {
+    #[cfg(target_os = "linux")]
+    if let Ok(nice) = rustix::process::getpriority_process(None) {
+        _ = rustix::process::setpriority_process(None, nice.max(10));
+    }
+}
+
 /// Returns when the engine stops.
 fn follow(catalog: &Arc<Catalog>, view: &View, rebuilds: &mut u32) -> Result<(), Trouble> {
     let (dir, horizon) = sled_dir(view);
@@ -28,6 +38,7 @@ fn follow(catalog: &Arc<Catalog>, view: &View, rebuilds: &mut u32) -> Result<(),
     let mut sled = Arc::new(SledStore::open(&dir)?);
     catalog.overlay.lock().erased_before = horizon;
     let (mut indexer, mut moved) = (Indexer::start(catalog, view, sled.clone())?, true);
+    give_way();
     loop {
         let mut overlay = catalog.overlay.lock();
         let is_outdated = overlay.erased_before != view.shape().compacted_before;
@@ -42,7 +53,7 @@ fn follow(catalog: &Arc<Catalog>, view: &View, rebuilds: &mut u32) -> Result<(),
         if is_outdated {
             let (dir, horizon) = sled_dir(view);
             sled = Arc::new(sled.copy_to(&dir)?);
-            indexer.move_to(sled.clone());
+            indexer.move_to(sled.clone())?;
             SledStore::wipe_others(&dir)?;
             (catalog.overlay.lock().erased_before, *rebuilds) = (horizon, 0);
             catalog.condition.send_modify(|_| {});

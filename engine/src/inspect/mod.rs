@@ -4,6 +4,7 @@
 mod client;
 mod feed;
 mod reader;
+mod replay_all;
 
 use std::path::Path;
 use std::sync::Arc;

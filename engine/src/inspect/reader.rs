@@ -54,6 +54,13 @@ impl<'a> StoredRun<'a> {
         }
     }
 
+    pub fn workflow(self) -> &'a Name {
+        match self {
+            Self::Open(_, state) => &state.workflow,
+            Self::Finished(run) => &run.workflow,
+        }
+    }
+
     pub fn head(self) -> Seq {
         match self {
             Self::Open(_, state) => state.head,

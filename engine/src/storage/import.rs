@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::history::codec::{self, Decoder};
 use crate::history::ops::Op;
 use crate::history::record::RunKey;
-use crate::history::{Entry, Event, History, HistoryEntry, Note, ParkReason};
+use crate::history::{Command, Entry, Event, History, HistoryEntry, Note, ParkReason};
 use crate::limits::{LimitExceeded, STEP_BYTES};
 use crate::time::{Clock, SystemClock};
 use crate::{Limits, Subject};
@@ -86,7 +86,7 @@ fn check_together(histories: &[History]) -> Result<()> {
         let refuse = |reason: &str| Error::invalid(format!("history of {id:?}"), reason);
         Limits::widest().check_id("run id", id)?;
         history.opening().options.check(&Limits::widest())?;
-        check_order(history).map_err(refuse)?;
+        check_order(history).and_then(|()| check_operations(history)).map_err(refuse)?;
         for item in history.entries() {
             bytes += stored_size(&item.entry).map_err(|reason| refuse(&reason))?;
         }
@@ -113,6 +113,33 @@ fn stored_size(entry: &Entry) -> Result<u64, String> {
     let mut bytes = Vec::new();
     codec::encode(entry, &mut bytes);
     Decoder::new(&bytes).next::<Entry>().map(|_| bytes.len() as u64)
+}
+
+/// Each result must answer a command, or the decision that held it is gone.
+fn check_operations(history: &History) -> Result<(), &'static str> {
+    let mut begun = BTreeSet::new();
+    for item in history.entries() {
+        match &item.entry {
+            Entry::Decision(decision) => {
+                begun.extend(decision.commands.iter().filter_map(|command| match command {
+                    Command::ScheduleActivity(activity) => Some(activity.op),
+                    Command::StartChild(child) => Some(child.op),
+                    Command::StartTimer { op, .. } | Command::SendSignal { op, .. } => Some(*op),
+                    _ => None,
+                }))
+            }
+            Entry::Event(
+                Event::ActivityEnded { op, .. }
+                | Event::ChildEnded { op, .. }
+                | Event::TimerFired { op }
+                | Event::SignalSent { op, .. },
+            ) if !begun.contains(op) => {
+                return Err("a line is missing: an operation ends that was never begun");
+            }
+            _ => {}
+        }
+    }
+    Ok(())
 }
 
 fn check_order(history: &History) -> Result<(), &'static str> {

@@ -1,17 +1,13 @@
 //! Starting attempts, and deciding what follows when they end.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use tokio::task::AbortHandle;
-
-use super::attempt::{AttemptId, Launch};
 use super::core::Core;
 use super::host::{LocalHost, Token};
-use super::journal::Effect;
+use super::launch::{AttemptId, Launch};
 use super::queue::Slot;
 use super::residence::Resident;
-use crate::activity::{AttemptControl, Ending, TimeLimits};
+use crate::activity::{Ending, TimeLimits};
 use crate::error::{Error, Result};
 use crate::history::ops::{ActivityState, Phase};
 use crate::history::record::{RunKey, Work};
@@ -20,75 +16,13 @@ use crate::retry::Verdict;
 use crate::time::Millis;
 use crate::{Failure, FailureKind, Subject, Timeout};
 
-#[derive(Default)]
-pub(super) struct Attempts {
-    live: BTreeMap<AttemptId, Attempt>,
-    /// Slots of activities whose run is being loaded for their input.
-    granted: BTreeMap<(RunKey, OpId), Slot>,
-}
-
-struct Attempt {
-    control: Arc<AttemptControl>,
-    slot: Slot,
-    task: Option<AbortHandle>,
-}
-
-impl Attempts {
-    pub fn len(&self) -> usize {
-        self.live.len()
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.live.is_empty()
-    }
-
-    fn within(&self, run: RunKey, first: OpId, last: OpId) -> impl Iterator<Item = &Attempt> {
-        let span = AttemptId { run, op: first, attempt: 0 }..=AttemptId {
-            run,
-            op: last,
-            attempt: u32::MAX,
-        };
-        self.live.range(span).map(|(_, attempt)| attempt)
-    }
-
-    pub fn any_of(&self, run: RunKey) -> bool {
-        self.within(run, 0, OpId::MAX).next().is_some()
-    }
-
-    pub fn cancel_all_of(&self, run: RunKey) {
-        self.within(run, 0, OpId::MAX).for_each(|attempt| attempt.control.supersede());
-    }
-
-    /// Whether an attempt of the activity is under way, or about to be.
-    pub fn is_busy_with(&self, run: RunKey, op: OpId) -> bool {
-        self.within(run, op, op).next().is_some() || self.granted.contains_key(&(run, op))
-    }
-
-    pub fn launch(&mut self, launch: Box<Launch>) {
-        if let Some(attempt) = self.live.get_mut(&launch.host.id) {
-            attempt.task = Some(tokio::spawn(launch.run()).abort_handle());
-        }
-    }
-
-    /// Records nothing: the next open finds these attempts lost.
-    pub fn abort_all(&mut self) {
-        for attempt in self.live.values_mut() {
-            attempt.task.take().iter().for_each(AbortHandle::abort);
-        }
-    }
-}
-
-impl Drop for Attempts {
-    fn drop(&mut self) {
-        self.abort_all();
-        // Work that an attempt handed to a thread or a task of its own can still notice this.
-        self.live.values().for_each(|attempt| attempt.control.supersede());
-    }
-}
-
 impl Core {
     pub fn activity(&self, key: RunKey, op: OpId) -> Option<&ActivityState> {
         self.state(key)?.activity(op)
+    }
+
+    pub fn has_attempts(&self, key: RunKey) -> bool {
+        self.runs.get(key).is_some_and(|run| run.attempts > 0)
     }
 
     /// Starts what the queues let start.
@@ -108,6 +42,9 @@ impl Core {
 
     /// Uses the slots that waited for the run to load, or gives them back if it cannot move.
     pub fn start_granted(&mut self, key: RunKey) {
+        if self.attempts.granted.is_empty() {
+            return;
+        }
         let granted = self.attempts.granted.range((key, 0)..=(key, OpId::MAX));
         for id in granted.map(|(id, _)| *id).collect::<Vec<_>>() {
             let Some(slot) = self.attempts.granted.remove(&id) else { continue };
@@ -150,8 +87,9 @@ impl Core {
         };
         let (id, control) = (launch.host.id, launch.host.control.clone());
         self.note(key, Note::AttemptStarted { op, attempt: id.attempt });
-        self.attempts.live.insert(id, Attempt { control, slot, task: None });
-        self.journal.after_sync(Effect::Launch(Box::new(launch)));
+        self.attempts.add(id, control, slot);
+        self.runs.get_mut(key).into_iter().for_each(|run| run.attempts += 1);
+        self.journal.launch_after_sync(launch);
         self.charge(key);
     }
 
@@ -174,7 +112,7 @@ impl Core {
             name: activity.name.clone(),
             trace: state.trace().own,
             body,
-            host,
+            host: Arc::new(host),
             input,
             limits,
         })
@@ -196,8 +134,9 @@ impl Core {
     }
 
     pub fn attempt_ended(&mut self, id: AttemptId, ending: Ending) {
-        let Some(attempt) = self.attempts.live.remove(&id) else { return };
-        self.agenda.activities.release(attempt.slot);
+        let Some(slot) = self.attempts.remove(id) else { return };
+        self.agenda.activities.release(slot);
+        self.runs.get_mut(id.run).into_iter().for_each(|run| run.attempts -= 1);
         self.charge(id.run);
         let Some(cancel_requested) = self.current(id).map(|activity| activity.cancel_requested)
         else {
@@ -226,7 +165,8 @@ impl Core {
     fn fail_attempt(&mut self, key: RunKey, op: OpId, failure: Failure) {
         let chance = self.random.f64();
         let Some(activity) = self.activity(key, op) else { return };
-        let (options, failures) = (&activity.options, activity.failures.saturating_add(1));
+        let (options, failures) =
+            (activity.options.settings(), activity.failures.saturating_add(1));
         let retry_at = match options.retry.judge(&failure, failures, chance) {
             _ if options.at_most_once => return self.end_activity(key, op, Err(failure)),
             Verdict::NotRetryable => return self.end_activity(key, op, Err(failure)),
@@ -239,21 +179,19 @@ impl Core {
             Verdict::Exhausted => None,
             Verdict::RetryAfter(delay) => Some(self.now + delay),
         };
-        self.attempts.within(key, op, op).for_each(|attempt| attempt.control.supersede());
+        self.attempts.supersede(key, op);
         self.note(key, Note::AttemptFailed { op, failure, retry_at });
     }
 
     pub fn end_activity(&mut self, key: RunKey, op: OpId, outcome: Outcome) {
-        self.attempts.within(key, op, op).for_each(|attempt| attempt.control.supersede());
+        self.attempts.supersede(key, op);
         self.deliver(key, Event::ActivityEnded { op, outcome });
     }
 
     /// A running attempt gets its grace, and its own end is what the workflow learns.
     pub fn cancel_activity(&mut self, key: RunKey, op: OpId) {
         match self.activity(key, op).map(|activity| activity.phase) {
-            Some(Phase::Running { .. }) => {
-                self.attempts.within(key, op, op).for_each(|attempt| attempt.control.cancel())
-            }
+            Some(Phase::Running { .. }) => self.attempts.cancel(key, op),
             Some(Phase::Deferred { .. }) => self.cut_off(key, op, Failure::canceled()),
             Some(_) => self.end_activity(key, op, Err(Failure::canceled())),
             None => {}

@@ -88,7 +88,7 @@ fn run_ticket(key: RunKey, state: &RunState) -> Ticket {
 /// A retry, or an attempt that was lost to a crash, keeps the place that the activity had.
 pub(super) fn activity_ticket(key: RunKey, op: OpId, activity: &ActivityState) -> Option<Ticket> {
     let is_queued = matches!(activity.phase, Phase::Queued { .. });
-    is_queued.then(|| Ticket::new(&activity.options.placement, activity.scheduled_at, key, op))
+    is_queued.then(|| Ticket::new(activity.options.placement(), activity.scheduled_at, key, op))
 }
 
 struct Observer<'a> {
@@ -104,7 +104,7 @@ impl OpObserver for Observer<'_> {
         if let Some(activity) = op.as_activity()
             && let Some(ticket) = activity_ticket(self.key, id, activity)
         {
-            self.agenda.activities.withdraw(&activity.options.placement, ticket);
+            self.agenda.activities.withdraw(activity.options.placement(), ticket);
         }
     }
 
@@ -113,7 +113,7 @@ impl OpObserver for Observer<'_> {
         if let Some(activity) = op.as_activity()
             && let Some(ticket) = activity_ticket(self.key, id, activity)
         {
-            self.agenda.activities.enqueue(&activity.options.placement, ticket);
+            self.agenda.activities.enqueue(activity.options.placement(), ticket);
         }
     }
 }

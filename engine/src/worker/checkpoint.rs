@@ -64,7 +64,7 @@ impl Core {
         self.journal.begin(self.now, &Header::Checkpoint);
         let last_added = self
             .runs
-            .range(keys.clone())
+            .within(keys.clone())
             .find(|(key, run)| !self.journal.add_item(&(key, &run.state)));
         let resume_at = last_added.map(|(key, _)| key + 1);
         self.checkpointer.last_size += self.journal.written_bytes() - before;

@@ -1,22 +1,24 @@
 //! The worker's state, and one turn of its work. The other files of this module add what it does
 //! about steps, activities, messages and so on.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::Stats;
-use super::activities::Attempts;
 use super::agenda::{Agenda, WHOLE_RUN};
+use super::attempts::Attempts;
 use super::checkpoint::Checkpointer;
 use super::crashes::Isolation;
-use super::journal::{Effect, Journal};
+use super::journal::{Effect, Effects, Journal};
 use super::labelled::Labelled;
 use super::link::{Call, Input, Link, Reply};
 use super::queue::Slot;
-use super::residence::{Cache, Residence};
+use super::residence::Cache;
+use super::runs::Runs;
 use super::schedules::Schedules;
 use super::setup::Setup;
+use super::unclaimed::Unclaimed;
 use super::watchers::Watchers;
 use crate::client::RunRef;
 use crate::error::Result;
@@ -25,7 +27,7 @@ use crate::history::record::{Header, RunKey, Work};
 use crate::history::state::RunState;
 use crate::history::{Command, Entry, Event, Note, Outcome, Status};
 use crate::random::Random;
-use crate::{Failure, Name, Timeout, Timestamp};
+use crate::{Failure, Timeout, Timestamp};
 
 /// So much work is done in a turn, before inputs and other tasks get theirs.
 const STEPS_PER_TURN: usize = 2048;
@@ -33,19 +35,13 @@ const STEPS_PER_TURN: usize = 2048;
 const STEPS_PER_INPUT: usize = 4;
 const INDEX_POLL: Duration = Duration::from_millis(10);
 
-pub(super) struct Run {
-    pub state: RunState,
-    pub residence: Residence,
-}
-
 /// It runs ahead of the synced log, so nothing leaves it except as an effect of the journal.
 pub(super) struct Core {
     pub link: Arc<Link>,
     pub now: Timestamp,
     pub random: Random,
     pub journal: Journal,
-    pub runs: BTreeMap<RunKey, Box<Run>>,
-    pub ids: HashMap<Name, RunKey>,
+    pub runs: Runs,
     pub labelled: Labelled,
     pub parked: BTreeSet<RunKey>,
     /// Steps taken since the engine was opened.
@@ -69,10 +65,11 @@ pub(super) struct Core {
     pub crash_due: bool,
 }
 
-/// Those who wait for something of a run. `None` in a reply means that the run is not open.
+/// Those who wait for something of a run. `None` in a reply means that the core does not have it.
 #[derive(Default)]
 pub(super) struct Callers {
-    pub results: HashMap<RunKey, Vec<Reply<Option<Outcome>>>>,
+    pub results: hashbrown::HashMap<RunKey, Vec<Reply<Option<Outcome>>>>,
+    pub unclaimed: Unclaimed,
     pub updates: BTreeMap<(RunKey, u64), Vec<Reply<Option<Outcome>>>>,
     /// Calls that need the run's machine, up to date.
     pub deferred: BTreeMap<RunKey, VecDeque<Call>>,
@@ -101,14 +98,13 @@ impl Core {
     }
 
     pub fn state(&self, key: RunKey) -> Option<&RunState> {
-        self.runs.get(&key).map(|run| &run.state)
+        self.runs.get(key).map(|run| &run.state)
     }
 
     /// The open run that `run` names.
     pub fn resolve(&self, run: &RunRef) -> Option<RunKey> {
-        self.ids
-            .get(&run.id)
-            .copied()
+        self.runs
+            .key_of(&run.id)
             .filter(|&key| run.instance.is_none_or(|instance| instance.key() == key))
     }
 
@@ -118,7 +114,7 @@ impl Core {
 
     /// The only way in which a run's state changes.
     pub fn record_at(&mut self, key: RunKey, at: Timestamp, entry: &Entry) {
-        let Some(run) = self.runs.get_mut(&key) else { return };
+        let Some(run) = self.runs.get_mut(key) else { return };
         let seq = self.journal.append(key, run.state.head, at, entry);
         let is_relabelled = matches!(entry, Entry::Decision(decision) if decision.commands.iter().any(|command| matches!(command, Command::SetLabel { .. })));
         if is_relabelled {
@@ -255,11 +251,12 @@ impl Core {
     }
 
     /// Lets effects happen, now that their batch is durable.
-    pub fn release(&mut self, effects: Vec<Effect>) {
-        for effect in effects {
+    pub fn release(&mut self, effects: Effects) {
+        self.attempts.tasks.launch(effects.launches, &self.link.inbox);
+        for effect in effects.others {
             match effect {
                 Effect::Tell(tell) => tell(),
-                Effect::Launch(launch) => self.attempts.launch(launch),
+
                 Effect::Load(key) => self.cache.wanted.push_back(key),
             }
         }

@@ -68,10 +68,10 @@ impl Core {
     }
 
     fn start_out_of_turn(&mut self, key: RunKey, op: OpId) {
-        let Some(activity) = self.runs.get(&key).and_then(|run| run.state.activity(op)) else {
+        let Some(activity) = self.runs.get(key).and_then(|run| run.state.activity(op)) else {
             return;
         };
-        let (gates, placement) = (&mut self.agenda.activities, &activity.options.placement);
+        let (gates, placement) = (&mut self.agenda.activities, activity.options.placement());
         if let Some(ticket) = activity_ticket(key, op, activity)
             && let Some(slot) = gates.occupy_within_limits(placement)
         {
@@ -81,7 +81,7 @@ impl Core {
     }
 
     fn all_activities(&self) -> impl Iterator<Item = (RunKey, OpId, &ActivityState)> {
-        self.runs.iter().flat_map(|(&key, run)| {
+        self.runs.iter().flat_map(|(key, run)| {
             run.state.activities().map(move |(op, activity)| (key, op, activity))
         })
     }
@@ -126,7 +126,7 @@ impl Core {
         let Some(activity) = self.activity(key, op) else { return false };
         let is_guilty =
             crashed && was_alone && activity.crashes.saturating_add(1) >= self.setup().crash_limit;
-        if activity.options.at_most_once {
+        if activity.options.is_at_most_once() {
             self.cut_off(key, op, Failure::new("the worker stopped while it was running"));
         } else if activity.cancel_requested {
             self.end_activity(key, op, Err(Failure::canceled()));

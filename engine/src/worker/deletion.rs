@@ -32,7 +32,10 @@ pub(super) async fn delete_runs(link: &Arc<Link>, runs: Vec<Finished>) -> Result
     link.ask(Access::Change, move |core| {
         let seq = core
             .record_deletion(Deletion::Runs(runs.iter().map(|run| (run.key, run.head)).collect()));
-        runs.iter().for_each(|run| core.link.catalog.remove_finished(run, seq));
+        for run in runs {
+            core.callers.unclaimed.forget(run.key);
+            core.link.catalog.remove_finished(run, seq);
+        }
         Ok(())
     })
     .await
@@ -63,6 +66,7 @@ pub(super) async fn delete_events(
             positions.iter().for_each(|&position| {
                 core.link.catalog.remove_stream_event(&stream, position, seq)
             });
+            core.link.short_streams.forget(&stream);
             Ok(())
         })
         .await?;

@@ -15,7 +15,7 @@ use tokio::time::{Instant, Sleep};
 
 use super::committer::Committer;
 use super::core::Core;
-use super::journal::Effect;
+use super::journal::Effects;
 use super::link::{Input, Link};
 use super::loader::{self, Loaded};
 use super::meters::Meters;
@@ -23,7 +23,8 @@ use crate::Timestamp;
 use crate::error::{Error, Result};
 use crate::index::Indexing;
 
-const INPUTS_PER_TURN: usize = 512;
+/// Few enough that attempts and the log are kept busy while the core works.
+const INPUTS_PER_TURN: usize = 128;
 const LOADERS: usize = 2;
 
 pub(super) struct Driver {
@@ -35,7 +36,7 @@ pub(super) struct Driver {
     committer: Committer,
     meters: Meters,
     /// The effects of the batch being committed.
-    committing: Option<Vec<Effect>>,
+    committing: Option<Effects>,
     indexing: Arc<Mutex<Option<Indexing>>>,
     segments_written: u64,
     loaders: JoinSet<Vec<Loaded>>,
@@ -91,7 +92,8 @@ impl Driver {
         // Takes the steps that follow from the last attempts.
         self.turn().await;
         self.core.stopping = true;
-        self.core.attempts.abort_all();
+        // Nothing is recorded: the next open finds these attempts lost.
+        self.core.attempts.tasks.abort_all();
         self.inbox.close();
         while let Some(input) = self.inbox.recv().await {
             self.inputs.push_back(input);
@@ -122,12 +124,21 @@ impl Driver {
             || (self.committing.is_none() && !self.core.journal.is_empty());
         if has_work {
             tokio::task::yield_now().await;
+        } else if self.only_the_log_is_at_work() {
+            self.committer.linger();
         }
         poll_fn(|task| match self.poll_news(task) {
             Ok(false) if !has_work => Poll::Pending,
             outcome => Poll::Ready(outcome.map(drop)),
         })
         .await
+    }
+
+    /// Attempts that have been launched may be waiting for this very thread.
+    fn only_the_log_is_at_work(&self) -> bool {
+        self.committing
+            .as_ref()
+            .is_some_and(|effects| (1..=effects.launches.len()).contains(&self.core.attempts.len()))
     }
 
     async fn turn(&mut self) {

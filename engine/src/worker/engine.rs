@@ -12,7 +12,7 @@ use super::committer::{Committer, SharedWriter};
 use super::core::Core;
 use super::driver::Driver;
 use super::housekeeper::Housekeeper;
-use super::link::{Access, INBOX_SIZE, Input, Link, Reply, UNRECORDED_EVENT_BYTES};
+use super::link::{Access, INBOX_SIZE, Input, Link, MOST_READERS, Reply, UNRECORDED_EVENT_BYTES};
 use super::local::Local;
 use super::setup::Setup;
 use crate::Client;
@@ -220,6 +220,8 @@ fn open(setup: Setup, folder: Folder, index: IndexPlace, seed: Option<Uid>) -> R
         bell: Arc::default(),
         event_room: Arc::new(Semaphore::new(UNRECORDED_EVENT_BYTES)),
         waymarks: Default::default(),
+        short_streams: Default::default(),
+        readers: Arc::new(Semaphore::new(MOST_READERS)),
         last_deletion: fold.last_deletion.into(),
         chores: Default::default(),
         stop_reason: OnceLock::new(),

@@ -11,7 +11,7 @@ impl Core {
     /// `None` if the index is not ready.
     pub fn fork(&mut self, prefix: &Prefix, run_id: Name) -> Result<Option<RunRef>> {
         let is_taken = match self.finished_in_the_way(&run_id, IdReuse::Reject) {
-            Ok(finished) => finished.is_some() || self.ids.contains_key(&run_id),
+            Ok(finished) => finished.is_some() || self.runs.key_of(&run_id).is_some(),
             Err(Unavailable::NotYet) => return Ok(None),
             Err(Unavailable::Failed(error)) => return Err(error),
         };

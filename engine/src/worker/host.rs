@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use super::attempt::AttemptId;
 use super::core::Core;
+use super::launch::AttemptId;
 use super::link::{Access, Link, UNRECORDED_EVENT_BYTES};
 use super::local::Local;
 use crate::activity::{ActivityHost, AttemptControl, Derived};

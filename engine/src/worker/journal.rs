@@ -1,6 +1,6 @@
 //! The batch being filled, and all that waits for it to be durable.
 
-use super::attempt::Launch;
+use super::launch::Launch;
 use crate::Timestamp;
 use crate::history::record::{Header, RunKey, begin_body};
 use crate::history::{Entry, codec};
@@ -15,14 +15,25 @@ const FULL_RECORD_BYTES: usize = 256 << 10;
 /// Something that must not happen until all that was recorded before it is durable.
 pub(super) enum Effect {
     Tell(Box<dyn FnOnce() + Send>),
-    Launch(Box<Launch>),
     Load(RunKey),
+}
+
+#[derive(Default)]
+pub(super) struct Effects {
+    pub launches: Vec<Launch>,
+    pub others: Vec<Effect>,
+}
+
+impl Effects {
+    fn len(&self) -> usize {
+        self.launches.len() + self.others.len()
+    }
 }
 
 pub(super) struct Journal {
     batch: Batch,
     spare: Option<Batch>,
-    effects: Vec<Effect>,
+    effects: Effects,
     /// The run and time of the last record, if more entries may join it.
     open_record: Option<(RunKey, Timestamp)>,
     /// Records before this one are durable.
@@ -36,7 +47,7 @@ impl Journal {
         Self {
             batch,
             spare: None,
-            effects: Vec::new(),
+            effects: Effects::default(),
             open_record: None,
             durable_end: next_seq,
             sealed_bytes: 0,
@@ -83,7 +94,11 @@ impl Journal {
     }
 
     pub fn after_sync(&mut self, effect: Effect) {
-        self.effects.push(effect);
+        self.effects.others.push(effect);
+    }
+
+    pub fn launch_after_sync(&mut self, launch: Launch) {
+        self.effects.launches.push(launch);
     }
 
     pub fn has_room(&self) -> bool {
@@ -91,7 +106,7 @@ impl Journal {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.batch.is_empty() && self.effects.is_empty()
+        self.batch.is_empty() && self.effects.len() == 0
     }
 
     /// How many bytes have been recorded since the journal was made.
@@ -100,7 +115,7 @@ impl Journal {
     }
 
     /// Hands over the batch, unless it is empty, and the effects that wait for it.
-    pub fn seal(&mut self) -> (Option<Batch>, Vec<Effect>) {
+    pub fn seal(&mut self) -> (Option<Batch>, Effects) {
         let batch = (!self.batch.is_empty()).then(|| {
             let next_seq = self.cut();
             let mut fresh = self.spare.take().unwrap_or_else(|| Batch::new(next_seq));

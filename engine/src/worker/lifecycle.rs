@@ -4,10 +4,9 @@ use std::collections::VecDeque;
 
 use tracing::level_filters::LevelFilter;
 
-use super::core::{Core, Run, add_waiter};
+use super::core::{Core, add_waiter};
 use super::journal::Effect;
 use super::link::Reply;
-use super::residence::Residence;
 use crate::client::{RunRef, StartRequest, Started};
 use crate::error::{Error, Result};
 use crate::history::ops::Op;
@@ -46,7 +45,7 @@ impl Core {
         unsignalled: Option<RunKey>,
     ) -> Result<StartOutcome> {
         let StartRequest { workflow, input, run_id, id_reuse, options, signal } = request;
-        let open = run_id.as_ref().and_then(|id| self.ids.get(id).copied());
+        let open = run_id.as_ref().and_then(|id| self.runs.key_of(id));
         if let Some((key, state)) = open.and_then(|key| Some((key, self.state(key)?)))
             && (id_reuse != IdReuse::TerminateExisting
                 || signal.as_ref().is_some_and(|signal| state.has_seen(signal)))
@@ -133,9 +132,8 @@ impl Core {
         let key = self.journal.cut();
         let state = RunState::new(&opening, key, self.now);
         self.agenda.add_run(key, &state);
-        self.ids.insert(state.id.clone(), key);
         self.labelled.add(key, &state.extra().labels);
-        self.runs.insert(key, Box::new(Run { state, residence: Residence::Evicted }));
+        self.runs.push(key, state);
         self.record_at(key, self.now, &Entry::Opened(Box::new(opening)));
         key
     }
@@ -168,7 +166,7 @@ impl Core {
         {
             self.record_pace(Work::Runs, Some(&slot));
             self.note(ticket.run, Note::Admitted);
-            if let Some(run) = self.runs.get(&ticket.run) {
+            if let Some(run) = self.runs.get(ticket.run) {
                 self.agenda.add_ops(ticket.run, &run.state);
             }
             self.rouse(ticket.run);
@@ -178,7 +176,10 @@ impl Core {
     pub fn await_result(&mut self, run: &RunRef, reply: Reply<Option<Outcome>>) {
         match self.resolve(run) {
             Some(key) => add_waiter(self.callers.results.entry(key).or_default(), reply),
-            None => self.answer(reply, Ok(None)),
+            None => {
+                let outcome = self.callers.unclaimed.claim(run);
+                self.answer(reply, Ok(outcome))
+            }
         }
     }
 
@@ -238,7 +239,9 @@ impl Core {
 
     /// Stops what the workflow function left under way, and returns its open children.
     pub fn let_go(&mut self, key: RunKey) -> Children {
-        self.attempts.cancel_all_of(key);
+        for (op, _) in self.runs.get(key).iter().flat_map(|run| run.state.activities()) {
+            self.attempts.supersede(key, op);
+        }
         self.fail_unanswered_updates(key);
         let child = |(_, op): (_, &Op)| match op {
             Op::Child(child) => child.run.as_ref().map(|(_, key)| (*key, child.parent_close)),
@@ -262,10 +265,9 @@ impl Core {
         let entry = Entry::Closed(Box::new(closing));
         self.record_at(key, self.now, &entry);
         self.evict(key);
-        let (Some(run), Entry::Closed(closing)) = (self.runs.remove(&key), entry) else {
+        let (Some(run), Entry::Closed(closing)) = (self.runs.remove(key), entry) else {
             return children;
         };
-        self.ids.remove(&run.state.id);
         self.labelled.remove(key, &run.state.extra().labels);
         self.agenda.remove_run(key, &run.state);
         self.parked.remove(&key);
@@ -275,10 +277,14 @@ impl Core {
             let emit = move || link.setup.workflows.trace_run(&closing, &outcome, trace);
             self.journal.after_sync(Effect::Tell(Box::new(emit)));
         }
-        self.link.catalog.add_finished(&Finished::new(key, run.state.head, self.now, *closing));
+        self.link.catalog.add_finished(Finished::new(key, run.state.head, self.now, *closing));
         self.start_granted(key);
         self.serve_deferred(key);
-        for reply in self.callers.results.remove(&key).unwrap_or_default() {
+        let waiters = self.callers.results.remove(&key);
+        if waiters.is_none() && run.state.extra().parent.is_none() {
+            self.callers.unclaimed.add(key, &run.state.id, &outcome);
+        }
+        for reply in waiters.unwrap_or_default() {
             self.answer(reply, Ok(Some(outcome.clone())));
         }
         // A parent that has continued as new no longer has the operation.

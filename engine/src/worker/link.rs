@@ -8,9 +8,10 @@ use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, mpsc, oneshot};
 
-use super::attempt::AttemptId;
 use super::core::Core;
+use super::launch::AttemptId;
 use super::setup::Setup;
+use super::short_streams::ShortStreams;
 use crate::activity::Ending;
 use crate::error::{Error, Result};
 use crate::history::Waymarks;
@@ -23,6 +24,9 @@ pub(super) const INBOX_SIZE: usize = 4096;
 
 /// Activities do not wait for their events to be recorded, until this much of them is waiting.
 pub(super) const UNRECORDED_EVENT_BYTES: usize = 16 << 20;
+
+/// Each read under way takes a thread.
+pub(super) const MOST_READERS: usize = 32;
 
 pub(super) type Call = Box<dyn FnOnce(&mut Core) + Send>;
 pub(super) type Reply<T> = oneshot::Sender<Result<T>>;
@@ -39,6 +43,8 @@ pub(super) enum Access {
     Change,
 }
 
+/// Aligned, so that counting its owners does not slow down reading it.
+#[repr(align(128))]
 pub(super) struct Link {
     pub setup: Setup,
     pub view: View,
@@ -47,6 +53,8 @@ pub(super) struct Link {
     pub bell: Arc<Bell>,
     pub event_room: Arc<Semaphore>,
     pub waymarks: Waymarks,
+    pub short_streams: ShortStreams,
+    pub readers: Arc<Semaphore>,
     /// Where the last deletion lies, even if it is not durable yet.
     pub last_deletion: AtomicU64,
     /// Tells the housekeeper that the log has grown, or that something has been deleted.
@@ -105,8 +113,8 @@ impl Link {
         if !self.view.folder().fs.blocks() {
             return Ok(work(self));
         }
-        let link = self.clone();
-        tokio::task::spawn_blocking(move || work(&link))
+        let (link, turn) = (self.clone(), self.readers.clone().acquire_owned().await);
+        tokio::task::spawn_blocking(move || (work(&link), turn).0)
             .await
             .map_err(|error| Error::Internal(error.to_string()))
     }
@@ -120,18 +128,17 @@ impl Link {
         Ok(seq)
     }
 
-    /// Asks the index, waiting for it if it is being built.
+    /// Asks the index, waiting if the answer needs what is still being built.
     pub async fn search<T: Send + 'static>(
         self: &Arc<Self>,
         question: impl Fn(&Catalog) -> Result<T, Unavailable> + Clone + Send + 'static,
     ) -> Result<T> {
         loop {
-            self.catalog.ready().await?;
             let question = question.clone();
             match self.read(move |link| question(&link.catalog)).await? {
                 Ok(answer) => return self.durable_deletion().await.map(|_| answer),
                 Err(Unavailable::Failed(error)) => return Err(error),
-                Err(Unavailable::NotYet) => {}
+                Err(Unavailable::NotYet) => self.catalog.ready().await?,
             }
         }
     }

@@ -25,12 +25,12 @@ struct Stretch {
 impl Core {
     fn open_stretch(&mut self, filter: &Filter, before: RunKey, wanted: usize) -> Stretch {
         let (mut found, mut lowest_key) = (Vec::new(), 1);
-        let candidates: Box<dyn Iterator<Item = (&RunKey, _)>> =
+        let candidates: Box<dyn Iterator<Item = (RunKey, _)>> =
             match self.labelled.candidates(&filter.labels, before) {
-                Some(keys) => Box::new(keys.filter_map(|key| self.runs.get_key_value(&key))),
-                None => Box::new(self.runs.range(..before).rev()),
+                Some(keys) => Box::new(keys.filter_map(|key| Some((key, self.runs.get(key)?)))),
+                None => Box::new(self.runs.within(0..before).rev()),
             };
-        for (index, (&key, run)) in candidates.enumerate() {
+        for (index, (key, run)) in candidates.enumerate() {
             let state = &run.state;
             if state.matches(filter) {
                 found.push(RunInfo::of(key, state));

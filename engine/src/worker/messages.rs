@@ -38,6 +38,7 @@ impl Core {
     pub fn publish(&mut self, stream: Name, event: Published) -> Cursor {
         let seq = self.journal.begin(self.now, &Header::Stream { stream: stream.clone(), event });
         self.link.catalog.add_stream_event(&stream, seq);
+        self.link.short_streams.forget(&stream);
         self.callers.watchers.touch_stream(&stream, seq);
         Cursor { seq, index: 0 }
     }

@@ -7,7 +7,7 @@
 
 mod activities;
 mod agenda;
-mod attempt;
+mod attempts;
 mod builder;
 mod checkpoint;
 mod committer;
@@ -21,6 +21,7 @@ mod host;
 mod housekeeper;
 mod journal;
 mod labelled;
+mod launch;
 mod lifecycle;
 mod link;
 mod listing;
@@ -32,10 +33,13 @@ mod queue;
 mod recovery;
 mod residence;
 mod retention;
+mod runs;
 mod schedules;
 mod setup;
+mod short_streams;
 mod steps;
 mod subscription;
+mod unclaimed;
 mod watchers;
 
 pub use builder::Builder;

@@ -104,6 +104,7 @@ pub(super) struct Slot {
 pub(super) struct Gates {
     gates: Vec<Gate>,
     by_name: BTreeMap<Name, usize>,
+    default: Option<usize>,
 }
 
 struct Gate {
@@ -181,11 +182,12 @@ impl Gates {
             }
         };
         let by_name = queues.iter().map(|queue| queue.name.clone()).zip(0..).collect();
-        Self { gates: queues.iter().map(gate).collect(), by_name }
+        let default = queues.iter().position(|queue| queue.name == Queue::DEFAULT);
+        Self { gates: queues.iter().map(gate).collect(), by_name, default }
     }
 
     fn index_of(&self, placement: &Placement) -> Option<usize> {
-        self.by_name.get(placement.queue.as_deref().unwrap_or(Queue::DEFAULT)).copied()
+        placement.queue.as_ref().map_or(self.default, |queue| self.by_name.get(queue).copied())
     }
 
     /// How many wait in the queue, and how many may.

@@ -1,17 +1,18 @@
 //! Building a core from what the log says.
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use super::activities::Attempts;
 use super::agenda::Agenda;
+use super::attempts::Attempts;
 use super::checkpoint::Checkpointer;
-use super::core::{Callers, Core, Run};
+use super::core::{Callers, Core};
 use super::crashes::Isolation;
 use super::journal::Journal;
 use super::labelled::Labelled;
 use super::link::Link;
-use super::residence::{Cache, Residence};
+use super::residence::Cache;
+use super::runs::Runs;
 use super::schedules::Schedules;
 use crate::error::Result;
 use crate::history::fold::Fold;
@@ -22,30 +23,27 @@ impl Core {
     pub fn recover(link: Arc<Link>, fold: Fold, random: Random, crashed: bool) -> Self {
         let next_seq = link.view.next_seq();
         let mut agenda = Agenda::new(&link.setup.queues, &fold);
-        let (mut ids, mut urgent) = (HashMap::with_capacity(fold.runs.len()), Vec::new());
+        let (mut runs, mut urgent) = (Runs::with_capacity(fold.runs.len()), Vec::new());
         let (mut labelled, mut parked) = (Labelled::default(), BTreeSet::new());
-        let runs = fold.runs.into_iter().map(|(key, mut state)| {
+        for (key, mut state) in fold.runs {
             // Many runs share few names.
             if let Some(definition) = link.setup.workflows.get(&state.workflow) {
                 state.workflow = definition.name.clone();
             }
             agenda.add_run(key, &state);
-            ids.insert(state.id.clone(), key);
             labelled.add(key, &state.extra().labels);
             parked.extend(state.park_reason().map(|_| key));
             let has_work = state.admitted && state.undecided > 0;
             if state.extra().parked.as_ref().map_or(has_work, |reason| !reason.needs_a_person()) {
                 urgent.push(key);
             }
-            (key, Box::new(Run { state: *state, residence: Residence::Evicted }))
-        });
-        let runs = runs.collect();
+            runs.push(key, *state);
+        }
         let mut core = Self {
             now: link.setup.clock.now(),
             random,
             journal: Journal::new(next_seq),
             runs,
-            ids,
             labelled,
             parked,
             steps: 0,
@@ -77,8 +75,8 @@ impl Core {
         let old = std::mem::replace(self, recovered);
         (self.callers, self.draining, self.stopping) = (old.callers, old.draining, old.stopping);
         (self.steps, self.checkpointer.waiters) = (old.steps, old.checkpointer.waiters);
-        for (key, run) in &self.runs {
-            self.callers.watchers.touch_run(*key, &run.state);
+        for (key, run) in self.runs.iter() {
+            self.callers.watchers.touch_run(key, &run.state);
         }
         for key in self.callers.deferred.keys().copied().collect::<Vec<_>>() {
             self.serve_deferred(key);

@@ -66,7 +66,7 @@ impl Cache {
 
 impl Core {
     pub fn resident(&mut self, key: RunKey) -> Option<&mut Resident> {
-        match &mut self.runs.get_mut(&key)?.residence {
+        match &mut self.runs.get_mut(key)?.residence {
             Residence::Resident(resident) => Some(resident),
             _ => None,
         }
@@ -74,7 +74,7 @@ impl Core {
 
     /// Makes sure that the workflow gets to decide an event that has been recorded.
     pub fn line_up(&mut self, key: RunKey, event: Event) {
-        let Some(run) = self.runs.get_mut(&key) else { return };
+        let Some(run) = self.runs.get_mut(key) else { return };
         match &mut run.residence {
             Residence::Resident(resident) => resident.undecided.push_back(event),
             Residence::Loading(loading) => loading.later.push(event),
@@ -86,7 +86,7 @@ impl Core {
     /// Gets the run to decide its events, if it has any and may.
     pub fn rouse(&mut self, key: RunKey) {
         let Some(run) =
-            self.runs.get_mut(&key).filter(|run| run.state.admitted && run.state.undecided > 0)
+            self.runs.get_mut(key).filter(|run| run.state.admitted && run.state.undecided > 0)
         else {
             return;
         };
@@ -105,7 +105,7 @@ impl Core {
     }
 
     fn load(&mut self, key: RunKey, is_sweep: bool) {
-        let Some(run) = self.runs.get_mut(&key) else { return };
+        let Some(run) = self.runs.get_mut(key) else { return };
         let head = run.state.head;
         match &mut run.residence {
             Residence::Resident(_) => {}
@@ -130,7 +130,7 @@ impl Core {
         }
         let count = self.cache.wanted.len().min(LOADS_PER_JOB);
         let order = |key| {
-            let run = self.runs.get(&key)?;
+            let run = self.runs.get(key)?;
             let Residence::Loading(loading) = &run.residence else { return None };
             Some(Order { key, head: loading.head, workflow: run.state.workflow.clone() })
         };
@@ -141,11 +141,11 @@ impl Core {
     fn sweep(&mut self) {
         let next: Vec<_> = self
             .runs
-            .range(self.cache.unswept.clone())
+            .within(self.cache.unswept.clone())
             .take(LOADS_PER_JOB)
             .map(|(key, run)| {
                 (
-                    *key,
+                    key,
                     matches!(run.residence, Residence::Evicted)
                         && run.state.extra().parked.is_none(),
                 )
@@ -159,7 +159,7 @@ impl Core {
 
     pub fn install(&mut self, loaded: Vec<Loaded>) {
         for Loaded { key, outcome } in loaded {
-            let Some(run) = self.runs.get_mut(&key) else { continue };
+            let Some(run) = self.runs.get_mut(key) else { continue };
             let Residence::Loading(loading) = std::mem::take(&mut run.residence) else { continue };
             let (is_parked, is_admitted) = (run.state.extra().parked.is_some(), run.state.admitted);
             let (machine, mut undecided) = match outcome
@@ -190,7 +190,7 @@ impl Core {
 
     pub fn settle_in(&mut self, key: RunKey, machine: Machine, undecided: VecDeque<Event>) {
         self.evict(key);
-        let Some(run) = self.runs.get_mut(&key) else { return };
+        let Some(run) = self.runs.get_mut(key) else { return };
         machine.watch(self.link.bell.disturbance_waker(key));
         let resident = Resident {
             machine,
@@ -208,7 +208,7 @@ impl Core {
     /// Brings the cache's account of the run up to date, and marks the run as in use.
     pub fn charge(&mut self, key: RunKey) {
         // A run at work cannot be evicted, so charging it would only drive the others out.
-        let largest = if self.attempts.any_of(key) {
+        let largest = if self.has_attempts(key) {
             0
         } else {
             (self.setup().cache_bytes / FEWEST_RESIDENTS).max(1)
@@ -223,7 +223,7 @@ impl Core {
 
     /// Drops the machine. The run's timers and attempts go on, and nothing is recorded.
     pub fn evict(&mut self, key: RunKey) {
-        let residence = self.runs.get_mut(&key).map(|run| std::mem::take(&mut run.residence));
+        let residence = self.runs.get_mut(key).map(|run| std::mem::take(&mut run.residence));
         if let Some(Residence::Resident(resident)) = residence {
             self.cache.residents.remove(&key);
             self.cache.bytes -= resident.charged_bytes;
@@ -239,7 +239,7 @@ impl Core {
             let after_hand = self.cache.residents.range(self.cache.hand..).next();
             let Some(&key) = after_hand.or(self.cache.residents.first()) else { return };
             self.cache.hand = key + 1;
-            let has_attempts = self.attempts.any_of(key);
+            let has_attempts = self.has_attempts(key);
             match self.resident(key) {
                 Some(resident) if resident.is_lined_up || has_attempts => busy_probes += 1,
                 Some(resident) if resident.recently_used => resident.recently_used = false,
@@ -262,7 +262,7 @@ impl Core {
 
     pub fn unpark(&mut self, key: RunKey) {
         self.note(key, Note::Unparked);
-        if let Some(run) = self.runs.get(&key) {
+        if let Some(run) = self.runs.get(key) {
             self.agenda.add_ops(key, &run.state);
         }
     }
@@ -280,7 +280,7 @@ impl Core {
 
     /// Whether a call that needs the run's machine has to wait for it.
     pub fn must_defer(&self, key: RunKey) -> bool {
-        self.runs.get(&key).is_some_and(|run| {
+        self.runs.get(key).is_some_and(|run| {
             run.state.admitted
                 && match &run.residence {
                     Residence::Resident(resident) => !resident.undecided.is_empty(),

@@ -164,7 +164,7 @@ impl Core {
     }
 
     fn open_last_run(&self, progress: &ScheduleProgress) -> Option<RunKey> {
-        progress.last_run.as_ref().map(|(_, key)| *key).filter(|key| self.runs.contains_key(key))
+        progress.last_run.as_ref().map(|(_, key)| *key).filter(|key| self.runs.get(*key).is_some())
     }
 
     fn come_due(
@@ -225,7 +225,7 @@ impl Core {
         // A trigger can fall on the same millisecond as another occurrence.
         let follows_its_twin =
             progress.last_run.as_ref().is_some_and(|(last, _)| last.starts_with(&run_id));
-        if follows_its_twin || self.ids.contains_key(run_id.as_str()) {
+        if follows_its_twin || self.runs.key_of(&run_id).is_some() {
             run_id += &format!("-{:016x}", self.random.u64());
         }
         let (run_id, mut options) = (Name::from(run_id), schedule.options.clone());

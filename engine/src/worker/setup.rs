@@ -153,7 +153,7 @@ impl Setup {
             self.check_workflow(&state.workflow, &state.extra().placement)?;
         }
         state.activities().try_for_each(|(_, activity)| {
-            self.check_activity(&activity.name, &activity.options.placement)
+            self.check_activity(&activity.name, activity.options.placement())
         })
     }
 

@@ -94,7 +94,7 @@ impl Core {
         for command in &decision.commands {
             match command {
                 Command::ScheduleActivity(request) => {
-                    setup.check_activity(&request.name, &request.options.placement)?
+                    setup.check_activity(&request.name, request.options.placement())?
                 }
                 Command::StartChild(request) => {
                     setup.check_workflow(&request.workflow, &request.options.placement)?;
@@ -187,7 +187,7 @@ impl Core {
             let fits = self.setup().limits.check_id("run id", &readable).is_ok();
             if fits { readable } else { format!("{}-{}", parent.uid, request.op) }.into()
         });
-        if id_is_taken || self.ids.contains_key(&run_id) {
+        if id_is_taken || self.runs.key_of(&run_id).is_some() {
             return Err(Error::already_exists(Subject::Run, &run_id));
         }
         let options = RunOptions { trace: Some(parent.trace().own), ..request.options };

@@ -4,19 +4,34 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use futures_util::stream;
+
 use super::core::Core;
 use super::deletion::retain_existing;
 use super::link::{Access, Link};
 use super::local::Local;
 use super::watchers::{News, Topic, Watch};
-use crate::Name;
 use crate::client::{EventStream, Filter, LogEvent, Scope, SubscribeRequest};
 use crate::error::{Error, Result};
 use crate::history::backlog::{Backlog, Heads, Output, PORTION_RECORDS, unless_deleted};
 use crate::history::record::RunKey;
 use crate::log::Seq;
+use crate::{Cursor, Name};
 
 pub(super) async fn subscribe(link: Arc<Link>, request: SubscribeRequest) -> Result<EventStream> {
+    let is_whole = request.after == Cursor::START && !request.follow && !request.live_only;
+    let mut unkept = None;
+    if let (Scope::Stream(stream), true, None) = (&request.scope, is_whole, link.stop_reason.get())
+    {
+        match link.short_streams.find(stream) {
+            Ok(events) => {
+                return Ok(Box::pin(stream::iter(
+                    (0..events.len()).map(move |index| Ok(events[index].clone())),
+                )));
+            }
+            Err(version) => unkept = Some((stream.clone(), version)),
+        }
+    }
     let position = request.after.seq.max(1);
     let output = Output::new(request.after, request.published_only);
     let mut feed = Feed { link, request, watch: None, position, backlog: Backlog::None, output };
@@ -24,7 +39,13 @@ pub(super) async fn subscribe(link: Arc<Link>, request: SubscribeRequest) -> Res
     if !feed.request.skip_deleted {
         check_not_deleted(&feed.link, feed.request.after.seq).await?;
     }
-    Ok(Box::pin(futures_util::stream::try_unfold(feed, |mut feed| async move {
+    if let Some((stream, version)) = unkept {
+        feed.read_portion().await?;
+        if matches!(feed.backlog, Backlog::None) {
+            feed.link.short_streams.keep(&stream, version, feed.output.events.iter());
+        }
+    }
+    Ok(Box::pin(stream::try_unfold(feed, |mut feed| async move {
         Ok(feed.next().await?.map(|event| (event, feed)))
     })))
 }
@@ -111,12 +132,14 @@ impl Feed {
             }
             Scope::Label(name, value) | Scope::Tree(name, value) if self.position < end => {
                 let filter = Filter::new().label(name, value);
+                let asked = filter.clone();
                 let finished = self
                     .link
-                    .search(move |catalog| catalog.candidates(&filter, 1..end, usize::MAX))
+                    .search(move |catalog| catalog.candidates(&asked, 1..end, usize::MAX))
                     .await?;
-                let unread =
-                    finished.into_iter().filter(|run| (self.position..end).contains(&run.head));
+                let unread = finished
+                    .into_iter()
+                    .filter(|run| (self.position..end).contains(&run.head) && run.matches(&filter));
                 heads.extend(unread.map(|run| (run.key, (run.id, run.head))));
             }
             _ => {}

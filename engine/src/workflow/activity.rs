@@ -12,6 +12,7 @@ use super::Context;
 use super::operation::Operation;
 use super::shared::SlotKind;
 use crate::activity::Derived;
+use crate::activity::options::Settings;
 use crate::history::{ActivityOptions, ActivityRequest, Command};
 use crate::{Activity, Failure, Name, Retry};
 
@@ -48,9 +49,9 @@ pub struct ActivityCall<O> {
 }
 
 impl<O> ActivityCall<O> {
-    fn with(mut self, change: impl FnOnce(&mut ActivityOptions)) -> Self {
+    fn with(mut self, change: impl FnOnce(&mut Settings)) -> Self {
         if let Some(Ok(request)) = &mut self.request {
-            change(&mut request.options);
+            change(request.options.settings_mut());
         }
         self
     }
@@ -133,7 +134,7 @@ impl<O: DeserializeOwned> Future for ActivityCall<O> {
         operation.send(|| {
             Some(request.take()?.and_then(|request| {
                 limits.check_id("activity name", &request.name)?;
-                request.options.placement.check(&limits)?;
+                request.options.placement().check(&limits)?;
                 let kind =
                     SlotKind::Activity { input: request.input.clone(), derived: derived.take() };
                 Ok((Command::ScheduleActivity(request), kind))

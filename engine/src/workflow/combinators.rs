@@ -109,6 +109,9 @@ impl Wake for BranchWaker {
 
 /// Each branch has its own waker, so an event costs the same however many branches there are.
 async fn join_all<F: Future + Unpin>(futures: Vec<F>) -> Vec<F::Output> {
+    if futures.is_empty() {
+        return Vec::new();
+    }
     let mut left = futures.len();
     let woken =
         Arc::new(Woken { branches: Mutex::new((0..left).collect()), parent: AtomicWaker::new() });

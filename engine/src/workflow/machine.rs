@@ -38,6 +38,8 @@ pub struct Machine {
     keyed_replies: BTreeMap<u64, Option<Outcome>>,
     footprint: usize,
     spoiled: bool,
+    steps: u64,
+    replays_foreign_history: bool,
 }
 
 struct RunningTask {
@@ -80,6 +82,8 @@ impl Machine {
             keyed_replies,
             footprint,
             spoiled: false,
+            steps: 0,
+            replays_foreign_history: false,
         };
         let _entered = machine.ctx.shared.scheduler.enter();
         machine.spawn(MAIN_TASK, main);
@@ -88,9 +92,7 @@ impl Machine {
 
     /// Takes a step for the first time.
     pub fn step(&mut self, event: &Event, now: Timestamp) -> Result<Decision, ParkReason> {
-        let is_replaying =
-            self.ctx.shared.lock().foreign.as_ref().is_some_and(|it| it.is_replaying);
-        match is_replaying {
+        match self.replays_foreign_history {
             true => quietly(|| self.advance(event, now, None)),
             false => self.advance(event, now, None),
         }
@@ -119,6 +121,7 @@ impl Machine {
     /// From then on a side effect waits for an [`Event::ActivityEnded`] with the outcome that the
     /// engine first got in its [`Command::RecordValue`].
     pub fn follow(&mut self, history: Arc<ForeignHistory>) {
+        self.replays_foreign_history = history.is_replaying;
         self.ctx.shared.lock().foreign = Some(history);
     }
 
@@ -150,11 +153,11 @@ impl Machine {
         now: Timestamp,
         recorded: Option<Recorded>,
     ) -> Result<Decision, ParkReason> {
-        let shared = self.ctx.shared.clone();
-        let _entered = shared.scheduler.enter();
+        let _entered = self.ctx.shared.scheduler.enter();
+        self.steps += 1;
         let step = {
-            let mut inner = shared.lock();
-            inner.step += 1;
+            let mut inner = self.ctx.shared.lock();
+            inner.step = self.steps;
             inner.now = inner.now.max(now);
             inner.recorded = recorded;
             inner.receive(event);
@@ -168,6 +171,7 @@ impl Machine {
         let settled = catch_unwind(AssertUnwindSafe(|| self.settle()))
             .map_err(|panic| ParkReason::Panicked { step, message: panic_message(&*panic) })?;
 
+        let shared = &self.ctx.shared;
         let mut inner = shared.lock();
         if let Some(reason) = inner.fault.take() {
             return Err(reason);
@@ -303,7 +307,7 @@ impl Machine {
 
     /// How many steps it has taken.
     pub fn steps(&self) -> u64 {
-        self.ctx.shared.lock().step
+        self.steps
     }
 
     /// Wakes `waker` if something outside the machine wakes the workflow or uses its context.

@@ -76,7 +76,9 @@ impl Operation {
             return Poll::Pending;
         };
         let Some(result) = slot.result.take() else {
-            slot.waker = Some(task.waker().clone());
+            if !slot.waker.as_ref().is_some_and(|known| known.will_wake(task.waker())) {
+                slot.waker = Some(task.waker().clone());
+            }
             return Poll::Pending;
         };
         inner.slots.remove(self.id);

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use super::{Machine, Workflows};
+use crate::history::record::RunRecord;
 use crate::history::{Chain, Command, Difference, Entry, Event, ParkReason};
 use crate::log::Reader;
 use crate::{Name, Timestamp};
@@ -41,6 +42,10 @@ impl<'a> Replay<'a> {
         Ok(())
     }
 
+    pub fn feed_record(&mut self, record: RunRecord) -> Result<(), ParkReason> {
+        record.entries.into_iter().try_for_each(|entry| self.feed(entry, record.at))
+    }
+
     /// The outer error is the log's; the inner one is the code's.
     pub fn feed_chain(
         &mut self,
@@ -48,9 +53,7 @@ impl<'a> Replay<'a> {
         reader: &mut Reader,
     ) -> crate::Result<Result<(), ParkReason>> {
         while let Some(record) = chain.next(reader)? {
-            if let Err(reason) =
-                record.entries.into_iter().try_for_each(|entry| self.feed(entry, record.at))
-            {
+            if let Err(reason) = self.feed_record(record) {
                 return Ok(Err(reason));
             }
         }

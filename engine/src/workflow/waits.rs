@@ -74,7 +74,7 @@ impl Waiter {
     }
 
     fn fail_if_canceled(&mut self) -> Result<(), Failure> {
-        if self.ctx.is_cancel_requested() && !self.ctx.shielded {
+        if !self.ctx.shielded && self.ctx.is_cancel_requested() {
             self.leave();
             return Err(Failure::canceled());
         }
@@ -87,7 +87,9 @@ impl Waiter {
             inner.next_wait += 1;
             inner.next_wait
         });
-        inner.waits.insert(id, Wait { signal: signal.cloned(), waker: task.waker().clone() });
+        if !inner.waits.get(id).is_some_and(|wait| wait.waker.will_wake(task.waker())) {
+            inner.waits.insert(id, Wait { signal: signal.cloned(), waker: task.waker().clone() });
+        }
         Poll::Pending
     }
 

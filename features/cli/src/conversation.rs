@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cairnflow_engine::Timestamp;
 use cairnflow_engine::client::Content;
-use cairnflow_engine::history::{Entry, Event};
+use cairnflow_engine::history::{Entry, Event, Uid};
 use cairnflow_engine::time::{Clock, SystemClock};
 use cairnflow_runtime::events::{ChildPolicy, StreamEvent, StreamPayload};
 use cairnflow_runtime::inspect::RunSearch;
@@ -17,8 +17,9 @@ use futures_util::TryStreamExt;
 use crate::assembly::{Assembly, agent_id};
 use crate::config::Config;
 use crate::problem::{Exit, Problem, Result, nearest};
-use crate::questions;
-use crate::terminal::{interruption, remark, say};
+use crate::reply::Reply;
+use crate::terminal::{interruption, remark};
+use crate::{questions, unshown};
 
 const USUAL_SESSION: &str = "terminal";
 const GRACE: Duration = Duration::from_secs(2);
@@ -77,9 +78,12 @@ async fn find_or_start(
     let (agent, session) =
         (agent_id(&options.agent), options.session.as_deref().unwrap_or(USUAL_SESSION));
     let search = RunSearch::new(RunQuery::new().agent(&agent).session(session), Default::default());
+    let unshown = unshown::run_ids(runtime.engine()).await?;
     for earlier in runtime.search(&search, None, RUNS_LOOKED_AT).await?.items {
         // Opening the log has let it go on, and it may have ended already.
-        let was_open = !earlier.status.is_finished() || earlier.updated_at >= opened_at;
+        let was_open = !earlier.status.is_finished()
+            || earlier.updated_at >= opened_at
+            || unshown.contains(&earlier.run_id);
         let run = runtime.attach(&earlier.run_id);
         if was_open
             && earlier.parent_run_id.is_none()
@@ -98,6 +102,9 @@ async fn find_or_start(
     let start =
         runtime.agent(&*agent).start(session, options.prompt.as_deref().ok_or_else(nothing_open)?);
     runtime.create_session(session).await?;
+    let run_id = format!("{:.48}-{}", agent.replace('.', "-"), Uid::random()?);
+    unshown::set(runtime.engine(), &run_id, true).await?;
+    let start = start.id(run_id);
     Ok(if options.session.is_some() { start.continue_session() } else { start }.await?)
 }
 
@@ -141,18 +148,17 @@ async fn stuck(run: &AgentRun) -> Problem {
 async fn follow(runtime: &Runtime, run: &AgentRun, approves_all: bool) -> Result<Exit> {
     let mut events =
         run.events(Profile::user_chat().children(ChildPolicy::Flatten), Cursor::START).await?;
-    let mut is_mid_line = false;
+    let mut reply = Reply::new();
     while let Some(event) = events.try_next().await? {
-        if let StreamPayload::AssistantReply { text, .. } = &event.payload {
-            if event.run_id == run.id() && !text.is_empty() {
-                say(text);
-                is_mid_line = !text.ends_with('\n');
-            }
-            continue;
+        match &event.payload {
+            _ if event.run_id != run.id() => {}
+            StreamPayload::AssistantReply { text, .. } => reply.add(text),
+            StreamPayload::AttemptReset { .. } => reply.withdraw(),
+            _ => {}
         }
-        let (news, await_id) = (in_words(&event, is_mid_line), questions::await_of(&event.payload));
-        if (news.is_some() || await_id.is_some()) && std::mem::take(&mut is_mid_line) {
-            say("\n");
+        let (news, await_id) = (in_words(&event), questions::await_of(&event.payload));
+        if news.is_some() || await_id.is_some() {
+            reply.end();
         }
         news.iter().for_each(|news| {
             remark(format_args!("{}{news}", if event.run_id == run.id() { "" } else { "  " }))
@@ -161,7 +167,8 @@ async fn follow(runtime: &Runtime, run: &AgentRun, approves_all: bool) -> Result
             questions::answer(&runtime.attach(&event.run_id), id, approves_all).await?;
         }
     }
-    say(if is_mid_line { "\n" } else { "" });
+    reply.end();
+    unshown::set(runtime.engine(), run.id(), false).await?;
     match run.result().await? {
         RunOutcome::Completed(output) => {
             output.limit.iter().for_each(|limit| {
@@ -173,7 +180,7 @@ async fn follow(runtime: &Runtime, run: &AgentRun, approves_all: bool) -> Result
     }
 }
 
-fn in_words(event: &StreamEvent, is_mid_line: bool) -> Option<String> {
+fn in_words(event: &StreamEvent) -> Option<String> {
     let news = match &event.payload {
         StreamPayload::ToolStart(call) => format!("→ {} {}", call.tool_name, call.payload),
         StreamPayload::ToolEnd(end) if end.denied => format!("✗ {} was denied", end.tool_name),
@@ -181,9 +188,7 @@ fn in_words(event: &StreamEvent, is_mid_line: bool) -> Option<String> {
             Some(error) => format!("✗ {}: {error}", end.tool_name),
             None => format!("✓ {}", end.tool_name),
         },
-        StreamPayload::AttemptReset { .. } if is_mid_line => {
-            "(That was cut off, and does not count.)".to_owned()
-        }
+
         _ => return None,
     };
     Some(

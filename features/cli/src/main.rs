@@ -5,9 +5,11 @@ mod config;
 mod conversation;
 mod problem;
 mod questions;
+mod reply;
 mod serving;
 mod setup;
 mod terminal;
+mod unshown;
 
 use std::path::PathBuf;
 use std::process::ExitCode;

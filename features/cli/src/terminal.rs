@@ -9,7 +9,8 @@ use tracing_subscriber::fmt::format::debug_fn;
 /// Writes to standard output, with its line ends and tabs. A reader that has gone is no fault.
 pub(crate) fn say(text: &str) {
     let pieces = text.split_inclusive(['\n', '\t']).map(|piece| {
-        let line = piece.trim_end_matches(['\n', '\t']);
+        let line =
+            piece.strip_suffix("\r\n").unwrap_or_else(|| piece.trim_end_matches(['\n', '\t']));
         printable(line) + &piece[line.len()..]
     });
     let mut out = io::stdout().lock();
@@ -41,8 +42,10 @@ pub(crate) fn show_warnings() {
         "message" => write!(out, "{} ", printable(&format!("{value:?}"))),
         name => write!(out, "{name}={} ", printable(&format!("{value:?}"))),
     });
-    let warnings =
-        tracing_subscriber::fmt().with_max_level(tracing::Level::WARN).with_target(false);
+    let warnings = tracing_subscriber::fmt()
+        .with_max_level(tracing::Level::WARN)
+        .with_target(false)
+        .with_ansi(false);
     warnings.fmt_fields(fields).with_writer(io::stderr).init();
 }
 

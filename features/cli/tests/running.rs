@@ -47,7 +47,8 @@ async fn a_run_that_is_killed_or_interrupted_in_mid_stream_goes_on() {
             says("Whole."),
         ])
         .await;
-        let mut first = Server::start(&mut project.command(&RUN), "One").await;
+        let mut first = Server::start(&mut project.command(&RUN), "✓").await;
+        project.model.wait_for(|request| request.json().to_string().contains("Roses.")).await;
         let (code, _, said) = project.run(&RUN, "").await;
         assert!(code == 2 && said.contains("POST /v1/runs"), "{said}");
         if is_killed {
@@ -57,10 +58,7 @@ async fn a_run_that_is_killed_or_interrupted_in_mid_stream_goes_on() {
             assert_eq!(first.exit().await.code(), Some(130));
         }
         let (code, answer, _) = project.run(&RUN[..2], "").await;
-        assert!(
-            code == 0 && answer.ends_with("\nWhole.\n") && !answer.contains("Roses"),
-            "{answer}"
-        );
+        assert!(code == 0 && answer == "Whole.\n", "{answer}");
         let requests = project.model.received();
         assert_eq!(
             (requests.len(), &requests[1].json()["messages"][1]["content"]),
@@ -71,10 +69,10 @@ async fn a_run_that_is_killed_or_interrupted_in_mid_stream_goes_on() {
 
 #[tokio::test]
 async fn a_session_remembers_and_no_model_steers_the_terminal() {
-    let project = Project::new([says("evil\u{1b}[2J\r\u{202e}\n\ttext")]).await;
+    let project = Project::new([says("evil\u{1b}[2J\r\u{202e}\r\n\ttext")]).await;
     for (session, messages) in [(&["-s", "ada"][..], 2), (&[], 2), (&["-s", "ada"], 4), (&[], 2)] {
         let answer = project.run(&[&["run", "poet", "Hi."], session].concat(), "").await.1;
-        assert_eq!(answer, "evil\\u{1b}[2J\\r\\u{202e}\n\ttext\n");
+        assert_eq!(answer, "evil\\u{1b}[2J\\r\\u{202e}\r\n\ttext\n");
         assert_eq!(
             project.model.received().pop().unwrap().json()["messages"].as_array().unwrap().len(),
             messages
@@ -89,4 +87,18 @@ async fn a_failure_gives_its_cause_and_never_the_key() {
             .await;
     let (code, _, said) = project.run(&["run", "poet", "Hi."], "").await;
     assert!(code == 1 && said.contains("is wrong") && !said.contains(KEY), "{said}");
+}
+
+#[tokio::test]
+async fn a_run_that_ends_during_another_command_is_shown_and_not_repeated() {
+    let project =
+        Project::new([says("Cut.").cut(1, Ending::Hang), says("Same."), says("Same.")]).await;
+    let mut first = project.command(&["run", "poet", "First."]).spawn().unwrap();
+    project.model.wait_for(|_| true).await;
+    first.kill().await.unwrap();
+    assert_eq!(project.run(&["run", "poet", "Second."], "").await.0, 0);
+
+    let (code, answer, said) = project.run(&["run", "poet", "First."], "").await;
+    assert_eq!((code, &*answer, project.model.received().len()), (0, "Same.\n", 3), "{said}");
+    assert!(project.run(&["run", "poet"], "").await.2.contains("has no interrupted run"));
 }

@@ -74,6 +74,11 @@ async fn each_mistake_names_the_file_the_line_and_the_nearest_right_name() {
         ("\"small\"", "small", 3, ""),
         ("${MODEL_KEY}", KEY, 5, "secrets come from the environment"),
         ("MODEL_KEY", "OTHER_KEY", 5, "OTHER_KEY is not set"),
+        ("\"${MODEL_KEY}\"", "\"${sk-test-s3cret}\"", 5, "not its value"),
+        ("api_key = \"${MODEL_KEY}\"", "headers = \"Bearer sk-test-s3cret\"", 5, "must be a map"),
+        ("[agents.keeper.policy]", "", 22, "belongs in [agents.NAME.policy]"),
+        ("[models.default]", "log = \"~/x\"\n[models.default]", 1, "whole path"),
+        ("[models.default]", "log = \"prompt.md\"\n[models.default]", 1, "is a file"),
         ("prompt.md", "absent.md", 8, "absent.md"),
         ("prompt = \"keeper\"", "prompt = \"keper\"", 16, "the nearest is `keeper`"),
         ("{ owner =", "{ onwer =", 16, "undefined"),
@@ -95,4 +100,16 @@ async fn each_mistake_names_the_file_the_line_and_the_nearest_right_name() {
         );
     }
     assert!(project.model.received().is_empty() && !project.path(".cairnflow").exists());
+}
+
+#[tokio::test]
+async fn a_date_reaches_the_model_as_it_was_written() {
+    let project = Project::new([says("Hello.")]).await;
+    fs::write(project.path("agents.toml"), project.settings().replace("\"Zoë\"", "2024-01-31"))
+        .unwrap();
+    assert_eq!(project.run(&["run", "keeper", "Hi."], "").await.0, 0);
+    assert_eq!(
+        project.model.received()[0].json()["messages"][0]["content"],
+        "You keep 2024-01-31's notes."
+    );
 }

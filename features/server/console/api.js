@@ -23,7 +23,7 @@
  *   prompts: { prompt_id: string, version: string }[], caps: { max_tool_calls: number, tool_calls: number } }} PlannerView
  * @typedef {{ step: number, steps: number, event: string, cursor: string, at: number, run: Run, phase: string?,
  *   transcript: Message[], omitted_messages: number, draft: string, pending: Work[], planner: PlannerView?,
- *   usage: Usage }} Moment
+ *   usage: Usage, fork_step: number }} Moment
  * @typedef {{ id: string, run_id: string, type: string, payload: { text?: string } }} StreamEvent
  * @typedef {{ read_only: boolean, agent_ids: string[] }} Info
  * @typedef {Record<string, string | number | null | undefined>} Query
@@ -42,6 +42,7 @@ export class ApiError extends Error {
 
 /** @param {string} token It is forgotten when the tab closes. */
 export function useToken(token) {
+  if (!/^[ -~]+$/.test(token.trim())) throw new Error("A token has only visible ASCII characters. Was more than the token pasted?");
   sessionStorage.setItem("cairnflow.token", token.trim());
 }
 

@@ -6,6 +6,10 @@ import { button, h, linkTo, reconcile } from "./dom.js";
 import { json } from "./format.js";
 
 const PAGE = 50;
+const SETTLING_MS = 1000;
+
+/** @type {WeakMap<Element, number>} */
+const movedAt = new WeakMap();
 
 /**
  * @param {string} label
@@ -85,8 +89,8 @@ function formOf(request) {
 }
 
 /**
- * A form never moves or changes while it is shown, and a new one comes last, so that a click cannot
- * land on another request than was read.
+ * A form never changes while it is shown, a new one comes last, and one that has just moved takes no
+ * answer, so that a click cannot land on another request than was read.
  * @param {HTMLElement} parent
  * @param {import("./api.js").Info} info
  * @param {() => void} onAnswered
@@ -99,6 +103,9 @@ export function awaitList(parent, info, onAnswered) {
     const actions = !info.read_only && h("div", "actions", ...buttons);
     const form = h("form", { className: "card await stop", tabIndex: -1, ariaLabel: title }, heading, ...content, actions);
     return onSubmit(form, async (data) => {
+      if (performance.now() - (movedAt.get(form) ?? -Infinity) < SETTLING_MS) {
+        throw new Error("This request has just moved. Check that it is the one you mean, and answer again.");
+      }
       await routesOf(run_id).post(`/awaits/${encodeURIComponent(request.id)}`, { kind: request.kind, ...answer(data) });
       form.focus();
       actions && actions.replaceChildren(h("span", "faint", "Answered."));
@@ -108,13 +115,23 @@ export function awaitList(parent, info, onAnswered) {
   const keyOf = (/** @type {import("./api.js").PendingAwait} */ pending) => JSON.stringify([pending.run_id, pending.request.id]);
   /** @type {Map<string, import("./api.js").PendingAwait>} */
   let shown = new Map();
-  return (/** @type {import("./api.js").PendingAwait[]} */ open) => {
+  return async (/** @type {import("./api.js").PendingAwait[]} */ open, isWhole = true) => {
     const now = new Map(open.map((pending) => [keyOf(pending), pending]));
+    // What is missing from one page of many may only have been pushed to the next.
+    const unseenRuns = new Set([...shown].filter(([key]) => !isWhole && !now.has(key)).map(([, { run_id }]) => run_id));
+    const others = await Promise.all([...unseenRuns].map((id) => routesOf(id).get("").then((run) => run.awaits, () => [])));
+    const stillOpen = new Set(others.flat().map(keyOf));
+    const placeOf = (/** @type {Element} */ form) => form.getBoundingClientRect().top;
+    const places = new Map([...parent.children].map((form) => [form, placeOf(form)]));
+    const isKept = (/** @type {string} */ key) => now.has(key) || stillOpen.has(key);
     // Under the pointer, one that has been answered keeps its place.
     const isHeld = parent.matches(":hover");
-    shown = new Map([...[...shown].filter(([key]) => isHeld || now.has(key)), ...now]);
+    shown = new Map([...[...shown].filter(([key]) => isHeld || isKept(key)), ...now]);
     reconcile(parent, [...shown.values()], render, keyOf);
-    [...shown.keys()].forEach((key, place) => parent.children[place].toggleAttribute("inert", !now.has(key)));
+    [...shown.keys()].forEach((key, place) => parent.children[place].toggleAttribute("inert", !isKept(key)));
+    for (const [form, place] of places) {
+      if (form.isConnected && placeOf(form) !== place) movedAt.set(form, performance.now());
+    }
   };
 }
 
@@ -129,8 +146,8 @@ export function inboxPage(info, signal) {
   const load = keepLoading(
     async () => {
       const page = await get("awaits", { limit }, signal);
-      showAwaits(page.items);
-      [empty.hidden, more.hidden] = [page.items.length > 0, !page.next];
+      await showAwaits(page.items, !page.next);
+      [empty.hidden, more.hidden] = [page.items.length > 0 || Boolean(page.next), !page.next];
     },
     1500,
     signal,

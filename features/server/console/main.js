@@ -20,6 +20,7 @@ function showPage() {
   if (!info) return;
   leaving.abort();
   leaving = new AbortController();
+  document.querySelectorAll("dialog").forEach((dialog) => dialog.close());
   const [, name, argument = ""] = /^#\/(runs\/|inbox|\??)(.*)$/s.exec(location.hash) ?? [];
   const page = { "runs/": runPage, inbox: inboxPage }[name] ?? runsPage;
   const decoded = page === runPage ? (new URLSearchParams(`id=${argument}`).get("id") ?? "") : argument;

@@ -27,7 +27,7 @@ function actionsOf(run, info, reload) {
    */
   const action = (verb, route, content, bodyOf = () => null) =>
     button(verb, () =>
-      ask(`${verb} this run`, [content], `${verb} run`, async (data) => {
+      ask(`${verb} this run`, [h("p", "id", run.run_id), content], `${verb} run`, async (data) => {
         await routesOf(run.run_id).post(route, bodyOf(String(data.get("text") ?? "")));
         reload();
       }),
@@ -65,10 +65,12 @@ function headingOf(run, actions) {
 
 /**
  * @param {string} runId
- * @param {number} step
+ * @param {import("./api.js").Moment} shown
  */
-function askForFork(runId, step) {
-  const about = h("p", "", `A new run goes on from step ${step}. What was under way then is done again, and approvals are asked for again.`);
+function askForFork(runId, shown) {
+  const step = shown.fork_step;
+  const why = step < shown.step ? `, the last one up to step ${shown.step} that can be copied` : "";
+  const about = h("p", "", `A new run goes on from step ${step}${why}. What was under way then is done again, and approvals are asked for again.`);
   ask("Fork from here", [about, field("Its id, if you want to choose one", h("input", { name: "id" }))], "Fork", async (data) => {
     location.hash = linkTo((await routesOf(runId).post("/fork", { step, run_id: data.get("id") || null })).run_id);
   });
@@ -86,7 +88,7 @@ export function runPage(info, signal, runId) {
   let deltas = /** @type {import("./api.js").StreamEvent[]} */ ([]);
 
   const [heading, notice, awaits, tree, state] = ["", "", "stack", "", ""].map((className) => h("div", className));
-  const [position, fork] = [h("output", "number"), button("Fork from here", () => now && askForFork(runId, now.step))];
+  const [position, fork] = [h("output", "number"), button("Fork from here", () => now && askForFork(runId, now))];
   const slider = h("input", { type: "range", id: "step", ariaLabel: "Step", min: "1", oninput: () => goTo(slider.valueAsNumber) });
   const latest = button("Latest", () => goTo(Infinity));
   const travel = h("div", { className: "card travel", hidden: true }, position, slider, latest, !info.read_only && fork);
@@ -165,10 +167,10 @@ export function runPage(info, signal, runId) {
       show(heading, stable, () => headingOf(run, info.read_only ? [] : actionsOf(run, info, () => loadRun())));
       show(notice, stable, noticeOf);
       show(tree, family.length > 1 ? family.map((it) => ({ ...it, updated_at: 0 })) : null, () => treeOf(family, runId));
-      showAwaits(run.awaits);
+      await showAwaits(run.awaits);
       conversation.hidden = !run.agent_id;
       const seen = JSON.stringify([run.updated_at, run.status, version]);
-      if (seen === loaded.run) return;
+      if (seen === loaded.run) return timeline.tick();
       const items = routes.get("/timeline").catch(unlessUnsupported);
       loaded.run = seen;
       loadMoment();

@@ -123,6 +123,10 @@ export function timelineView(onPick) {
   return {
     element: h("div", "", list, details),
 
+    /** Lets the durations of open work run on. */
+    tick() {
+      if (items.some((item) => item.ended_at === null)) draw();
+    },
     /** @param {Work[]} all */
     show(all) {
       const isAtEnd = list.scrollHeight - list.scrollTop - list.clientHeight < ROW_HEIGHT;

@@ -59,7 +59,10 @@ impl Guard {
             request.method() == Method::GET && header("sec-fetch-dest") == Some("document");
         let is_foreign =
             matches!(header("sec-fetch-site"), Some("cross-site" | "same-site")) && !is_link;
-        if is_foreign || !header(ORIGIN.as_str()).is_none_or(is_ours) {
+        // No page can set this header, and a proxy that rewrites `Host` leaves it alone.
+        let is_vouched_for =
+            header("sec-fetch-site") == Some("same-origin") && self.access.has_token();
+        if is_foreign || !(is_vouched_for || header(ORIGIN.as_str()).is_none_or(is_ours)) {
             return Err("requests from the pages of other sites are refused");
         }
         Ok(())

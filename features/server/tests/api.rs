@@ -204,6 +204,8 @@ async fn each_mistake_gets_json_with_a_fitting_status_and_its_cause() {
         (get("/v1/runs/%FF"), 400, "UTF-8"),
         (get("/v1/runs?limit=0"), 400, "between 1 and"),
         (get("/v1/runs?status=asleep"), 400, "asleep"),
+        (get("/v1/runs?stauts=failed"), 400, "unknown parameter `stauts`"),
+        (start("support.chat", "s").header("Idempotency-Key", "c"), 409, "exists already"),
         (get("/v1/runs/r/steps/999"), 400, "has taken"),
         (get("/v1/runs/r/events").header("Last-Event-ID", "soon"), 400, "cursor"),
         (get("/v1/nothing"), 404, "openapi.json"),
@@ -258,5 +260,27 @@ async fn the_document_has_an_id_for_each_operation_and_no_loose_reference() {
             document.pointer(reference.split('"').next().unwrap()).is_some(),
             "{reference:.60}"
         );
+    }
+}
+
+#[tokio::test]
+async fn a_fork_is_safe_to_repeat_and_each_moment_names_a_step_that_can_be_forked() {
+    let world = World::new().await;
+    world.waiting("r").await;
+    let fork = |step| {
+        world.posting("/v1/runs/r/fork", json!({"step": step})).header("Idempotency-Key", "f")
+    };
+    for (step, status) in [(1, 201), (1, 200), (0, 409)] {
+        assert_eq!(world.send(fork(step)).await.0, status);
+    }
+    assert_eq!(world.get("/v1/runs?agent_id=chat&limit=1").await["items"][0]["run_id"], "f");
+
+    world.post("/v1/runs/r/cancel", Value::Null).await;
+    world.attach("r").result().await.unwrap();
+    for step in 1..=world.get("/v1/runs/r/steps/last").await["steps"].as_u64().unwrap() {
+        let named =
+            world.get(&format!("/v1/runs/r/steps/{step}")).await["fork_step"].as_u64().unwrap();
+        let status_at = async |step| world.post("/v1/runs/r/fork", json!({"step": step})).await.0;
+        assert_eq!((status_at(named).await, status_at(step).await == 201), (201, named == step));
     }
 }

@@ -71,6 +71,13 @@ async fn with_a_token_only_what_holds_no_data_is_open() {
         world.send(world.request(Method::GET, "/v1/runs").bearer_auth("s3cret")).await.0,
         200
     );
+    for (site, status) in [("same-origin", 200), ("cross-site", 403)] {
+        let proxied = world
+            .request(Method::GET, "/v1/runs")
+            .bearer_auth("s3cret")
+            .header("origin", "https://agents.example:8443");
+        assert_eq!(world.send(proxied.header("sec-fetch-site", site)).await.0, status);
+    }
 }
 
 #[tokio::test]

@@ -11,6 +11,7 @@ use super::run::Run;
 use super::{ChildNews, PlanOutput, PolicyRequest, Route, policy_activity};
 use crate::awaits::{Answer, Await, AwaitClarification};
 use crate::events::{Hook, Phase};
+use crate::json::is_small;
 use crate::model::{Message, Part};
 use crate::outcome::{Limit, RunError};
 use crate::policy::OnMissingFields;
@@ -53,7 +54,7 @@ impl Run {
         plan.retry_hint.iter().for_each(|hint| self.emit(Hook::RetryHint(Box::new(hint.clone()))));
 
         let disabled = if plan.needs_policy {
-            self.consult_policy(&mut calls, plan.retry_hint).await
+            Box::pin(self.consult_policy(&mut calls, plan.retry_hint)).await
         } else {
             None
         };
@@ -71,8 +72,8 @@ impl Run {
         let clarifications = plan.clarifications.into_iter().filter(|_| limit.is_none()).collect();
         self.ask_about(&mut calls, turn);
         let answers = self.clarify(clarifications, "clarify");
-        let running: Vec<_> = calls.into_iter().map(|call| self.run_call(call)).collect();
-        let (ended, answers) = self.ctx.join(self.ctx.join_all(running), answers).await;
+        let running = self.ctx.join_all(calls.into_iter().map(|call| self.run_call(call)));
+        let (ended, answers) = self.ctx.join(running, answers).await;
 
         let missing = self.settle(ended);
         answers.into_iter().for_each(|answer| self.remember(Message::user(answer)));
@@ -84,7 +85,7 @@ impl Run {
             .or(limit)
             .or(too_many_failures.then_some(Limit::FailureCap));
         match missing.filter(|_| limit.is_none()) {
-            Some(hint) => self.handle_missing_fields(hint).await,
+            Some(hint) => Box::pin(self.handle_missing_fields(hint)).await,
             None => limit,
         }
     }
@@ -263,6 +264,7 @@ fn for_the_model(result: &ToolResult, explain_denial: bool, longest_bytes: u64) 
         Ok(_) if explain_denial => {
             json!({"denied": true, "message": "A person denied this call, so it did not run."})
         }
+        Ok(value) if is_small(value, longest_bytes) => value.clone(),
         Ok(value) => match value.to_string() {
             text if text.len() as u64 > longest_bytes => {
                 let note = format!(

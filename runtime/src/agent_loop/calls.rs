@@ -5,7 +5,9 @@ use serde_json::{Value, json};
 
 use super::people::Asked;
 use super::run::Run;
-use super::{Execution, Gate, PlannedCall, Route, ToolOutput, ToolRequest, tool_activity};
+use super::{
+    Execution, Gate, PlannedCall, Route, STOPPED_BY_CANCEL, ToolOutput, ToolRequest, tool_activity,
+};
 use crate::awaits::{
     Answer, Await, AwaitConfirmation, AwaitExternalTools, AwaitQuestions, Decision, ExternalCall,
     Requester,
@@ -175,9 +177,14 @@ impl Run {
     }
 
     async fn confirm_and_perform(&self, call: &Call, trail: &mut Trail) -> Outcome {
-        let Some(gate) = call.gate() else {
-            return self.perform(call, trail, std::future::pending()).await;
-        };
+        match call.gate() {
+            // The rarer paths are boxed here and elsewhere, so that the common one's future stays small.
+            Some(gate) => Box::pin(self.perform_once_approved(call, gate, trail)).await,
+            None => self.perform(call, trail, std::future::pending()).await,
+        }
+    }
+
+    async fn perform_once_approved(&self, call: &Call, gate: &Gate, trail: &mut Trail) -> Outcome {
         let mut asked = call.asked.clone().ok_or_else(|| self.cut_short())?;
         loop {
             let answer = self.answer_to(&asked).await;
@@ -215,10 +222,10 @@ impl Run {
         self.begin(call, trail);
         match &call.planned.route {
             Route::Invalid(error) | Route::Refused(error) => Err(error.clone()),
-            Route::External | Route::Questions { .. } => self.await_result(call).await,
+            Route::External | Route::Questions { .. } => Box::pin(self.await_result(call)).await,
             _ if self.cut.is_raised() => Err(self.cut_short()),
             Route::Native(execution) => self.execute(call, execution, lapsed).await,
-            Route::Agent(delegation) => self.delegate(call, delegation, trail).await,
+            Route::Agent(delegation) => Box::pin(self.delegate(call, delegation, trail)).await,
         }
     }
 
@@ -245,6 +252,7 @@ impl Run {
             activity =
                 activity.queue(queue.as_str()).concurrency_key(self.input.session_id.as_str());
         }
+        drop(request);
         let stop = async { _ = self.ctx.race(self.cut.raised(), lapsed).await };
         self.work(activity, stop).await.map_err(|failure| self.error_of(call, &failure))
     }
@@ -278,7 +286,7 @@ impl Run {
     fn cut_short(&self) -> ToolError {
         ToolError::new(match self.state.read(|state| state.fatal.is_some()) {
             true => "the call was stopped, because the run failed",
-            false if self.abort.is_raised() => "the call was stopped, because the run was canceled",
+            false if self.abort.is_raised() => STOPPED_BY_CANCEL,
             false => "the call was stopped, because the run has used up its time",
         })
     }

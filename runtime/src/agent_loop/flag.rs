@@ -50,7 +50,11 @@ impl Future for Raised {
         if inner.is_raised {
             return Poll::Ready(());
         }
-        inner.waiters.insert(self.id, task.waker().clone());
+        inner
+            .waiters
+            .entry(self.id)
+            .and_modify(|known| known.clone_from(task.waker()))
+            .or_insert_with(|| task.waker().clone());
         Poll::Pending
     }
 }

@@ -244,7 +244,7 @@ impl Run {
             if is_held {
                 drop(self.ctx.wait_until(|| !self.state.read(|state| state.people.is_held)).await);
             } else {
-                self.hold(pause).await;
+                Box::pin(self.hold(pause)).await;
             }
         }
     }

@@ -38,6 +38,8 @@ pub(crate) const CHILD_NEWS: Signal<(String, ChildNews)> = Signal::new("child_ne
 pub(crate) const LATEST_TURN: Activity<String, Option<String>> =
     Activity::new("cairnflow.latest_turn");
 
+pub(crate) const STOPPED_BY_CANCEL: &str = "the call was stopped, because the run was canceled";
+
 // Activities are named for their agent and tool, so the engine parks a run that needs one which
 // this worker lacks.
 

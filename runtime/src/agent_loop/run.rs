@@ -103,7 +103,10 @@ impl Run {
     }
 
     pub fn policy<T>(&self, read: impl FnOnce(&RunPolicy) -> T) -> T {
-        self.state.read(|state| read(state.policy.as_ref().unwrap_or(&RunPolicy::default())))
+        self.state.read(|state| match &state.policy {
+            Some(policy) => read(policy),
+            None => read(&RunPolicy::default()),
+        })
     }
 
     /// A fork of a child is nobody's child.
@@ -132,17 +135,9 @@ impl Run {
     }
 
     pub fn emit(&self, hook: Hook) {
-        let (agent, session, turn) = (
-            self.input.agent_id.clone(),
-            self.input.session_id.clone(),
-            self.input.turn_id.clone(),
-        );
-        let origin = Origin {
-            agent,
-            session,
-            turn,
-            parent: self.parent().map(|parent| parent.run_id.clone()),
-        };
+        let RunInput { agent_id: agent, session_id: session, turn_id: turn, .. } = &self.input;
+        let origin =
+            Origin { agent, session, turn, parent: self.parent().map(|parent| &parent.run_id) };
         self.or_abort(self.ctx.publish(Name::new(HOOK_KIND), &Stored { origin, step: None, hook }));
     }
 

@@ -108,7 +108,7 @@ impl Run {
                 break limit;
             }
         };
-        self.finalize(limit).await
+        Box::pin(self.finalize(limit)).await
     }
 
     /// One last planner call, without tools.

@@ -103,19 +103,24 @@ impl RuntimeClient {
     }
 
     /// What the paused runs that the query admits are waiting for. `limit` counts runs, newest
-    /// first, so a page may hold more awaits than that, or none.
+    /// first, so a page may hold more awaits than that. Only the last page can be empty.
     pub async fn awaits(
         &self,
         query: &RunQuery,
         after: Option<&str>,
         limit: usize,
     ) -> Result<Page<PendingAwait>> {
-        let paused = self
-            .engine
-            .list(&query.clone().status(RunStatus::Paused).to_filter(), after, limit)
-            .await?;
-        let awaits = self.waits_of(paused.items).await?.0;
-        Ok(Page::new(awaits, paused.next))
+        let (filter, mut after) =
+            (query.clone().status(RunStatus::Paused).to_filter(), after.map(str::to_owned));
+        loop {
+            let paused = self.engine.list(&filter, after.as_deref(), limit).await?;
+            let awaits = self.waits_of(paused.items).await?.0;
+            // Runs that were paused by hand ask nothing.
+            if !awaits.is_empty() || paused.next.is_none() {
+                return Ok(Page::new(awaits, paused.next));
+            }
+            after = paused.next;
+        }
     }
 
     /// The events of all runs in a session: stored ones first, then live ones. Pass

@@ -1,5 +1,5 @@
 use cairnflow_engine::history::Uid;
-use cairnflow_engine::{Filter, Labels, Payload};
+use cairnflow_engine::{self as engine, Filter, Labels, Payload, Subject};
 use futures_util::future::BoxFuture;
 
 use super::{AgentRun, RuntimeClient};
@@ -64,7 +64,8 @@ enum Continues {
 }
 
 impl StartRun {
-    /// Gives the run this id, which makes the start safe to repeat.
+    /// Gives the run this id, which makes the start safe to repeat. The id of a run of another agent
+    /// or session is refused.
     pub fn id(self, run_id: impl Into<String>) -> Self {
         Self { run_id: Some(run_id.into()), ..self }
     }
@@ -158,10 +159,7 @@ impl StartRun {
             if (labels.get(AGENT_LABEL), labels.get(SESSION_LABEL))
                 != (Some(&input.agent_id), Some(&input.session_id))
             {
-                return Err(Error::invalid(
-                    format!("run id {run_id:?}"),
-                    "a run of another agent or session has it",
-                ));
+                return Err(engine::Error::already_exists(Subject::Run, &run_id).into());
             }
         }
         // Whoever ended or deleted the session meanwhile may have looked too early to see this run.

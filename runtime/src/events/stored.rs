@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use cairnflow_engine::client::{Content, LogEvent, Source};
 use cairnflow_engine::history::{Closing, Entry, Published};
-use cairnflow_engine::{ActivityContext, Cursor, Failure, Status, Timestamp};
+use cairnflow_engine::{ActivityContext, Cursor, Failure, Name, Status, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::{Attempt, Hook, HookEvent, Progress};
@@ -19,12 +19,12 @@ pub(crate) const HOOK_KIND: &str = "cairnflow.hook";
 
 /// Stored with every event, so that a reader can begin anywhere.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Origin {
-    pub agent: String,
-    pub session: String,
-    pub turn: String,
+pub(crate) struct Origin<Text = String> {
+    pub agent: Text,
+    pub session: Text,
+    pub turn: Text,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub parent: Option<String>,
+    pub parent: Option<Text>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -39,37 +39,33 @@ pub(crate) struct Stored<O> {
 #[derive(Clone)]
 pub(crate) struct Publisher {
     pub activity: ActivityContext,
-    source: Arc<(Origin, String)>,
+    run: Arc<RunContext>,
+    step: Name,
 }
 
 impl Publisher {
     /// A repeated attempt first withdraws what the earlier ones published.
     pub async fn begin(
         activity: ActivityContext,
-        run: &RunContext,
-        step: String,
+        run: &Arc<RunContext>,
+        step: &str,
     ) -> Result<Self, Failure> {
-        let (agent, session, turn) =
-            (run.agent_id.clone(), run.session_id.clone(), run.turn_id.clone());
-        let origin = Origin {
-            agent,
-            session,
-            turn,
-            parent: run.parent.as_ref().map(|parent| parent.run_id.clone()),
-        };
-        let publisher = Self { activity, source: Arc::new((origin, step)) };
+        let publisher = Self { activity, run: run.clone(), step: step.into() };
         if publisher.activity.attempt() > 1 {
-            publisher.publish(Hook::AttemptReset { step: publisher.source.1.clone() }).await?;
+            publisher.publish(Hook::AttemptReset { step: step.to_owned() }).await?;
         }
         Ok(publisher)
     }
 
     pub async fn publish(&self, hook: Hook) -> Result<(), Failure> {
-        let (origin, step) = &*self.source;
+        let run = &self.run;
+        let parent = run.parent.as_ref().map(|parent| &parent.run_id);
+        let origin =
+            Origin { agent: &run.agent_id, session: &run.session_id, turn: &run.turn_id, parent };
         self.activity
             .publish(
-                cairnflow_engine::Name::new(HOOK_KIND),
-                &Stored { origin, step: Some(step.clone()), hook },
+                Name::new(HOOK_KIND),
+                &Stored { origin, step: Some(self.step.to_string()), hook },
             )
             .await
     }

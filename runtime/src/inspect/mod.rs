@@ -11,7 +11,7 @@ use cairnflow_engine::history::{Entry, Event};
 use cairnflow_engine::{Error as EngineError, Filter};
 
 pub use moment::{Moment, PlannerView};
-pub use summary::{RunSearch, RunSummary};
+pub use summary::{RunSearch, RunSummary, full_agent_id};
 pub use timeline::timeline;
 pub use work::{TimelineItem, Try, WorkKind, WorkStatus};
 

@@ -18,6 +18,7 @@ use crate::model::{Message, Usage, is_placeholder};
 use crate::outcome::Limit;
 use crate::planner::{PlanView, Reminder};
 use crate::prompt::PromptRef;
+use crate::store::RunStatus;
 
 /// How a run stood after one of its steps. Of a plain workflow it has no phase, transcript or planner.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -27,6 +28,8 @@ pub struct Moment {
     pub step: u64,
     /// How many steps the run has taken by now.
     pub steps: u64,
+    /// The latest step up to this one at which the run can be forked.
+    pub fork_step: u64,
     /// The event that the step answered, in words.
     pub event: String,
     /// The last position in the log that the moment includes.
@@ -103,6 +106,7 @@ impl Moment {
         let mut moment = Self {
             step,
             steps,
+            fork_step: history.latest_fork_point(),
             event: events
                 .nth(step.saturating_sub(1) as usize)
                 .map(ToString::to_string)
@@ -124,6 +128,15 @@ impl Moment {
         if let Some(agent) = moment.run.agent_id.clone().filter(|_| step > 0) {
             let plan_op = moment.read_events(&history, &agent);
             continues = moment.replay(&history, plan_op)?;
+        }
+        // A run that is stopped from outside publishes no end.
+        let last_phase = match moment.run.status {
+            RunStatus::Failed => Some(Phase::Failed),
+            RunStatus::Canceled => Some(Phase::Canceled),
+            _ => None,
+        };
+        if last_phase.is_some() && moment.phase.is_some() {
+            (moment.phase, moment.draft) = (last_phase, String::new());
         }
         Ok((moment, continues))
     }

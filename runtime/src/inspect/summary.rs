@@ -90,3 +90,13 @@ impl RunSearch {
         filter
     }
 }
+
+/// The known agent id that `name` stands for: itself, or the only one with that after its first dot.
+pub fn full_agent_id<'a>(name: &'a str, known: impl IntoIterator<Item = &'a str>) -> &'a str {
+    let is_meant =
+        |id: &&str| *id == name || id.split_once('.').is_some_and(|(_, short)| short == name);
+    match known.into_iter().filter(is_meant).collect::<Vec<_>>()[..] {
+        [only] => only,
+        _ => name,
+    }
+}

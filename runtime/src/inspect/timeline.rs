@@ -6,7 +6,7 @@ use cairnflow_engine::history::{
 };
 
 use super::{TimelineItem, Try, WorkKind, WorkStatus};
-use crate::agent_loop::{ANSWER, PlanRequest, ToolRequest, plan_activity};
+use crate::agent_loop::{ANSWER, PlanRequest, STOPPED_BY_CANCEL, ToolRequest, plan_activity};
 use crate::awaits::{Answer, Await};
 use crate::events::{Hook, ToolEnd};
 use crate::names::AGENT_LABEL;
@@ -118,6 +118,12 @@ impl Builder<'_> {
             Event::ActivityEnded { op, outcome } | Event::ChildEnded { op, outcome } => {
                 self.end_op(*op, outcome)
             }
+            // A fork does again what was open, so the original's time is not its own.
+            Event::Forked { .. } => {
+                for &place in self.open.values() {
+                    self.items[place].started_at = self.now;
+                }
+            }
             Event::TimerFired { op } => self.end(&Key::Op(*op), WorkStatus::Completed, None),
             Event::ChildStarted { op, run_id, .. } => self
                 .item(&Key::Op(*op))
@@ -224,6 +230,7 @@ impl Builder<'_> {
             Hook::ToolResultReceived(ToolEnd { tool_call_id, error, denied, .. }) => {
                 let status = match &error {
                     _ if denied => WorkStatus::Denied,
+                    Some(error) if error == STOPPED_BY_CANCEL => WorkStatus::Canceled,
                     Some(_) => WorkStatus::Failed,
                     None => WorkStatus::Completed,
                 };

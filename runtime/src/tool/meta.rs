@@ -9,7 +9,7 @@ use crate::events::{Hook, Publisher, ToolOutputDelta};
 /// What a tool is told about the call that it serves.
 #[derive(Clone)]
 pub struct ToolCallMeta {
-    pub(crate) run: RunContext,
+    pub(crate) run: Arc<RunContext>,
     pub(crate) tool_call_id: String,
     pub(crate) tool_name: String,
     pub(crate) source: CallSource,

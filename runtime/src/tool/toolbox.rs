@@ -169,7 +169,7 @@ impl ReadyCall {
     pub async fn run(self, caller: impl Caller) -> Result<Value, ToolError> {
         let (tool, caller) = (&self.tool.tool, Arc::new(caller));
         let meta = ToolCallMeta {
-            run: RunContext::none(),
+            run: RunContext::none().into(),
             tool_call_id: caller.call_id(),
             tool_name: tool.definition.name.clone(),
             source: CallSource::Outside(caller.clone()),

@@ -26,6 +26,7 @@ use crate::agent_loop::{
 use crate::context::RunContext;
 use crate::error::Error;
 use crate::events::Publisher;
+use crate::json::{SMALL_DEPTH, is_small};
 use crate::model::{ModelClient, ToolDefinition};
 use crate::names::{MOST_LABELS_WITH_POLICY, check_labels, with_headroom};
 use crate::policy::{PolicyDecision, PolicyEngine, PolicyInput};
@@ -96,8 +97,8 @@ async fn execute(
     request: ToolRequest,
     trace_content: bool,
 ) -> Result<ToolOutput, Failure> {
-    let (run, limits) = (as_running(request.run, &ctx), with_headroom(ctx.limits()));
-    let publisher = Publisher::begin(ctx, &run, request.tool_call_id.clone()).await?;
+    let (run, limits) = (Arc::new(as_running(request.run, &ctx)), with_headroom(ctx.limits()));
+    let publisher = Publisher::begin(ctx, &run, &request.tool_call_id).await?;
     let meta = ToolCallMeta {
         run,
         tool_call_id: request.tool_call_id,
@@ -105,7 +106,9 @@ async fn execute(
         source: CallSource::Run(publisher),
     };
     let result = tool.execute(meta, request.payload, trace_content).await?;
-    Payload::encode_within(&result, &limits, "the tool's result")?;
+    if !is_small(&result, limits.most_payload_bytes()) || limits.most_json_depth() < SMALL_DEPTH {
+        Payload::encode_within(&result, &limits, "the tool's result")?;
+    }
     Ok(ToolOutput { preview: tool.preview(&result), result })
 }
 

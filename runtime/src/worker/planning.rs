@@ -52,7 +52,7 @@ pub(super) async fn plan(
     let transcript = Transcript { earlier_runs, this_run: view.messages.clone() };
     let input =
         PlanInput { run: run.clone(), turn, finalizing, transcript, tools: tools.clone(), view };
-    let publisher = Publisher::begin(ctx, &run, plan_step(turn)).await?;
+    let publisher = Publisher::begin(ctx, &run, &plan_step(turn)).await?;
     let context = PlannerContext {
         services: services.clone(),
         run,

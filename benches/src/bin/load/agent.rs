@@ -1,6 +1,6 @@
 use cairnflow_runtime::{Agent, AgentRef, Failure, Plan, PlanInput, Runtime, Tool};
 
-use crate::measure::{id_prefix, in_lanes, print_peak_rss};
+use crate::measure::{id_prefix, in_lanes, print_peak_rss, timed};
 use crate::{Common, Fallible};
 
 const AGENT: AgentRef = AgentRef::new("load.agent");
@@ -34,14 +34,14 @@ pub async fn run(Common { dir, runs }: Common, turns: u32, in_flight: u64) -> Fa
 
     let timings = in_lanes(runs, in_flight, move |number| {
         let start = client.start("load", "Go.").id(format!("agent-{prefix}-{number}"));
-        async move {
+        timed(async move {
             let outcome = start.await?.result().await?;
             if outcome.text() == Some(&turns.to_string()) {
                 Ok(())
             } else {
                 Err(format!("run {number} gave {outcome:?}").into())
             }
-        }
+        })
     });
     let (timings, after) = (timings.await?, runtime.stats().await?);
     runtime.shutdown().await?;

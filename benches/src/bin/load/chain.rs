@@ -2,41 +2,22 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use cairnflow_benches::{CHAIN, Chain, ECHO, builder};
-use cairnflow_engine::Builder;
-use cairnflow_engine::time::seconds;
+use cairnflow_engine::Client;
 
-use crate::measure::{id_prefix, in_lanes, print_peak_rss};
+use crate::measure::{Timings, id_prefix, in_lanes, print_peak_rss, timed};
 use crate::{Common, Fallible};
 
-pub async fn run(
-    Common { dir, runs }: Common,
-    steps: u64,
-    in_flight: u64,
-    retention: Option<u64>,
-) -> Fallible {
+pub async fn run(Common { dir, runs }: Common, steps: u64, in_flight: u64) -> Fallible {
     let echoes = Arc::new(AtomicU64::new(0));
     let counter = echoes.clone();
     let counting_echo = move |_, text| {
         counter.fetch_add(1, Ordering::Relaxed);
         async { Ok(text) }
     };
-    let builder = retention.map(seconds).into_iter().fold(builder(), Builder::retention);
-    let engine = builder.substitute(ECHO, counting_echo).open(dir).await?;
-    let (client, prefix, before) = (engine.client(), id_prefix(), engine.stats().await?);
-
-    let timings = in_lanes(runs, in_flight, move |number| {
-        let input = Chain::numbered(number, steps);
-        let start = client.start(CHAIN, &input).id(format!("chain-{prefix}-{number}"));
-        async move {
-            let output = start.await?.result().await?;
-            if output == input.text {
-                Ok(())
-            } else {
-                Err(format!("run {number} returned {output:?}").into())
-            }
-        }
-    });
-    let (timings, after) = (timings.await?, engine.stats().await?);
+    let engine = builder().substitute(ECHO, counting_echo).open(dir).await?;
+    let before = engine.stats().await?;
+    let timings = run_chains(engine.client(), runs, steps, in_flight).await?;
+    let after = engine.stats().await?;
     engine.shutdown().await?;
 
     let (expected, ran) = (runs.saturating_mul(steps), echoes.load(Ordering::Relaxed));
@@ -52,4 +33,27 @@ pub async fn run(
     println!("syncs {}", after.syncs - before.syncs);
     println!("log_bytes {}", after.log_bytes - before.log_bytes);
     print_peak_rss()
+}
+
+pub async fn run_chains(
+    client: Client,
+    runs: u64,
+    steps: u64,
+    in_flight: u64,
+) -> Fallible<Timings> {
+    let prefix = id_prefix();
+    in_lanes(runs, in_flight, move |number| {
+        let client = client.clone();
+        timed(async move { run_chain(&client, prefix, number, steps).await })
+    })
+    .await
+}
+
+pub async fn run_chain(client: &Client, prefix: u64, number: u64, steps: u64) -> Fallible {
+    let input = Chain::numbered(number, steps);
+    match client.start(CHAIN, &input).id(format!("chain-{prefix}-{number}")).await?.result().await?
+    {
+        output if output == input.text => Ok(()),
+        output => Err(format!("run {number} returned {output:?}").into()),
+    }
 }

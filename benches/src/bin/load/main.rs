@@ -2,13 +2,22 @@
 
 mod agent;
 mod chain;
+mod fan_out;
 mod idle;
 mod measure;
+mod reopen;
+mod replay;
+mod steady;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use clap::builder::RangedU64ValueParser;
 use clap::{Args, Parser, value_parser};
+
+#[cfg(feature = "mimalloc")]
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Fallible<T = ()> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
@@ -20,14 +29,11 @@ enum Workload {
         #[command(flatten)]
         common: Common,
         /// Activities in each run
-        #[arg(long, value_parser = value_parser!(u64).range(1..))]
+        #[arg(long, value_parser = positive())]
         steps: u64,
         /// Runs under way at once
-        #[arg(long, value_parser = value_parser!(u64).range(1..))]
+        #[arg(long, value_parser = positive())]
         in_flight: u64,
-        /// Delete each run this long after its end, and compact as the log grows
-        #[arg(long, value_name = "SECONDS", value_parser = value_parser!(u64).range(1..))]
-        retention: Option<u64>,
     },
     /// Agent runs; a turn is one planner call and one tool call with a 1 KiB result
     Agent {
@@ -37,7 +43,7 @@ enum Workload {
         #[arg(long, value_parser = value_parser!(u32).range(1..))]
         turns: u32,
         /// Runs under way at once
-        #[arg(long, value_parser = value_parser!(u64).range(1..))]
+        #[arg(long, value_parser = positive())]
         in_flight: u64,
     },
     /// Runs that wait on a signal and a long timer; then close, reopen and signal one
@@ -45,6 +51,58 @@ enum Workload {
         #[command(flatten)]
         common: Common,
     },
+    /// Runs of parallel activities, one run at a time
+    FanOut {
+        #[command(flatten)]
+        common: Common,
+        /// Activities in each run
+        #[arg(long, value_parser = positive())]
+        width: u64,
+    },
+    /// Records chain runs, then replays them all from the log on one thread
+    Replay {
+        #[command(flatten)]
+        common: Common,
+        /// Activities in each run
+        #[arg(long, value_parser = positive())]
+        steps: u64,
+    },
+    /// Fills a log, then times its opening until a waiting run has taken a signal and finished
+    Reopen {
+        /// The log folder, which must be empty
+        #[arg(long)]
+        dir: PathBuf,
+        /// How many finished runs
+        #[arg(long)]
+        finished: u64,
+        /// How many waiting runs
+        #[arg(long, value_parser = positive())]
+        open: u64,
+        /// End the filling with SIGKILL instead of a shutdown
+        #[arg(long)]
+        kill: bool,
+    },
+    #[command(hide = true)]
+    Fill { dir: PathBuf, finished: u64, open: u64, prefix: u64 },
+    /// Chains of 10 steps at a fixed rate, with retention; reports peaks and p99 ten times
+    Steady {
+        /// The log folder; put it on a real disk
+        #[arg(long)]
+        dir: PathBuf,
+        /// For how long
+        #[arg(long, default_value_t = 600, value_parser = positive())]
+        seconds: u64,
+        /// Runs to start each second
+        #[arg(long, default_value_t = 2000, value_parser = positive())]
+        rate: u64,
+        /// Delete each run this long after its end
+        #[arg(long, value_name = "SECONDS", default_value_t = 10, value_parser = positive())]
+        retention: u64,
+    },
+}
+
+fn positive() -> RangedU64ValueParser {
+    value_parser!(u64).range(1..)
 }
 
 #[derive(Args)]
@@ -53,18 +111,27 @@ struct Common {
     #[arg(long)]
     dir: PathBuf,
     /// How many runs
-    #[arg(long, value_parser = value_parser!(u64).range(1..))]
+    #[arg(long, value_parser = positive())]
     runs: u64,
 }
 
 #[tokio::main]
 async fn main() -> ExitCode {
     let outcome = match Workload::parse() {
-        Workload::Chain { common, steps, in_flight, retention } => {
-            chain::run(common, steps, in_flight, retention).await
-        }
+        Workload::Chain { common, steps, in_flight } => chain::run(common, steps, in_flight).await,
         Workload::Agent { common, turns, in_flight } => agent::run(common, turns, in_flight).await,
         Workload::Idle { common } => idle::run(common).await,
+        Workload::FanOut { common, width } => fan_out::run(common, width).await,
+        Workload::Replay { common, steps } => replay::run(common, steps).await,
+        Workload::Reopen { dir, finished, open, kill } => {
+            reopen::run(&dir, finished, open, kill).await
+        }
+        Workload::Fill { dir, finished, open, prefix } => {
+            reopen::fill_and_wait(&dir, finished, open, prefix).await
+        }
+        Workload::Steady { dir, seconds, rate, retention } => {
+            steady::run(&dir, seconds, rate, retention).await
+        }
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -9,24 +9,25 @@ use crate::Fallible;
 
 pub struct Timings {
     pub total: Duration,
-    sorted: Vec<Duration>,
+    /// Small, so that a million add little to the memory that is measured.
+    sorted_ms: Vec<f32>,
 }
 
 impl Timings {
     pub fn percentile_ms(&self, percent: usize) -> f64 {
-        let rank = (self.sorted.len() * percent).div_ceil(100).max(1);
-        self.sorted.get(rank - 1).map_or(0.0, |latency| latency.as_secs_f64() * 1000.0)
+        let rank = (self.sorted_ms.len() * percent).div_ceil(100).max(1);
+        self.sorted_ms.get(rank - 1).map_or(0.0, |latency| f64::from(*latency))
     }
 }
 
-/// Calls `job` for each number below `count`, `in_flight` at a time, and times each call.
+/// Calls `job` for each number below `count`, `in_flight` at a time. Each call says how long it took.
 pub async fn in_lanes<F>(
     count: u64,
     in_flight: u64,
     job: impl Fn(u64) -> F + Send + Sync + 'static,
 ) -> Fallible<Timings>
 where
-    F: Future<Output = Fallible> + Send,
+    F: Future<Output = Fallible<Duration>> + Send,
 {
     let (job, next, began) = (Arc::new(job), Arc::new(AtomicU64::new(0)), Instant::now());
     let mut lanes = JoinSet::new();
@@ -37,20 +38,23 @@ where
             while let Some(number) =
                 Some(next.fetch_add(1, Ordering::Relaxed)).filter(|number| *number < count)
             {
-                let began = Instant::now();
-                job(number).await?;
-                latencies.push(began.elapsed());
+                latencies.push(job(number).await?.as_secs_f32() * 1000.0);
             }
             Fallible::Ok(latencies)
         });
     }
-    let mut sorted = Vec::new();
+    let mut sorted = Vec::<f32>::new();
     while let Some(latencies) = lanes.join_next().await {
         sorted.extend(latencies??);
     }
     let total = began.elapsed();
-    sorted.sort_unstable();
-    Ok(Timings { total, sorted })
+    sorted.sort_unstable_by(f32::total_cmp);
+    Ok(Timings { total, sorted_ms: sorted })
+}
+
+pub async fn timed(work: impl Future<Output = Fallible>) -> Fallible<Duration> {
+    let began = Instant::now();
+    work.await.map(|()| began.elapsed())
 }
 
 /// Sets this invocation's run ids apart from any that the folder holds already.
@@ -59,11 +63,14 @@ pub fn id_prefix() -> u64 {
 }
 
 pub fn print_peak_rss() -> Fallible {
-    let status = std::fs::read_to_string("/proc/self/status")
-        .map_err(|error| format!("peak memory needs Linux's /proc: {error}"))?;
-    let field =
-        status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB"));
-    let kibibytes: f64 = field.ok_or("/proc/self/status has no VmHWM")?.parse()?;
-    println!("peak_rss_mb {:.1}", kibibytes / 1024.0);
+    println!("peak_rss_mb {:.1}", memory_mb("VmHWM")?);
     Ok(())
+}
+
+pub fn memory_mb(field: &str) -> Fallible<f64> {
+    let status = std::fs::read_to_string("/proc/self/status")
+        .map_err(|error| format!("measuring memory needs Linux's /proc: {error}"))?;
+    let value = status.lines().find_map(|line| line.strip_prefix(field)?.strip_suffix(" kB"));
+    let value = value.ok_or_else(|| format!("/proc/self/status has no {field}"))?;
+    Ok(value.trim_start_matches(':').trim().parse::<f64>()? / 1024.0)
 }

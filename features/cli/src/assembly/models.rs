@@ -15,11 +15,7 @@ macro_rules! with_settings {
             $model.max_tokens.into_iter().fold($builder, |it, tokens| it.max_tokens(tokens));
         let builder =
             $model.temperature.into_iter().fold(builder, |it, value| it.temperature(value));
-        $model
-            .extra_fields
-            .clone()
-            .into_iter()
-            .fold(builder, |it, fields| it.extra_fields(fields.into()))
+        builder.extra_fields($model.extra_fields.clone().into())
     }};
 }
 

@@ -58,16 +58,31 @@ impl Config {
                 source.at_offset(0, "it declares no agent; add a table such as [agents.assistant]")
             );
         }
+        if let Some(log) = &settings.log {
+            if log.get_ref().starts_with('~') {
+                return Err(source.at(log, "`~` means nothing here; write the whole path"));
+            }
+            if source.beside(log.get_ref()).is_file() {
+                return Err(source.at(log, "this is a file, and a log is a folder"));
+            }
+        }
         Ok(Self { settings, source })
     }
 
     pub fn log(&self) -> PathBuf {
-        self.source.beside(self.settings.log.as_deref().unwrap_or(".cairnflow/log"))
+        self.source.beside(self.settings.log.as_ref().map_or(".cairnflow/log", |log| log.get_ref()))
     }
 }
 
 /// Serde names the wrong key and then all right ones, each in backticks.
 fn reworded(message: &str) -> String {
+    if let Some((found, expected)) =
+        message.strip_prefix("invalid type: ").and_then(|rest| rest.rsplit_once(", expected "))
+    {
+        // Serde quotes the value, which may be a secret.
+        let kind = found.split(['"', '`']).next().unwrap_or_default().trim_end();
+        return format!("this must be {expected}, not this {kind}");
+    }
     let kind = match message.split_once(" `") {
         Some(("unknown field", _)) => "key",
         Some(("unknown variant", _)) => "value",
@@ -75,7 +90,10 @@ fn reworded(message: &str) -> String {
     };
     let mut names = message.split('`').skip(1).step_by(2);
     let wrong = names.next().unwrap_or_default();
-    format!("unknown {kind} `{wrong}`; {}", nearest(wrong, names))
+    match schema::homes_of(wrong).join(" or ") {
+        homes if kind == "key" && !homes.is_empty() => format!("the key `{wrong}` belongs {homes}"),
+        _ => format!("unknown {kind} `{wrong}`; {}", nearest(wrong, names)),
+    }
 }
 
 impl Source {
@@ -114,6 +132,13 @@ impl Source {
             }
             let (name, after) =
                 after.split_once('}').ok_or_else(|| self.at(text, "a `${` has no `}`"))?;
+            if !name.chars().all(|character| character.is_ascii_alphanumeric() || character == '_')
+            {
+                return Err(self.at(
+                    text,
+                    "between `${` and `}` goes the name of an environment variable, not its value",
+                ));
+            }
             let value = std::env::var(name).ok().filter(|value| !value.is_empty());
             let value = value.ok_or_else(|| {
                 self.at(text, format_args!("the environment variable {name} is not set"))

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use cairnflow_runtime::model::Effort;
 use cairnflow_runtime::policy::OnMissingFields;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
 use serde_json::{Map, Value};
 use toml::Spanned;
@@ -15,7 +16,7 @@ pub(crate) type Named<T> = BTreeMap<Text, T>;
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Settings {
-    pub log: Option<String>,
+    pub log: Option<Text>,
     pub retention: Option<Span>,
     #[serde(default)]
     pub models: Named<Model>,
@@ -43,7 +44,8 @@ pub(crate) struct Model {
     #[serde(default)]
     pub cache: bool,
     pub tokens_per_minute: Option<u64>,
-    pub extra_fields: Option<Map<String, Value>>,
+    #[serde(default, deserialize_with = "json_table")]
+    pub extra_fields: Map<String, Value>,
 }
 
 #[derive(Clone, Copy, PartialEq, Deserialize)]
@@ -84,7 +86,7 @@ pub(crate) struct Agent {
     pub description: Option<String>,
     pub system: Option<String>,
     pub prompt: Option<Text>,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "json_table")]
     pub variables: Map<String, Value>,
     #[serde(default)]
     pub tools: Vec<Text>,
@@ -107,6 +109,39 @@ pub(crate) struct Policy {
     pub on_missing_fields: Option<OnMissingFields>,
     pub interrupts_allowed: Option<bool>,
     pub max_depth: Option<u32>,
+}
+
+/// The tables that have this key.
+pub(crate) fn homes_of(key: &str) -> Vec<&'static str> {
+    fn has<T: DeserializeOwned>(key: &str) -> bool {
+        let table = toml::Table::from_iter([(key.to_owned(), toml::Value::Boolean(true))]);
+        !T::deserialize(table).is_err_and(|error| error.message().starts_with("unknown field"))
+    }
+    let tables = [
+        (has::<Settings>(key), "at the top, before any table"),
+        (has::<Model>(key), "in [models.NAME]"),
+        (has::<Prompt>(key), "in [prompts.NAME]"),
+        (has::<Mcp>(key), "in [mcp.NAME]"),
+        (has::<Agent>(key), "in [agents.NAME]"),
+        (has::<Policy>(key), "in [agents.NAME.policy]"),
+    ];
+    tables.into_iter().filter(|(has_it, _)| *has_it).map(|(_, home)| home).collect()
+}
+
+/// JSON has no dates, so they become text.
+fn json_table<'de, D: Deserializer<'de>>(input: D) -> Result<Map<String, Value>, D::Error> {
+    fn of_table(table: toml::Table) -> Map<String, Value> {
+        table.into_iter().map(|(key, value)| (key, of_value(value))).collect()
+    }
+    fn of_value(value: toml::Value) -> Value {
+        match value {
+            toml::Value::Datetime(time) => time.to_string().into(),
+            toml::Value::Array(items) => items.into_iter().map(of_value).collect(),
+            toml::Value::Table(table) => of_table(table).into(),
+            plain => serde_json::json!(plain),
+        }
+    }
+    toml::Table::deserialize(input).map(of_table)
 }
 
 /// A length of time, such as `"90s"`.

@@ -11,7 +11,8 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use super::extract::{Body, Paging, Params, Target};
+use super::extract::{Body, Paged, Paging, Target};
+use super::runs::full_id;
 use super::steering::{Done, done};
 use super::{App, Listing, Routes};
 use crate::error::Answer;
@@ -46,11 +47,11 @@ struct Whose {
 
 async fn list_awaits(
     State(app): State<App>,
-    Params(whose): Params<Whose>,
-    Params(paging): Params<Paging>,
+    Paged(whose, paging): Paged<Whose>,
 ) -> Answer<Listing<PendingAwait>> {
     let mut query = RunQuery::new();
-    (query.agent_id, query.session_id) = (whose.agent_id, whose.session_id);
+    (query.agent_id, query.session_id) =
+        (whose.agent_id.map(|id| full_id(&app.client, &id).to_owned()), whose.session_id);
     Ok(Json(app.client.awaits(&query, paging.after.as_deref(), paging.limit()?).await?.into()))
 }
 

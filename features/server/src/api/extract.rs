@@ -73,6 +73,32 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Params<T> {
     }
 }
 
+/// The query string of a search. A misspelled condition is refused, since it would admit everything.
+pub(super) struct Paged<T>(pub T, pub Paging);
+
+impl<T: DeserializeOwned + JsonSchema + Send, S: Sync> FromRequestParts<S> for Paged<T> {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
+        let Params(given) =
+            Params::<Vec<(String, String)>>::from_request_parts(parts, state).await?;
+        let schemas = [schemars::schema_for!(T), schemars::schema_for!(Paging)];
+        let known: Vec<_> = schemas
+            .iter()
+            .filter_map(|schema| schema.get("properties")?.as_object())
+            .flat_map(|fields| fields.keys().map(String::as_str))
+            .collect();
+        if let Some((name, _)) = given.iter().find(|(name, _)| !known.contains(&name.as_str())) {
+            return Err(ApiError::invalid(format_args!(
+                "unknown parameter `{name:.64}`; there are: {}",
+                known.join(", ")
+            )));
+        }
+        let Params(search) = Params::from_request_parts(parts, state).await?;
+        Params::from_request_parts(parts, state).await.map(|Params(paging)| Self(search, paging))
+    }
+}
+
 /// The id in the path, and the name that may follow it.
 pub(super) struct Target {
     pub id: String,
@@ -109,6 +135,16 @@ pub(super) struct Key(pub Option<String>);
 
 impl Key {
     pub const HEADER: &str = "Idempotency-Key";
+
+    /// The id of the run to make, which the body may give too.
+    pub fn as_run_id(&self, in_body: Option<String>) -> Result<Option<String>, ApiError> {
+        match (&self.0, in_body) {
+            (Some(key), Some(id)) if *key != id => Err(ApiError::invalid(
+                "the Idempotency-Key is the run's id, so `run_id` must be absent or the same",
+            )),
+            (key, in_body) => Ok(in_body.or_else(|| key.clone())),
+        }
+    }
 }
 
 impl<S: Sync> FromRequestParts<S> for Key {

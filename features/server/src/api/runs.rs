@@ -7,7 +7,7 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use cairnflow_engine::{self as engine, Filter, Labels, ParkReason, Payload, Status, Timestamp};
 use cairnflow_runtime::awaits::PendingAwait;
-use cairnflow_runtime::inspect::{RunSearch, RunSummary};
+use cairnflow_runtime::inspect::{RunSearch, RunSummary, full_agent_id};
 use cairnflow_runtime::model::Message;
 use cairnflow_runtime::store::{RunQuery, RunStatus};
 use cairnflow_runtime::{AgentRef, Error, RunError, RuntimeClient};
@@ -15,7 +15,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::extract::{Body, Key, Paging, Params, Target};
+use super::extract::{Body, Key, Paged, Paging, Params, Target};
 use super::{App, Listing, Routes};
 use crate::error::{Answer, ApiError};
 
@@ -103,14 +103,10 @@ pub(super) async fn summary_of(
 
 async fn start_run(
     State(app): State<App>,
-    Key(key): Key,
+    key: Key,
     Body(mut new): Body<NewRun>,
 ) -> Result<(StatusCode, Json<RunSummary>), ApiError> {
-    if key.as_ref().is_some_and(|key| new.run_id.get_or_insert_with(|| key.clone()) != key) {
-        return Err(ApiError::invalid(
-            "the Idempotency-Key is the run's id, so `run_id` must be absent or the same",
-        ));
-    }
+    new.run_id = key.as_run_id(new.run_id)?;
     let (run_id, is_new) = match new.workflow.take() {
         Some(workflow) => start_workflow(&app.client, &workflow, new).await?,
         None => start_agent(&app.client, new).await?,
@@ -170,12 +166,8 @@ async fn start_agent(client: &RuntimeClient, new: NewRun) -> Result<(String, boo
     Ok((run.id().to_owned(), run.is_new()))
 }
 
-fn full_id<'a>(client: &'a RuntimeClient, id: &'a str) -> &'a str {
-    let mut known = client
-        .agent_ids()
-        .filter(|known| known.split_once('.').is_some_and(|(_, name)| name == id));
-    let only = known.next().filter(|_| known.next().is_none());
-    only.filter(|_| client.agent_ids().all(|known| known != id)).unwrap_or(id)
+pub(super) fn full_id<'a>(client: &'a RuntimeClient, id: &'a str) -> &'a str {
+    full_agent_id(id, client.agent_ids())
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -199,10 +191,10 @@ pub(super) struct Search {
 }
 
 impl Search {
-    pub fn parse(self) -> Result<RunSearch, ApiError> {
+    pub fn parse(self, client: &RuntimeClient) -> Result<RunSearch, ApiError> {
         let (mut query, mut filter) = (RunQuery::new(), Filter::new());
         (query.status, query.agent_id, query.session_id) =
-            (self.status, self.agent_id, self.session_id);
+            (self.status, self.agent_id.map(|id| full_id(client, &id).to_owned()), self.session_id);
         let labels = self.labels.as_deref().map_or(Ok(Labels::new()), serde_json::from_str);
         query.labels = labels
             .map_err(|_| ApiError::invalid(r#"`labels` is not of the form {"name": "value"}"#))?;
@@ -215,11 +207,13 @@ impl Search {
 
 async fn list_runs(
     State(app): State<App>,
-    Params(search): Params<Search>,
-    Params(paging): Params<Paging>,
+    Paged(search, paging): Paged<Search>,
 ) -> Answer<Listing<RunSummary>> {
     Ok(Json(
-        app.client.search(&search.parse()?, paging.after.as_deref(), paging.limit()?).await?.into(),
+        app.client
+            .search(&search.parse(&app.client)?, paging.after.as_deref(), paging.limit()?)
+            .await?
+            .into(),
     ))
 }
 

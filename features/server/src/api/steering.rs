@@ -3,8 +3,8 @@
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use cairnflow_engine::Payload;
 use cairnflow_engine::history::Uid;
+use cairnflow_engine::{Error, Payload};
 use cairnflow_runtime::awaits::Resume;
 use cairnflow_runtime::inspect::RunSummary;
 use schemars::JsonSchema;
@@ -46,8 +46,10 @@ pub(super) fn add(routes: &mut Routes) {
             "Starts a run from a copy of this one's first steps",
             fork_run,
         )
+        .header(Key::HEADER, "The new run's id. A second fork with it gives the first one's run.")
         .body::<Fork>()
-        .respond::<RunSummary>("201", "The new run", "application/json");
+        .respond::<RunSummary>("201", "The new run", "application/json")
+        .respond::<RunSummary>("200", "It had been forked before", "application/json");
     routes
         .post("/v1/runs/{run_id}/signals/{name}", "Sends a signal", signal_run)
         .header(Key::HEADER, once)
@@ -131,11 +133,25 @@ struct Fork {
 async fn fork_run(
     State(app): State<App>,
     run: Target,
+    key: Key,
     Body(fork): Body<Fork>,
 ) -> Result<(StatusCode, Json<RunSummary>), ApiError> {
-    let id = fork.run_id.map_or_else(|| Uid::random().map(|uid| format!("fork-{uid}")), Ok)?;
-    app.client.engine().run(run.id).fork(fork.step, &*id).await?;
-    Ok((StatusCode::CREATED, Json(summary_of(&app.client, &id).await?)))
+    let (engine, may_repeat) = (app.client.engine(), key.0.is_some());
+    let id = key
+        .as_run_id(fork.run_id)?
+        .map_or_else(|| Uid::random().map(|uid| format!("fork-{uid}")), Ok)?;
+    let status = match engine.run(&*run.id).fork(fork.step, &*id).await {
+        Err(taken @ Error::AlreadyExists { .. }) if may_repeat => {
+            let history = engine.run(&*id).history().await?;
+            let origin = history.opening().forked_from.as_ref();
+            origin
+                .filter(|origin| origin.run_id == *run.id && origin.steps == fork.step)
+                .ok_or(taken)?;
+            StatusCode::OK
+        }
+        forked => forked.map(|_| StatusCode::CREATED)?,
+    };
+    Ok((status, Json(summary_of(&app.client, &id).await?)))
 }
 
 async fn signal_run(

@@ -1,0 +1,33 @@
+use std::time::Instant;
+
+use cairnflow_benches::{builder, workflows};
+use cairnflow_engine::inspect::{LogReader, Verdict};
+
+use crate::chain::run_chains;
+use crate::{Common, Fallible};
+
+/// The runs' records are interleaved, as they are in a busy worker's log.
+const IN_FLIGHT: u64 = 1000;
+
+pub async fn run(Common { dir, runs }: Common, steps: u64) -> Fallible {
+    let engine = builder().open(&dir).await?;
+    run_chains(engine.client(), runs, steps, IN_FLIGHT).await?;
+    engine.shutdown().await?;
+
+    let began = Instant::now();
+    let (log, opening) = (LogReader::open(&dir)?, began.elapsed());
+    let (mut matched, began) = (0, Instant::now());
+    // The engine also counts the step that begins a run.
+    log.replay_all(&workflows(), |_, verdict| {
+        matched += u64::from(
+            matches!(verdict, Verdict::Matched { steps: taken, .. } if taken == steps + 1),
+        );
+    })?;
+    let replaying = began.elapsed();
+    if matched != runs {
+        return Err(format!("{matched} runs matched, not {runs}; was the folder empty?").into());
+    }
+    println!("steps_per_s {:.0}", runs as f64 * steps as f64 / replaying.as_secs_f64());
+    println!("open_ms {:.0}", opening.as_secs_f64() * 1000.0);
+    Ok(())
+}
