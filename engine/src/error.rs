@@ -107,7 +107,7 @@ pub enum Error {
 
     #[error("the run {run_id:?} is still waiting in its queue")]
     #[non_exhaustive]
-    Queued { run_id: String },
+    Pending { run_id: String },
 
     #[error("the run {run_id:?} is parked: {reason}")]
     #[non_exhaustive]
@@ -172,6 +172,17 @@ impl fmt::Display for Subject {
 }
 
 impl Error {
+    /// Whether the same call may succeed later. Repeat a change only if it has an id or a key.
+    pub fn is_transient(&self) -> bool {
+        matches!(
+            self,
+            Self::Unreachable(_)
+                | Self::OutcomeUnknown(_)
+                | Self::Overloaded(_)
+                | Self::Pending { .. }
+        )
+    }
+
     /// An [`Error::Invalid`].
     pub fn invalid(what: impl Into<String>, reason: impl fmt::Display) -> Self {
         Self::Invalid { what: what.into(), reason: reason.to_string() }

@@ -16,6 +16,13 @@ const CODE_BYTES: usize = 256;
 ///
 /// Any [`std::error::Error`] converts into a retryable failure, so `?` works in activities and
 /// workflows. For that reason `Failure` does not implement that trait itself.
+///
+/// ```
+/// use cairnflow_engine::Failure;
+/// let sold_out = Failure::permanent("no cars are left").with_code("sold_out");
+/// assert_eq!((sold_out.is_retryable(), sold_out.code()), (false, Some("sold_out")));
+/// assert!(Failure::from(std::io::Error::other("reset")).is_retryable());
+/// ```
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Failure(Box<Fields>);

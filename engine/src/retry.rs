@@ -8,6 +8,14 @@ use crate::time::Millis;
 /// When, and how often, a failed activity is tried again.
 ///
 /// The default is 3 attempts, waiting 1 s and doubling up to 60 s, with 20% jitter.
+///
+/// ```
+/// use cairnflow_engine::time::seconds;
+/// use cairnflow_engine::{Failure, Retry};
+/// let retry = Retry::attempts(3).backoff(seconds(2), 3.0).except("sold_out");
+/// assert_eq!(retry.delay_after(&Failure::new("busy"), 2, 0.0), Some(seconds(6)));
+/// assert_eq!(retry.delay_after(&Failure::new("busy"), 3, 0.0), None);
+/// ```
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Retry {
     attempts: Option<u32>,

@@ -89,11 +89,11 @@ async fn one_run_per_customer_at_a_time_also_across_a_crash() {
     let waiting = harness.run("a2").describe().await.unwrap();
     assert_eq!(
         (waiting.info.status, waiting.waiting),
-        (Status::Queued, vec![Waiting::Queue { name: "orders".into() }])
+        (Status::Pending, vec![Waiting::Queue { name: "orders".into() }])
     );
     assert!(matches!(
         harness.run("a2").query::<(), ()>("any", &()).await,
-        Err(Error::Queued { .. })
+        Err(Error::Pending { .. })
     ));
     outcome_of(&harness, "a2").await.unwrap();
     assert_eq!(notes(), ["a1 at 0", "b1 at 0", "a3 at 10", "a2 at 20"]);

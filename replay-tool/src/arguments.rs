@@ -170,11 +170,11 @@ pub(crate) struct Filters {
     #[arg(long)]
     text: Option<String>,
     /// Runs started at this time or later: 2030-01-31T12:00:00Z, or 90m for so long ago
-    #[arg(long, value_name = "TIME", value_parser = parse_time)]
-    since: Option<Timestamp>,
+    #[arg(long, visible_alias = "since", value_name = "TIME", value_parser = parse_time)]
+    started_from: Option<Timestamp>,
     /// Runs started before this time
-    #[arg(long, value_name = "TIME", value_parser = parse_time)]
-    before: Option<Timestamp>,
+    #[arg(long, visible_alias = "before", value_name = "TIME", value_parser = parse_time)]
+    started_before: Option<Timestamp>,
 }
 
 impl Filters {
@@ -183,7 +183,7 @@ impl Filters {
         (query.status, query.agent_id, query.session_id) = (self.status, self.agent, self.session);
         query.labels.extend(self.label);
         (filter.workflow, filter.text) = (self.workflow.map(Into::into), self.text);
-        (filter.started_from, filter.started_before) = (self.since, self.before);
+        (filter.started_from, filter.started_before) = (self.started_from, self.started_before);
         RunSearch::new(query, filter)
     }
 }

@@ -16,6 +16,7 @@
 //! }
 //! ```
 
+#[doc(hidden)]
 pub mod text;
 
 mod arguments;

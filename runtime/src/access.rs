@@ -44,11 +44,13 @@ impl Access {
     }
 
     /// Whether a token is needed.
+    #[doc(hidden)]
     pub fn has_token(&self) -> bool {
         matches!(self.0, Rule::Token(_))
     }
 
     /// Lets a request from this peer with this `Authorization` header go on, or says why not.
+    #[doc(hidden)]
     pub fn check(
         &self,
         peer: Option<IpAddr>,
@@ -74,6 +76,7 @@ impl Access {
 
     /// Where to listen, given `IP:PORT`, `localhost:PORT` or `:PORT`. The last means every interface
     /// if this access allows that, and else loopback.
+    #[doc(hidden)]
     pub fn address(&self, text: &str) -> Result<SocketAddr> {
         let invalid = |reason| Error::invalid(format!("address {text:?}"), reason);
         let on =

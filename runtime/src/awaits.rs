@@ -304,6 +304,18 @@ impl Await {
         }
     }
 
+    /// What to show a person: the prompt, the first question, or the first tool to run.
+    pub fn prompt(&self) -> &str {
+        match self {
+            Self::Confirmation(request) => &request.prompt,
+            Self::Clarification(request) => &request.question,
+            Self::Questions(request) => request.questions.first().map_or("", |first| &first.prompt),
+            Self::ExternalTools(request) => {
+                request.items.first().map_or("", |first| &first.tool_name)
+            }
+        }
+    }
+
     pub(crate) fn pause_reason(&self) -> &'static str {
         match self {
             Self::Confirmation(_) => "await_confirmation",

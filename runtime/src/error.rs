@@ -39,13 +39,15 @@ pub enum Error {
     Refused(String),
 
     /// The run ended in failure.
-    #[error("the run failed: {}", .0.debug_error.as_deref().unwrap_or(&.0.error))]
+    #[error("the run failed: {}", .0.debug_error.as_deref().unwrap_or(&.0.message))]
     Failed(Box<RunError>),
 
     /// A store of your own reported this.
     #[error("a store failed: {0}")]
     Store(String),
 
+    /// Any error of the engine but four: `Invalid`, `Refused`, `Finished` and a run's `NotFound`
+    /// become the variants above.
     #[error(transparent)]
     Engine(engine::Error),
 }
@@ -54,6 +56,14 @@ impl Error {
     /// An [`Error::Invalid`].
     pub fn invalid(what: impl Into<String>, reason: impl fmt::Display) -> Self {
         Self::Invalid { what: what.into(), reason: reason.to_string() }
+    }
+
+    /// Whether the same call may succeed later. Repeat a change only if it has an id or a key.
+    pub fn is_transient(&self) -> bool {
+        match self {
+            Self::Engine(error) => error.is_transient(),
+            other => matches!(other, Self::Store(_)),
+        }
     }
 
     /// For an activity: what is wrong for good is not worth another attempt.

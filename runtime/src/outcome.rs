@@ -120,38 +120,43 @@ impl ErrorKind {
 #[non_exhaustive]
 pub struct RunError {
     /// The kind.
-    pub error_kind: ErrorKind,
+    #[serde(rename = "error_kind")]
+    pub kind: ErrorKind,
     /// Whether a new run could succeed.
     pub retryable: bool,
     /// A fixed sentence for the kind, safe to show to anyone.
-    pub error: String,
+    #[serde(rename = "error")]
+    pub message: String,
     /// The raw cause, for developers. Stream profiles can leave it out.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub debug_error: Option<String>,
     /// The model provider, if the failure was its.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub error_provider: Option<String>,
+    #[serde(rename = "error_provider")]
+    pub provider: Option<String>,
     /// What was asked of it.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub error_operation: Option<String>,
+    #[serde(rename = "error_operation")]
+    pub operation: Option<String>,
     /// Its own code for the error.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub error_code: Option<String>,
+    #[serde(rename = "error_code")]
+    pub code: Option<String>,
     /// Its HTTP status.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub http_status: Option<u16>,
 }
 
 impl RunError {
-    pub(crate) fn new(error_kind: ErrorKind, cause: &str) -> Self {
+    pub(crate) fn new(kind: ErrorKind, cause: &str) -> Self {
         Self {
-            error_kind,
-            retryable: error_kind.is_retryable(),
-            error: error_kind.sentence().to_owned(),
+            kind,
+            retryable: kind.is_retryable(),
+            message: kind.sentence().to_owned(),
             debug_error: Some(cause.to_owned()),
-            error_provider: None,
-            error_operation: None,
-            error_code: None,
+            provider: None,
+            operation: None,
+            code: None,
             http_status: None,
         }
     }
@@ -164,11 +169,10 @@ impl RunError {
         if let Some(ModelError { kind, provider, operation, code, http_status, .. }) =
             failure.details()
         {
-            let (error_provider, error_operation, error_code) = (provider, operation, code);
             return Self {
-                error_provider,
-                error_operation,
-                error_code,
+                provider,
+                operation,
+                code,
                 http_status,
                 ..Self::new(kind, failure.message())
             };
@@ -184,6 +188,6 @@ impl RunError {
     }
 
     pub(crate) fn to_failure(&self) -> Failure {
-        Failure::permanent(self.debug_error.as_deref().unwrap_or(&self.error)).with_details(self)
+        Failure::permanent(self.debug_error.as_deref().unwrap_or(&self.message)).with_details(self)
     }
 }

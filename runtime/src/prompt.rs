@@ -158,6 +158,21 @@ pub struct PromptOverride {
 }
 
 impl PromptOverride {
+    /// For a store that keeps the fields apart.
+    pub fn new(
+        prompt_id: impl Into<String>,
+        scope: PromptScope,
+        template: impl Into<String>,
+        version: impl Into<String>,
+    ) -> Self {
+        Self {
+            prompt_id: prompt_id.into(),
+            scope,
+            template: template.into(),
+            version: version.into(),
+        }
+    }
+
     fn compile(&self) -> Result<Template> {
         Template::new(format!("prompt {:?}", self.prompt_id), &self.template)
     }

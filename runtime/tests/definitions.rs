@@ -262,7 +262,7 @@ async fn a_run_whose_agent_or_tool_is_gone_is_parked_until_it_is_back() {
     for builder in [Runtime::builder(), app(Agent::new(MAIN, following(plans())))] {
         world = world.crash(builder).await;
         assert!(
-            matches!(world.run().next_stop().await.unwrap(), Stop::Parked(_, reason) if reason.to_string().contains(WORK))
+            matches!(world.run().next_stop().await.unwrap(), Stop::Parked { reason, .. } if reason.to_string().contains(WORK))
         );
         assert_eq!(world.status("r").await, RunStatus::Parked);
     }

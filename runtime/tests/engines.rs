@@ -67,7 +67,7 @@ async fn a_client_without_the_agent_starts_steers_and_follows_its_runs() {
         "the worker's policy holds"
     );
     let unknown = client.agent("test.elsewhere").start("s", "Go.").await.unwrap();
-    assert!(matches!(unknown.next_stop().await.unwrap(), Stop::Parked(..)));
+    assert!(matches!(unknown.next_stop().await.unwrap(), Stop::Parked { .. }));
 }
 
 #[tokio::test]

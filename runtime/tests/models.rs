@@ -121,11 +121,7 @@ impl ModelClient for Chunks {
 
 #[tokio::test(start_paused = true)]
 async fn deltas_are_shown_and_the_calls_of_a_stream_without_a_stop_never_run() {
-    let delta = Chunk::ToolCallDelta {
-        id: "m1".to_owned(),
-        name: WORK.to_owned(),
-        delta: "{\"na".to_owned(),
-    };
+    let delta = Chunk::tool_call_delta("m1", WORK, "{\"na");
     let model = Chunks(vec![
         Chunk::ThinkingDelta("so".to_owned()),
         Chunk::Thinking(Thinking::plain("so")),
@@ -135,7 +131,7 @@ async fn deltas_are_shown_and_the_calls_of_a_stream_without_a_stop_never_run() {
     let world = World::launch(app(with_tools(Agent::new(MAIN, ModelPlanner::new(model)))
         .policy(RunPolicy::new().planner_retry(Retry::never()))))
     .await;
-    assert_eq!((world.error().await.error_kind, notes().len()), (ErrorKind::Unavailable, 0));
+    assert_eq!((world.error().await.kind, notes().len()), (ErrorKind::Unavailable, 0));
     let events: Vec<_> = world
         .run()
         .events(Profile::agent_debug(), Cursor::START)
@@ -294,10 +290,7 @@ async fn a_response_that_is_empty_or_cut_off_is_not_an_answer() {
         [(cut_off, ErrorKind::InvalidRequest), (Response::text(""), ErrorKind::Unavailable)]
     {
         let planner = move |_, _| std::future::ready(Plan::try_from(response.clone()));
-        assert_eq!(
-            World::launch(app(Agent::new(MAIN, planner))).await.error().await.error_kind,
-            kind
-        );
+        assert_eq!(World::launch(app(Agent::new(MAIN, planner))).await.error().await.kind, kind);
     }
 }
 

@@ -60,11 +60,7 @@ async fn the_tool_cap_stops_a_planner_that_only_invents_tools_and_fails_one_that
     .await;
     let error = world.error().await;
     assert_eq!(
-        (
-            json!(error.error_kind),
-            error.retryable,
-            &world.payloads("run_completed").await[0]["limit"]
-        ),
+        (json!(error.kind), error.retryable, &world.payloads("run_completed").await[0]["limit"]),
         (json!("tool_cap"), false, &json!("tool_cap"))
     );
     assert_eq!(notes(), ["None 2", "None 2", "Some(ToolCap) 0"]);
@@ -160,7 +156,7 @@ async fn the_grace_comes_after_the_budget_and_bounds_the_last_call() {
             );
         } else {
             assert_eq!(
-                (world.error().await.error_kind, world.seconds()),
+                (world.error().await.kind, world.seconds()),
                 (ErrorKind::Limit(Limit::TimeBudget), 75)
             );
         }

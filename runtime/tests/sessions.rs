@@ -73,14 +73,7 @@ async fn bad_starts_are_refused_and_a_repeated_one_finds_its_run() {
     let world = World::launch(reciter()).await;
     world.create_session("other").await.unwrap();
     let start = || world.agent(MAIN).start("s", "Go.");
-    let orphan = Message::new(
-        Role::User,
-        vec![Part::ToolResult {
-            tool_use_id: "1".to_owned(),
-            content: Value::Null,
-            is_error: false,
-        }],
-    );
+    let orphan = Message::new(Role::User, vec![Part::tool_result("1".to_owned(), Value::Null)]);
     let table = [
         (world.agent(MAIN).start(" ", "Go."), "session id: it is empty or blank"),
         (world.agent("test.typo").start("s", "Go."), "no agent \"test.typo\""),

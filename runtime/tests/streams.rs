@@ -237,3 +237,17 @@ fn the_event_reference_names_every_type_and_field_that_the_transcripts_have() {
         }
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn one_runs_events_are_forwarded_to_a_sink_which_is_then_closed() {
+    let (world, sink) =
+        (World::launch(app(agent([Plan::calls([work("a", 10)])]))).await, Flaky::default());
+    let events = async || world.run().events(Profile::user_chat(), Cursor::START).await.unwrap();
+    events().await.forward_to(sink.clone()).await.unwrap();
+    let all: Vec<_> = events().await.map_ok(|event| event.id).try_collect().await.unwrap();
+    assert!(!all.is_empty() && *sink.ids.lock() == all);
+    assert_eq!(notes().last().unwrap(), "closed");
+
+    sink.is_down.store(true, Ordering::Relaxed);
+    assert_eq!(events().await.forward_to(sink).await.unwrap_err().message(), "down");
+}

@@ -230,14 +230,14 @@ async fn a_failure_is_structured_and_retried_only_if_that_can_help() {
         let world = World::launch(app(Agent::new(MAIN, ModelPlanner::new(model.clone())))).await;
         let failed = world.error().await;
         assert_eq!(
-            (json!(failed.error_kind), failed.retryable, model.requests().len(), world.seconds()),
+            (json!(failed.kind), failed.retryable, model.requests().len(), world.seconds()),
             (json!(kind), tries > 1, tries, took)
         );
         assert_eq!(
-            (failed.debug_error.as_ref(), failed.http_status, &failed.error_provider),
+            (failed.debug_error.as_ref(), failed.http_status, &failed.provider),
             (Some(&error.message), error.http_status, &error.provider)
         );
-        assert!(!failed.error.contains(&error.message));
+        assert!(!failed.message.contains(&error.message));
         let mut expected = json!(failed);
         expected.as_object_mut().unwrap().extend([
             ("phase".to_owned(), json!("failed")),
@@ -258,9 +258,9 @@ async fn a_planner_that_hangs_or_panics_fails_the_run_with_its_kind() {
     };
     let policy = RunPolicy::new().planner_timeout(seconds(20)).planner_retry(Retry::never());
     let world = World::launch(app(Agent::new(MAIN, planner).policy(policy))).await;
-    assert_eq!((world.error().await.error_kind, world.seconds()), (ErrorKind::Timeout, 20));
+    assert_eq!((world.error().await.kind, world.seconds()), (ErrorKind::Timeout, 20));
     let failed = world.agent(MAIN).start("s", "Go.").id("panics").await.unwrap().result().await;
-    assert!(matches!(failed, Err(Error::Failed(error)) if error.error_kind == ErrorKind::Internal));
+    assert!(matches!(failed, Err(Error::Failed(error)) if error.kind == ErrorKind::Internal));
 }
 
 #[tokio::test(start_paused = true)]
@@ -280,7 +280,7 @@ async fn a_terminated_run_still_gets_one_terminal_event_and_a_valid_transcript()
     let after_terminal =
         world.run().events(Profile::metrics(), events[events.len() - 2].id).await.unwrap();
     assert_eq!(after_terminal.try_collect::<Vec<_>>().await.unwrap(), events[events.len() - 1..]);
-    assert_eq!(world.error().await.error_kind, ErrorKind::Terminated);
+    assert_eq!(world.error().await.kind, ErrorKind::Terminated);
     check_order(&world.run().transcript().await.unwrap()).unwrap();
 }
 

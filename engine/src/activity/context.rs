@@ -11,6 +11,18 @@ use crate::limits::PROGRESS_BYTES;
 use crate::{Client, Failure, FailureKind, Limits, Name, Payload};
 
 /// What an activity knows of its attempt, and can do about it. It is cheap to clone.
+///
+/// ```
+/// use cairnflow_engine::{ActivityContext, Failure};
+///
+/// async fn copy(ctx: ActivityContext, pages: u32) -> Result<(), Failure> {
+///     for page in ctx.progress::<u32>()?.unwrap_or(0)..pages {
+///         println!("copying page {page} under the key {}", ctx.idempotency_key());
+///         ctx.heartbeat(&(page + 1)).await?;
+///     }
+///     Ok(())
+/// }
+/// ```
 #[derive(Clone)]
 pub struct ActivityContext(Arc<dyn ActivityHost>);
 

@@ -15,6 +15,20 @@ use crate::{Name, Query, Signal, Subject, Update};
 /// A run whose output is an `O`. Dropping the handle does nothing to the run.
 ///
 /// One that a start returned stays with that run even if its id is used again.
+///
+/// ```
+/// # #[tokio::main] async fn main() -> cairnflow_engine::Result<()> {
+/// use cairnflow_engine::{Context, Engine, Signal, Workflow};
+/// const WAIT: Workflow<(), u32> = Workflow::new("wait");
+/// const NUMBER: Signal<u32> = Signal::new("number");
+///
+/// let wait = async |ctx: Context, ()| ctx.signal(NUMBER).await;
+/// let engine = Engine::builder().workflow(WAIT, wait).in_memory().await?;
+/// let run = engine.start(WAIT, &()).id("first").await?;
+/// engine.run("first").signal(NUMBER, &7).await?;
+/// assert_eq!(run.result().await?, 7);
+/// # engine.shutdown().await }
+/// ```
 pub struct RunHandle<O = serde_json::Value> {
     client: Client,
     run: RunRef,

@@ -144,6 +144,7 @@ impl Client {
     }
 
     /// A position that changes whenever anything is deleted, so that a cache knows when to look again.
+    #[doc(hidden)]
     pub async fn last_deletion(&self) -> Result<Cursor> {
         self.backend.last_deletion().await
     }

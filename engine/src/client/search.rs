@@ -41,7 +41,7 @@ impl Filter {
     /// Admits runs that have not finished.
     #[must_use]
     pub fn open(self) -> Self {
-        self.status(Status::Queued).status(Status::Running).status(Status::Parked)
+        self.status(Status::Pending).status(Status::Running).status(Status::Parked)
     }
 
     /// Admits runs of this workflow.

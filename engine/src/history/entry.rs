@@ -102,7 +102,7 @@ pub enum Note {
     Admitted,
     /// An attempt is about to begin. Attempts are numbered from 1.
     AttemptStarted { op: OpId, attempt: u32 },
-    /// The attempt failed, and another follows at `retry_at` or, if that is absent, after a resume.
+    /// The attempt failed, and another follows at `retry_at` or, if that is absent, once it is unparked.
     AttemptFailed { op: OpId, failure: Failure, retry_at: Option<Timestamp> },
     /// The attempt was cut off, by a crash or else by a shutdown.
     AttemptLost { op: OpId, crashed: bool },
@@ -110,7 +110,7 @@ pub enum Note {
     AttemptDeferred { op: OpId },
     /// The backoff has passed, and the activity waits in its queue.
     RetryDue { op: OpId },
-    /// The activity was under way at too many crashes, and waits for a resume.
+    /// The activity was under way at too many crashes, and waits to be unparked.
     Quarantined { op: OpId },
     /// The attempt reported progress.
     Heartbeat { op: OpId, progress: Payload },
@@ -120,8 +120,8 @@ pub enum Note {
     Parked(ParkReason),
     /// The workflow can go on again.
     Unparked,
-    /// Activities that waited for a resume got one.
-    Resumed,
+    /// Activities that waited to be unparked can go on.
+    ActivitiesUnparked,
     /// Another activity has been found to be the cause of the crashes that this one was under way at.
     Acquitted { op: OpId },
 }
@@ -160,7 +160,7 @@ impl Closing {
 #[non_exhaustive]
 pub enum Status {
     /// Waiting for a slot in its queue.
-    Queued,
+    Pending,
     /// Working, or waiting for something that it asked for.
     Running,
     /// Stuck until someone helps; see [`ParkReason`].
@@ -180,14 +180,14 @@ pub enum Status {
 impl Status {
     /// Whether the run has ended.
     pub fn is_finished(self) -> bool {
-        !matches!(self, Self::Queued | Self::Running | Self::Parked)
+        !matches!(self, Self::Pending | Self::Running | Self::Parked)
     }
 }
 
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
-            Self::Queued => "queued",
+            Self::Pending => "pending",
             Self::Running => "running",
             Self::Parked => "parked",
             Self::Completed => "completed",

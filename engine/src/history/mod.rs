@@ -4,7 +4,8 @@
 //! is answered, in order, by one [`Decision`] that holds the workflow's [`Command`]s; an event and
 //! its decision make a *step*. [`Note`]s are the worker's bookkeeping, which workflows never see.
 //!
-//! These types are the log's format: variants are only ever added at the end.
+//! These types are the log's format: variants are only ever added at the end, and their fields never
+//! change.
 
 pub(crate) mod backlog;
 mod chain;

@@ -165,7 +165,9 @@ impl ActivityState {
             Note::Acquitted { .. } => self.crashes = 0,
             Note::Quarantined { .. } => self.phase = Phase::Quarantined,
             Note::Heartbeat { progress, .. } => self.progress = Some(progress.clone()),
-            Note::Resumed if matches!(self.phase, Phase::Exhausted | Phase::Quarantined) => {
+            Note::ActivitiesUnparked
+                if matches!(self.phase, Phase::Exhausted | Phase::Quarantined) =>
+            {
                 (self.phase, self.failures, self.crashes) = (queued, 0, 0);
             }
             _ => {}

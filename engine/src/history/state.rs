@@ -142,7 +142,7 @@ impl RunState {
         match self.park_reason() {
             Some(_) => Status::Parked,
             None if self.admitted => Status::Running,
-            None => Status::Queued,
+            None => Status::Pending,
         }
     }
 
@@ -259,7 +259,7 @@ impl RunState {
             Note::Parked(reason) => self.extra_mut().parked = Some(reason.clone()),
             Note::Unparked => self.extra_mut().parked = None,
             Note::Published { .. } => {}
-            Note::Resumed => {
+            Note::ActivitiesUnparked => {
                 let held =
                     self.activities().filter(|(_, activity)| activity.park_reason().is_some());
                 for id in held.map(|(id, _)| id).collect::<Vec<_>>() {

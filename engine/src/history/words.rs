@@ -78,7 +78,7 @@ impl Display for Note {
             }
             Self::Parked(reason) => format!("parked: {reason}"),
             Self::Unparked => "no longer parked".to_owned(),
-            Self::Resumed => "its parked activities may try again".to_owned(),
+            Self::ActivitiesUnparked => "its parked activities may try again".to_owned(),
         };
         f.write_str(&text)
     }

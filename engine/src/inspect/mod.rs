@@ -46,6 +46,7 @@ impl Verdict {
 }
 
 /// The [torn tail](LogReader::torn_tail) of the log in `folder`. It reads only the last segment.
+#[doc(hidden)]
 pub fn torn_tail(folder: impl AsRef<Path>) -> Result<Option<TornTail>> {
     Ok(Snapshot::take(&Folder::new(Arc::new(OsFs), folder.as_ref()))?.torn_tail)
 }

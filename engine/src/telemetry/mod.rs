@@ -12,12 +12,14 @@ use std::sync::OnceLock;
 use tracing::Span;
 
 pub use context::{RunTrace, TraceParent};
+#[doc(hidden)]
 pub use quiet::quietly;
 pub(crate) use spans::{activity_span, record_outcome, run_span, start_span};
 
 use crate::Timestamp;
 
 /// Ties `tracing` spans to the ids of a distributed trace.
+#[doc(hidden)]
 pub trait Tracer: Send + Sync + 'static {
     /// The span's ids, if it has any.
     fn context_of(&self, span: &Span) -> Option<TraceParent>;
@@ -33,6 +35,7 @@ pub trait Tracer: Send + Sync + 'static {
 static TRACER: OnceLock<Box<dyn Tracer>> = OnceLock::new();
 
 /// Sets the process's tracer. False if it has one already, which it then keeps.
+#[doc(hidden)]
 pub fn set_tracer(tracer: impl Tracer) -> bool {
     TRACER.set(Box::new(tracer)).is_ok()
 }
@@ -43,6 +46,7 @@ pub fn current() -> Option<TraceParent> {
 }
 
 /// Puts a span that has not been entered under one from another process.
+#[doc(hidden)]
 pub fn set_parent(span: &Span, parent: TraceParent) {
     if let Some(tracer) = tracer_for(span) {
         tracer.set_parent(span, parent);

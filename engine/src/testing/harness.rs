@@ -17,6 +17,20 @@ const ORIGIN: Timestamp = Timestamp::from_millis(1_893_456_000_000);
 ///
 /// It needs tokio's paused clock: enable tokio's `test-util` feature, and write
 /// `#[tokio::test(start_paused = true)]`. [`Builder::substitute`] replaces activities.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread", start_paused = true)]
+/// # async fn main() -> cairnflow_engine::Result<()> {
+/// use cairnflow_engine::testing::Harness;
+/// use cairnflow_engine::{Context, Engine, Workflow, time::days};
+/// const NAP: Workflow<(), ()> = Workflow::new("nap");
+///
+/// let app = || Engine::builder().workflow(NAP, async |ctx: Context, ()| ctx.sleep(days(30)).await);
+/// let harness = Harness::start(app()).await?;
+/// harness.start(NAP, &()).id("nap").await?;
+/// harness.crash(app()).await?.run("nap").returning::<()>().result().await
+/// # }
+/// ```
 pub struct Harness {
     engine: Engine,
     disk: SimDisk,

@@ -201,7 +201,7 @@ impl Core {
         let Some(state) = self.state(key) else { return };
         let is_parked = state.extra().parked.is_some();
         if state.activities().any(|(_, activity)| activity.park_reason().is_some()) {
-            self.note(key, Note::Resumed);
+            self.note(key, Note::ActivitiesUnparked);
         }
         if is_parked {
             self.request_load(key);

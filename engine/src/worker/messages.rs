@@ -73,7 +73,7 @@ impl Core {
             let run_id = run_id.to_string();
             return Err(match parked {
                 Some(reason) => Error::Parked { run_id, reason },
-                None => Error::Queued { run_id },
+                None => Error::Pending { run_id },
             });
         };
         let answer = question(&mut resident.machine);

@@ -180,6 +180,21 @@ impl Context {
 
     /// A context that a request to cancel does not reach, for compensation and other work that
     /// must finish.
+    ///
+    /// ```
+    /// use cairnflow_engine::{Activity, Context, Failure};
+    /// const BOOK: Activity<String, u64> = Activity::new("book");
+    /// const UNDO: Activity<u64, ()> = Activity::new("undo");
+    ///
+    /// async fn trip(ctx: Context, (): ()) -> Result<(), Failure> {
+    ///     let flight = ctx.activity(BOOK, &"flight".to_owned()).await?;
+    ///     if let Err(failure) = ctx.activity(BOOK, &"hotel".to_owned()).await {
+    ///         ctx.shielded().activity(UNDO, &flight).await?;
+    ///         return Err(failure);
+    ///     }
+    ///     Ok(())
+    /// }
+    /// ```
     #[must_use]
     pub fn shielded(&self) -> Self {
         Self { shared: self.shared.clone(), shielded: true }

@@ -65,6 +65,7 @@ impl Workflows {
     /// Replaces the span of this workflow's runs, if it is in the set. `span` is called when a run
     /// has ended, and must not enter the span that it makes.
     #[must_use]
+    #[doc(hidden)]
     pub fn run_span(mut self, workflow: &str, span: fn(&Closing, &Outcome) -> Span) -> Self {
         self.0.get_mut(workflow).into_iter().for_each(|definition| definition.run_span = span);
         self

@@ -127,7 +127,7 @@ async fn prompt_of(runtime: &Runtime, run_id: &str) -> Result<Option<String>> {
 async fn stuck(run: &AgentRun) -> Problem {
     loop {
         match run.next_stop().await {
-            Ok(Stop::Parked(id, reason)) => {
+            Ok(Stop::Parked { run_id: id, reason, .. }) => {
                 let advice = format!("{} {}", reason.likely_cause(), reason.remedy());
                 return Problem::new(
                     Exit::Waiting,

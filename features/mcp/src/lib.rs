@@ -20,6 +20,9 @@ mod error;
 #[cfg(feature = "server")]
 mod server;
 
+/// The version whose `Router` this crate hands out.
+#[cfg(feature = "server")]
+pub use axum;
 pub use client::{Elicitation, McpClient, McpClientBuilder, Reply, ToolInfo};
 pub use error::McpError;
 #[cfg(feature = "server")]

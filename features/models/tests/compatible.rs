@@ -156,11 +156,7 @@ async fn reasoning_and_signatures_go_back_with_their_calls_to_no_other_provider(
         finish("tool_calls"),
     ]);
     let thinking = response.await.unwrap().thinking.into_iter().map(Part::Thinking);
-    let uses = ["1", "2"].map(|id| Part::ToolUse {
-        id: id.into(),
-        name: "w.api.get".into(),
-        input: json!({}),
-    });
+    let uses = ["1", "2"].map(|id| Part::tool_use(id, "w.api.get", json!({})));
     let mut ledger = Ledger::new(vec![Message::user("hi")]).unwrap();
     ledger.push(Message::new(Role::Assistant, thinking.chain(uses).collect()));
     for format in FORMATS {

@@ -37,8 +37,8 @@ fn the_estimate_counts_text_results_tools_and_images() {
     assert_eq!(estimate_tokens(&request), 600);
     request.tools = vec![ToolDefinition::new("a.b", "cdef", json!({}))];
     request.messages[0].parts.extend([
-        Part::ToolResult { tool_use_id: "1".into(), content: json!([1, 22]), is_error: false },
-        Part::Image { media_type: "image/png".into(), base64: "A".repeat(1 << 20) },
+        Part::tool_result("1", json!([1, 22])),
+        Part::image("image/png", "A".repeat(1 << 20)),
     ]);
     assert_eq!(estimate_tokens(&request), 600 + 3 + 2 + 1600);
 }

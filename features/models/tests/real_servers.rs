@@ -69,10 +69,8 @@ async fn all_three_clients_hold_a_conversation_with_aimock() {
             );
         }
         let mut ledger = Ledger::new(request.messages).unwrap();
-        ledger.push(Message::new(
-            Role::Assistant,
-            vec![Part::ToolUse { id: "a".into(), name: "w.api.get".into(), input: json!({}) }],
-        ));
+        ledger
+            .push(Message::new(Role::Assistant, vec![Part::tool_use("a", "w.api.get", json!({}))]));
         ledger.resolve("a", "rain".into(), false);
         request.messages = ledger.messages().to_vec();
         assert_eq!(model.complete(request.clone()).await.unwrap().text, "Rain in both.");

@@ -11,30 +11,21 @@ async fn sent(format: Format, request: Request) -> Received {
 
 fn uses(ids: &[&str]) -> Vec<Part> {
     ids.iter()
-        .map(|id| Part::ToolUse {
-            id: id.to_string(),
-            name: "w.api.get".into(),
-            input: json!({"city": "Oslo"}),
-        })
+        .map(|id| Part::tool_use(id.to_string(), "w.api.get", json!({"city": "Oslo"})))
         .collect()
 }
 
 fn results(ids: &[&str]) -> Message {
-    let result = |id: &&str| Part::ToolResult {
-        tool_use_id: id.to_string(),
-        content: "rain".into(),
-        is_error: *id == "b",
+    let result = |id: &&str| match *id {
+        "b" => Part::tool_error(*id, json!("rain")),
+        _ => Part::tool_result(*id, json!("rain")),
     };
     Message::new(Role::User, ids.iter().map(result).collect())
 }
 
 fn everything() -> Request {
-    let image = Part::Image { media_type: "image/png".into(), base64: "AAEC".into() };
-    let file = Part::Document {
-        name: "q1_report.pdf".into(),
-        media_type: "application/pdf".into(),
-        base64: "AwQF".into(),
-    };
+    let image = Part::image("image/png", "AAEC");
+    let file = Part::document("q1_report.pdf", "application/pdf", "AwQF");
     let mut request = asking("");
     request.messages = vec![
         Message::system("Be brief."),

@@ -76,13 +76,19 @@ impl RegistryClient {
         Ok(found.toolsets.into_iter().map(Into::into).collect())
     }
 
+    async fn describe(&self, name: &str) -> Result<pb::GetToolsetResponse, RegistryError> {
+        let request = pb::GetToolsetRequest { name: name.to_owned() };
+        self.ask(request, true, |mut node, it| async move { node.get_toolset(it).await }).await
+    }
+
+    /// Whether a provider of the toolset answers pings, or `None` if the registry does not say.
+    pub async fn is_healthy(&self, name: &str) -> Result<Option<bool>, RegistryError> {
+        Ok(self.describe(name).await?.healthy)
+    }
+
     /// A toolset with its tools' schemas.
     pub async fn get(&self, name: &str) -> Result<ToolsetSpec, RegistryError> {
-        let found = self
-            .ask(pb::GetToolsetRequest { name: name.to_owned() }, true, |mut node, it| async move {
-                node.get_toolset(it).await
-            })
-            .await?;
+        let found = self.describe(name).await?;
         let pb::GetToolsetResponse {
             name, description, version, tags, tools, registered_at, ..
         } = found;
@@ -145,7 +151,7 @@ impl RegistryClient {
         let ToolsetSpec { summary, tools } = self.get(name).await?;
         let mut toolset =
             summary.tags.into_iter().fold(Toolset::new(id).tag("registry"), Toolset::tag);
-        for ToolSpec { name: tool, description, input_schema, .. } in tools {
+        for ToolSpec { name: tool, description, input_schema, output_schema } in tools {
             let target = Arc::new((self.clone(), name.to_owned(), tool.clone()));
             let call = move |meta: ToolCallMeta, payload: Value| {
                 let (target, key) = (target.clone(), meta.idempotency_key().parse().ok());
@@ -157,9 +163,14 @@ impl RegistryClient {
                         .map_err(failure_of)
                 }
             };
-            let schema = serde_json::from_str(&input_schema).map_err(RegistryError::invalid)?;
+            let parse = |schema: String| {
+                serde_json::from_str::<Value>(&schema).map_err(RegistryError::invalid)
+            };
+            let tool = description
+                .into_iter()
+                .fold(Tool::dynamic(tool, parse(input_schema)?, call), Tool::description);
             toolset = toolset.tool(
-                description.into_iter().fold(Tool::dynamic(tool, schema, call), Tool::description),
+                output_schema.map(parse).transpose()?.into_iter().fold(tool, Tool::output_schema),
             );
         }
         Toolbox::new(toolset.clone())?;

@@ -27,10 +27,10 @@ pub trait CatalogStore: Send + Sync + 'static {
 
 /// A copy that lasts as long as its node does. It is the default.
 #[derive(Debug, Default)]
-pub struct MemoryStore(Mutex<BTreeMap<String, ToolsetSpec>>);
+pub struct MemoryCatalog(Mutex<BTreeMap<String, ToolsetSpec>>);
 
 #[async_trait]
-impl CatalogStore for MemoryStore {
+impl CatalogStore for MemoryCatalog {
     async fn put(&self, toolset: &ToolsetSpec) -> Result<(), RegistryError> {
         self.0.lock().insert(toolset.summary.name.clone(), toolset.clone());
         Ok(())

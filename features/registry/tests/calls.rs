@@ -69,7 +69,13 @@ async fn a_toolset_is_unavailable_once_silent_for_the_threshold_and_one_interval
     world.provider(&client, maths()).start().await.unwrap().shutdown().await;
     world.silence(380).await;
     assert!(matches!(add(&client).await, Err(RegistryError::Timeout(_))));
+    assert_eq!(client.is_healthy("maths").await.unwrap(), Some(true));
     world.silence(401).await;
+    assert_eq!(client.is_healthy("maths").await.unwrap(), Some(false));
+    let consumed =
+        cairnflow_runtime::tool::Toolbox::new(client.toolset("maths", "a.maths").await.unwrap())
+            .unwrap();
+    assert_eq!(consumed.get("add").unwrap().output_schema()["type"], "integer");
     assert!(matches!(add(&client).await, Err(RegistryError::Unhealthy(_))));
     let invalid = client.call("maths", "add", &json!({})).await;
     assert!(matches!(invalid, Err(RegistryError::Invalid(_))), "the payload is checked first");

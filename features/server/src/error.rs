@@ -48,7 +48,7 @@ impl From<engine::Error> for ApiError {
             AlreadyExists { .. } => (StatusCode::CONFLICT, "already_exists"),
             Finished { .. } => (StatusCode::CONFLICT, "finished"),
             Unfinished { .. } => (StatusCode::CONFLICT, "unfinished"),
-            Queued { .. } => (StatusCode::CONFLICT, "pending"),
+            Pending { .. } => (StatusCode::CONFLICT, "pending"),
             Parked { .. } | Unreplayable { .. } => (StatusCode::CONFLICT, "parked"),
             Deleted => (StatusCode::GONE, "deleted"),
             Limit(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),

@@ -26,6 +26,8 @@ mod prometheus;
 mod remote;
 mod server;
 
+/// The version whose `Router` this crate hands out.
+pub use axum;
 pub use prometheus::Prometheus;
 #[cfg(feature = "client")]
 pub use remote::Remote;

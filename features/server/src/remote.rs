@@ -30,6 +30,20 @@ const LONGEST_SILENCE: Duration = Duration::from_secs(60);
 ///
 /// A call that found no server is [`Error::Unreachable`]. One that may have got through and changes
 /// something is [`Error::OutcomeUnknown`]: give it an id or a key, and repeat it.
+///
+/// ```
+/// # async fn call() -> cairnflow_runtime::Result<()> {
+/// let client = cairnflow_server::Remote::new("http://localhost:8080").connect().await?;
+/// client.create_session("ada").await?;
+/// let run = loop {
+///     match client.agent("support.chat").start("ada", "Hello.").id("hello-1").await {
+///         Err(error) if error.is_transient() => tokio::time::sleep(std::time::Duration::from_secs(1)).await,
+///         started => break started?,
+///     }
+/// };
+/// println!("{:?}", run.result().await?.text());
+/// # Ok(()) }
+/// ```
 #[derive(Clone)]
 #[must_use = "it does nothing until it connects"]
 pub struct Remote {

@@ -75,8 +75,7 @@ async fn a_run_is_found_approved_wound_back_and_forked_by_keyboard() {
     assert_eq!(browser.run(background).await, light);
 
     browser.press("Fork from here").await;
-    keys(&mut browser, &["f", "Enter"]).await;
-    browser.sees("a child is open there").await;
+    browser.sees("from step 1, the last one up to step 2").await;
     keys(&mut browser, &["Escape", "["]).await;
     browser.sees("planner: turn 1").await;
     browser.press("Fork from here").await;

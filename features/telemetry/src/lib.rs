@@ -13,6 +13,8 @@ pub use meters::record_metrics;
 #[cfg(feature = "otlp")]
 pub use otlp::{Otlp, OtlpBuilder};
 pub use spans::layer;
+/// The versions whose types this crate takes.
+pub use {opentelemetry, opentelemetry_sdk};
 
 /// Why telemetry could not be set up or sent.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -277,7 +277,7 @@ impl Run {
     /// A child's raw failure is for developers, so its parent's model gets the fixed sentence.
     pub fn error_of(&self, call: &Call, failure: &Failure) -> ToolError {
         match failure.details::<RunError>() {
-            Some(error) => ToolError::new(format_args!("the agent failed: {}", error.error)),
+            Some(error) => ToolError::new(format_args!("the agent failed: {}", error.message)),
             None if failure.is_canceled() && self.cut.is_raised() => self.cut_short(),
             None => ToolError::of(&call.planned.tool, failure),
         }

@@ -34,8 +34,14 @@ pub enum Stop {
     Awaiting(Vec<PendingAwait>),
     /// It, or a child, is paused by hand.
     Paused,
-    /// This run of the tree is parked.
-    Parked(String, ParkReason),
+    /// A run of the tree is parked.
+    #[non_exhaustive]
+    Parked {
+        /// Which.
+        run_id: String,
+        /// Why.
+        reason: ParkReason,
+    },
 }
 
 /// A run's record, and what takes reading its events.
@@ -83,6 +89,28 @@ impl AgentRun {
     }
 
     /// Waits until the run has ended or needs someone. A failure is [`Error::Failed`].
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> cairnflow_runtime::Result<()> {
+    /// use cairnflow_runtime::{Agent, Decision, Plan, PlanInput, Runtime, Stop, Tool};
+    ///
+    /// let planner = async |_, input: PlanInput| match input.results().first() {
+    ///     None => Ok(Plan::call("door.lock.open", ())),
+    ///     Some(result) => Ok(Plan::answer(if result.denied { "Shut." } else { "Open." })),
+    /// };
+    /// let open = Tool::new("door.lock.open", async |_, (): ()| Ok(())).confirm("Open the door?");
+    /// let runtime = Runtime::builder().agent(Agent::new("door.keeper", planner).tool(open)).in_memory().await?;
+    /// runtime.create_session("ada").await?;
+    ///
+    /// let run = runtime.agent("door.keeper").start("ada", "Let me in.").await?;
+    /// while let Stop::Awaiting(pending) = run.next_stop().await? {
+    ///     let request = &pending[0].request;
+    ///     assert_eq!(request.prompt(), "Open the door?");
+    ///     run.provide_confirmation(request.id(), Decision::approve("user:bob")).await?;
+    /// }
+    /// assert_eq!(run.result().await?.text(), Some("Open."));
+    /// # runtime.shutdown().await }
+    /// ```
     pub async fn next_stop(&self) -> Result<Stop> {
         let mut events = self.client.engine.subscribe(self.tree().await?.0).live_only().await?;
         loop {
@@ -107,7 +135,7 @@ impl AgentRun {
             return self.result().await.map(|outcome| Some(Stop::Finished(outcome)));
         }
         if let Some((run, reason)) = open.iter().find_map(|run| Some((run, run.parked.clone()?))) {
-            return Ok(Some(Stop::Parked(run.info.id.to_string(), reason)));
+            return Ok(Some(Stop::Parked { run_id: run.info.id.to_string(), reason }));
         }
         Ok(match self.client.waits_of(paused_among(open)).await? {
             (awaits, _) if !awaits.is_empty() => Some(Stop::Awaiting(awaits)),

@@ -9,7 +9,9 @@ use cairnflow_engine::client::SubscribeCall;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt, TryStreamExt};
 
+use crate::Failure;
 use crate::error::Result;
+use crate::events::StreamSink;
 use crate::events::{HookEvent, Profile, RunNews, StreamEvent};
 
 /// Events in the order of the log, each once. It reads at its own pace, and never holds up a run.
@@ -30,6 +32,21 @@ impl<T: Send + 'static> Events<T> {
     /// The next event. Dropping this future loses none.
     pub async fn next(&mut self) -> Option<Result<T>> {
         self.0.next().await
+    }
+}
+
+impl EventStream {
+    /// Sends each event to `sink`, and closes it when they end or one fails.
+    pub async fn forward_to(mut self, sink: impl StreamSink) -> Result<(), Failure> {
+        let sent = async {
+            while let Some(event) = self.next().await {
+                sink.send(&event?).await?;
+            }
+            Ok(())
+        };
+        let sent = sent.await;
+        sink.close().await;
+        sent
     }
 }
 

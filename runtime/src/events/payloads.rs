@@ -64,7 +64,7 @@ impl Progress {
 
     pub(crate) fn failed(error: RunError) -> Self {
         let limit =
-            if let crate::ErrorKind::Limit(limit) = error.error_kind { Some(limit) } else { None };
+            if let crate::ErrorKind::Limit(limit) = error.kind { Some(limit) } else { None };
         Self { phase: Phase::Failed, status: Some(EndStatus::Failed), limit, error: Some(error) }
     }
 }

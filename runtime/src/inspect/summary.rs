@@ -92,6 +92,7 @@ impl RunSearch {
 }
 
 /// The known agent id that `name` stands for: itself, or the only one with that after its first dot.
+#[doc(hidden)]
 pub fn full_agent_id<'a>(name: &'a str, known: impl IntoIterator<Item = &'a str>) -> &'a str {
     let is_meant =
         |id: &&str| *id == name || id.split_once('.').is_some_and(|(_, short)| short == name);

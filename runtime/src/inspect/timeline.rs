@@ -261,22 +261,13 @@ impl Builder<'_> {
     }
 
     fn wait(&mut self, request: Await) {
-        let (name, detail) = match &request {
-            Await::Confirmation(request) => ("confirmation", Some(&request.prompt)),
-            Await::Clarification(request) => ("clarification", Some(&request.question)),
-            Await::Questions(request) => {
-                ("questions", request.questions.first().map(|first| &first.prompt))
-            }
-            Await::ExternalTools(request) => {
-                ("external tools", request.items.first().map(|first| &first.tool_name))
-            }
+        let name = match &request {
+            Await::Confirmation(_) => "confirmation",
+            Await::Clarification(_) => "clarification",
+            Await::Questions(_) => "questions",
+            Await::ExternalTools(_) => "external tools",
         };
-        self.begin(
-            Key::Await(request.id().to_owned()),
-            WorkKind::Wait,
-            name,
-            detail.map_or("", String::as_str),
-        );
+        self.begin(Key::Await(request.id().to_owned()), WorkKind::Wait, name, request.prompt());
     }
 
     fn note(&mut self, note: &Note) {

@@ -99,17 +99,58 @@ pub enum Part {
     /// The model's reasoning.
     Thinking(Thinking),
     /// The model's call of a tool.
+    #[non_exhaustive]
     ToolUse { id: String, name: String, input: Value },
     /// The result of a call.
+    #[non_exhaustive]
     ToolResult { tool_use_id: String, content: Value, is_error: bool },
     /// An image.
+    #[non_exhaustive]
     Image { media_type: String, base64: String },
     /// A document.
+    #[non_exhaustive]
     Document { name: String, media_type: String, base64: String },
     /// Text with the sources that the provider gave for it, in the provider's form.
+    #[non_exhaustive]
     Citations { text: String, citations: Vec<Value> },
     /// The provider may cache all that comes before.
     CacheCheckpoint,
+}
+
+impl Part {
+    /// A [`Part::ToolUse`].
+    pub fn tool_use(id: impl Into<String>, name: impl Into<String>, input: Value) -> Self {
+        Self::ToolUse { id: id.into(), name: name.into(), input }
+    }
+
+    /// The [`Part::ToolResult`] of a call that succeeded.
+    pub fn tool_result(tool_use_id: impl Into<String>, content: Value) -> Self {
+        Self::ToolResult { tool_use_id: tool_use_id.into(), content, is_error: false }
+    }
+
+    /// The [`Part::ToolResult`] of a call that failed.
+    pub fn tool_error(tool_use_id: impl Into<String>, content: Value) -> Self {
+        Self::ToolResult { tool_use_id: tool_use_id.into(), content, is_error: true }
+    }
+
+    /// A [`Part::Image`].
+    pub fn image(media_type: impl Into<String>, base64: impl Into<String>) -> Self {
+        Self::Image { media_type: media_type.into(), base64: base64.into() }
+    }
+
+    /// A [`Part::Document`].
+    pub fn document(
+        name: impl Into<String>,
+        media_type: impl Into<String>,
+        base64: impl Into<String>,
+    ) -> Self {
+        Self::Document { name: name.into(), media_type: media_type.into(), base64: base64.into() }
+    }
+
+    /// A [`Part::Citations`].
+    pub fn citations(text: impl Into<String>, citations: Vec<Value>) -> Self {
+        Self::Citations { text: text.into(), citations }
+    }
 }
 
 /// A block of reasoning. Providers want signed and redacted ones back exactly as they sent them.

@@ -21,6 +21,7 @@ pub enum Chunk {
     /// A whole block of reasoning.
     Thinking(Thinking),
     /// More of a call's arguments, under the provider's id for the call. For show only.
+    #[non_exhaustive]
     ToolCallDelta { id: String, name: String, delta: String },
     /// A whole tool call. One that was cut short must never be sent as this.
     ToolCall(ToolCall),
@@ -28,6 +29,17 @@ pub enum Chunk {
     Usage(Usage),
     /// The model has stopped.
     Stop(StopReason),
+}
+
+impl Chunk {
+    /// A [`Chunk::ToolCallDelta`].
+    pub fn tool_call_delta(
+        id: impl Into<String>,
+        name: impl Into<String>,
+        delta: impl Into<String>,
+    ) -> Self {
+        Self::ToolCallDelta { id: id.into(), name: name.into(), delta: delta.into() }
+    }
 }
 
 /// Reads a stream to its end and puts the response together. It publishes nothing, so it can be

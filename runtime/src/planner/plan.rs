@@ -8,6 +8,17 @@ use crate::tool::{RetryHint, ToolCall};
 
 /// A planner's decision for one turn. A plan that asks for nothing is the final answer; otherwise
 /// all that it asks for goes on at once, and the planner is called again when all has ended.
+///
+/// ```
+/// use cairnflow_runtime::{Failure, Plan, PlanInput, PlannerContext};
+///
+/// async fn plan(_: PlannerContext, input: PlanInput) -> Result<Plan, Failure> {
+///     Ok(match input.results().first() {
+///         None => Plan::call("weather.api.forecast", serde_json::json!({"city": "Oslo"})),
+///         Some(result) => Plan::answer(result.decode::<String>()?),
+///     })
+/// }
+/// ```
 #[derive(Debug, Clone, Default)]
 #[must_use = "a plan does nothing unless the planner returns it"]
 pub struct Plan {

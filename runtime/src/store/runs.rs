@@ -33,7 +33,7 @@ pub enum RunStatus {
 impl RunStatus {
     pub(crate) fn of(run: &RunInfo) -> Self {
         match run.status {
-            Status::Queued => Self::Pending,
+            Status::Pending => Self::Pending,
             Status::Running if run.labels.get(STATE_LABEL).is_some_and(|state| state == PAUSED) => {
                 Self::Paused
             }
@@ -76,6 +76,27 @@ pub struct RunRecord {
 }
 
 impl RunRecord {
+    /// A pending root run without labels, for a store that fills in the rest.
+    pub fn new(
+        run_id: impl Into<String>,
+        agent_id: impl Into<String>,
+        session_id: impl Into<String>,
+        started_at: Timestamp,
+    ) -> Self {
+        let run_id = run_id.into();
+        Self {
+            turn_id: run_id.clone(),
+            run_id,
+            agent_id: agent_id.into(),
+            session_id: session_id.into(),
+            parent_run_id: None,
+            status: RunStatus::Pending,
+            labels: Labels::new(),
+            started_at,
+            updated_at: started_at,
+        }
+    }
+
     /// `None` for a run of some other workflow.
     pub(crate) fn of(mut info: RunInfo) -> Option<Self> {
         let status = RunStatus::of(&info);
@@ -160,7 +181,7 @@ impl RunQuery {
         );
         match self.status {
             None => filter,
-            Some(RunStatus::Pending) => filter.status(Status::Queued),
+            Some(RunStatus::Pending) => filter.status(Status::Pending),
             Some(RunStatus::Running) => {
                 filter.status(Status::Running).label(STATE_LABEL, crate::names::RUNNING)
             }

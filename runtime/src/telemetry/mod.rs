@@ -31,7 +31,7 @@ pub(crate) fn run_span(closing: &Closing, outcome: &Outcome) -> Span {
         "error.type" = Empty,
     );
     if let Some(failure) = outcome.as_ref().err().filter(|failure| !failure.is_canceled()) {
-        record_error(&span, &RunError::of(failure).error_kind);
+        record_error(&span, &RunError::of(failure).kind);
     }
     span
 }
@@ -50,7 +50,7 @@ pub(crate) fn planner_span(run: &RunContext, turn: u32) -> Span {
 }
 
 pub(crate) fn record_planner_failure(span: &Span, failure: &Failure) {
-    record_error(span, &RunError::of(failure).error_kind);
+    record_error(span, &RunError::of(failure).kind);
 }
 
 pub(crate) fn tool_span(tool: &str, call_id: &str) -> Span {

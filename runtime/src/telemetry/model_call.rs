@@ -46,8 +46,14 @@ impl ModelCall {
             gen_ai.usage.cache_creation.input_tokens = Empty,
             gen_ai.input.messages = Empty,
             gen_ai.output.messages = Empty,
+            cairnflow.prompts = Empty,
             "error.type" = Empty,
         );
+        if !request.prompt_refs.is_empty() && !span.is_disabled() {
+            let prompts =
+                request.prompt_refs.iter().map(|it| format!("{}@{}", it.prompt_id, it.version));
+            span.record("cairnflow.prompts", prompts.collect::<Vec<_>>().join(" "));
+        }
         let with_content = with_content && !span.is_disabled();
         if with_content {
             span.record("gen_ai.input.messages", display(content::input(&request.messages)));

@@ -31,6 +31,20 @@ pub(crate) enum Kind {
 /// Templates are [minijinja](https://docs.rs/minijinja), with `json`, `quote` and `truncate`. They
 /// see the arguments' fields by name and all of them as `payload`, and are checked when the runtime
 /// is built.
+///
+/// ```
+/// use cairnflow_runtime::Tool;
+///
+/// /// Refunds an order.
+/// #[derive(serde::Deserialize, schemars::JsonSchema)]
+/// struct Refund {
+///     cents: u32,
+/// }
+///
+/// let refund = Tool::new("orders.admin.refund", async |_, refund: Refund| Ok(refund.cents))
+///     .confirm("Refund {{ cents }} cents?")
+///     .at_most_once();
+/// ```
 #[derive(Clone)]
 #[must_use = "a tool does nothing until it is given to an agent"]
 pub struct Tool {

@@ -124,7 +124,7 @@ pub(crate) fn changes_status(entry: &Entry) -> bool {
             | Entry::Note(
                 Parked(_)
                     | Unparked
-                    | Resumed
+                    | ActivitiesUnparked
                     | Quarantined { .. }
                     | AttemptFailed { retry_at: None, .. }
             )

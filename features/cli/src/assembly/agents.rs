@@ -82,7 +82,7 @@ pub(super) async fn planner(
                 source.look_up("prompt", name, prompts)?,
             );
             rehearsal.await.map_err(|error| match error {
-                Error::Failed(error) => source.at(name, error.debug_error.unwrap_or(error.error)),
+                Error::Failed(error) => source.at(name, error.debug_error.unwrap_or(error.message)),
                 other => source.at(name, other),
             })?;
             Ok(prompted(planner))

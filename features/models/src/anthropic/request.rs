@@ -84,19 +84,19 @@ fn block(part: &Part) -> Option<Value> {
         Part::Thinking(Thinking { text, signature, .. }) => {
             json!({"type": "thinking", "thinking": text, "signature": signature})
         }
-        Part::ToolUse { id, name, input } => {
+        Part::ToolUse { id, name, input, .. } => {
             json!({"type": "tool_use", "id": wire_id(id), "name": wire_name(name), "input": input})
         }
-        Part::ToolResult { tool_use_id, content, is_error } => json!({
+        Part::ToolResult { tool_use_id, content, is_error, .. } => json!({
             "type": "tool_result",
             "tool_use_id": wire_id(tool_use_id),
             "content": result_text(content),
             "is_error": is_error,
         }),
-        Part::Image { media_type, base64 } => {
+        Part::Image { media_type, base64, .. } => {
             json!({"type": "image", "source": bytes(media_type, base64)})
         }
-        Part::Document { name, media_type, base64 } => {
+        Part::Document { name, media_type, base64, .. } => {
             let source = match file_text(media_type, base64) {
                 Some(text) => json!({"type": "text", "media_type": "text/plain", "data": text}),
                 None => bytes(media_type, base64),

@@ -152,11 +152,11 @@ fn block(part: &Part, writing: &mut Writing) -> Result<Option<ContentBlock>, Mod
                 .map(ReasoningContentBlock::ReasoningText)
                 .map(ContentBlock::ReasoningContent)
         }
-        Part::ToolUse { id, name, input } => {
+        Part::ToolUse { id, name, input, .. } => {
             let call = aws::ToolUseBlock::builder().tool_use_id(wire_id(id)).name(wire_name(name));
             call.input(from_json(input)).build().map(ContentBlock::ToolUse)
         }
-        Part::ToolResult { tool_use_id, content, is_error } => aws::ToolResultBlock::builder()
+        Part::ToolResult { tool_use_id, content, is_error, .. } => aws::ToolResultBlock::builder()
             .tool_use_id(wire_id(tool_use_id))
             .content(aws::ToolResultContentBlock::Text(
                 unflagged_result_text(content, *is_error).into_owned(),
@@ -164,12 +164,12 @@ fn block(part: &Part, writing: &mut Writing) -> Result<Option<ContentBlock>, Mod
             .set_status((*is_error && writing.takes_status).then_some(aws::ToolResultStatus::Error))
             .build()
             .map(ContentBlock::ToolResult),
-        Part::Image { media_type, base64 } => aws::ImageBlock::builder()
+        Part::Image { media_type, base64, .. } => aws::ImageBlock::builder()
             .format(image_format(media_type)?)
             .source(aws::ImageSource::Bytes(decode(base64, "an image")?))
             .build()
             .map(ContentBlock::Image),
-        Part::Document { name, media_type, base64 } => aws::DocumentBlock::builder()
+        Part::Document { name, media_type, base64, .. } => aws::DocumentBlock::builder()
             .name(file_name(name, &mut writing.file_names))
             .format(document_format(media_type)?)
             .source(aws::DocumentSource::Bytes(decode(base64, "a document")?))

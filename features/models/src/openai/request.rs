@@ -79,7 +79,7 @@ fn assistant(parts: &[&Part]) -> Value {
     let (mut calls, mut reasoning, mut extras) = (Vec::new(), String::new(), Vec::<Value>::new());
     for part in parts {
         match part {
-            Part::ToolUse { id, name, input } => {
+            Part::ToolUse { id, name, input, .. } => {
                 let function = json!({"name": wire_name(name), "arguments": input.to_string()});
                 calls.push(json!({"id": wire_id(id), "type": "function", "function": function}));
             }
@@ -108,7 +108,7 @@ fn assistant(parts: &[&Part]) -> Value {
 
 fn results<'a>(parts: &'a [&Part]) -> impl Iterator<Item = Value> + 'a {
     parts.iter().filter_map(|part| {
-        let Part::ToolResult { tool_use_id, content, is_error } = part else { return None };
+        let Part::ToolResult { tool_use_id, content, is_error, .. } = part else { return None };
         let text = unflagged_result_text(content, *is_error);
         Some(json!({"role": "tool", "tool_call_id": wire_id(tool_use_id), "content": text}))
     })
@@ -126,10 +126,10 @@ fn user(parts: &[&Part]) -> Option<Value> {
 fn user_block(part: &Part) -> Option<Value> {
     let data_url = |media_type: &str, base64: &str| format!("data:{media_type};base64,{base64}");
     Some(match part {
-        Part::Image { media_type, base64 } => {
+        Part::Image { media_type, base64, .. } => {
             json!({"type": "image_url", "image_url": {"url": data_url(media_type, base64)}})
         }
-        Part::Document { name, media_type, base64 } => match file_text(media_type, base64) {
+        Part::Document { name, media_type, base64, .. } => match file_text(media_type, base64) {
             Some(text) => json!({"type": "text", "text": format!("{name}:\n{text}")}),
             None => {
                 let file = json!({"filename": name, "file_data": data_url(media_type, base64)});

@@ -107,7 +107,7 @@ impl Assembly {
         if let Some(call) = self.calls.get_mut(&place).filter(|_| !delta.is_empty()) {
             call.arguments += delta;
             let (id, name) = (call.id.clone(), self.names.get(&call.name));
-            self.ready.push_back(Chunk::ToolCallDelta { id, name, delta: delta.to_owned() });
+            self.ready.push_back(Chunk::tool_call_delta(id, name, delta.to_owned()));
         }
     }
 

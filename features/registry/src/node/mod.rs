@@ -24,7 +24,7 @@ use self::gateway::Gateway;
 use self::upkeep::Keeper;
 use crate::wire::pb::registry_server::RegistryServer;
 use crate::wire::{DESCRIPTORS, LONGEST_MESSAGE_BYTES, random_id};
-use crate::{CatalogStore, MemoryStore, RegistryError};
+use crate::{CatalogStore, MemoryCatalog, RegistryError};
 
 /// For connections to close, once no call is left on them.
 const CLOSING_TIME: Duration = Duration::from_secs(2);
@@ -209,7 +209,7 @@ impl Registry {
             call_timeout: Duration::from_secs(30),
             mapping_ttl: Duration::from_secs(300),
         };
-        RegistryBuilder { redis, settings, store: Box::new(MemoryStore::default()) }
+        RegistryBuilder { redis, settings, store: Box::new(MemoryCatalog::default()) }
     }
 
     /// Where it listens.

@@ -129,7 +129,9 @@ impl pb::registry_server::Registry for Node {
             let ToolsetSummary { name, description, version, tags, registered_at, .. } = summary;
             let (stream_id, tools) =
                 (self.cluster.stream_id(&name), tools.into_iter().map(Into::into).collect());
+            let silence = self.cluster.standing(&name).await?.map(|(_, silence)| silence);
             Ok(pb::GetToolsetResponse {
+                healthy: silence.map(|silence| silence <= self.settings.staleness()),
                 name,
                 description,
                 version,
