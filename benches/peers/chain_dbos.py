@@ -12,7 +12,6 @@ DBOS(
     config={
         "name": "chain",
         "system_database_url": f"sqlite:///{folder}/dbos.sqlite",
-        "run_admin_server": False,
         "enable_otlp": False,
         "log_level": "ERROR",
     }
