@@ -7,6 +7,8 @@ mod deliveries;
 mod jobs;
 mod journal;
 mod outbox;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -55,6 +57,9 @@ pub(crate) struct Run {
     machine: Machine,
     history: Arc<ForeignHistory>,
     history_events: u32,
+    history_bytes: u64,
+    /// It has passed over jobs, and must be replayed to get them again.
+    has_skipped_jobs: bool,
     now_nanos: u64,
     /// Events that are still to be decided in this activation.
     upcoming: VecDeque<Event>,
@@ -119,6 +124,8 @@ impl Run {
             trace: RunTrace::new(uid, payload::trace_in(&start.headers)),
             history: Arc::default(),
             history_events: 0,
+            history_bytes: 0,
+            has_skipped_jobs: false,
             now_nanos: 0,
             cancel_requested: beginning.cancel_requested,
             upcoming: VecDeque::from([Event::Started(Box::new(beginning))]),
@@ -151,6 +158,17 @@ impl Run {
             };
             return Ok(jobs.into_iter().filter_map(answer).collect());
         }
+        // A query that was slow to find a worker can bring events that no task has begun on. Deciding
+        // them now would give them another time, and another batch, than any replay does.
+        let is_same_task = (self.now_nanos, self.history_bytes)
+            == (wire::nanos(activation.timestamp), activation.history_size_bytes);
+        if is_same_task
+            && self.machine.steps() > 0
+            && activation.history_length > self.history_events
+        {
+            self.has_skipped_jobs = true;
+            return Ok(Vec::new());
+        }
         if self.is_spoiled() {
             return Err(ParkReason::broken_rule(
                 self.machine.steps(),
@@ -159,6 +177,7 @@ impl Run {
         }
         (self.now_nanos, self.history_events) =
             (wire::nanos(activation.timestamp), activation.history_length);
+        self.history_bytes = activation.history_size_bytes;
         let is_first = self.machine.steps() == 0;
         jobs.into_iter().try_for_each(|job| self.take_job(job))?;
         let history = Arc::make_mut(&mut self.history);
@@ -179,7 +198,7 @@ impl Run {
 
     /// It must then be replayed before it takes another step.
     pub fn is_spoiled(&self) -> bool {
-        self.machine.is_spoiled()
+        self.has_skipped_jobs || self.machine.is_spoiled()
     }
 
     pub fn derived(&self, op: OpId) -> Option<Derived> {

@@ -1,0 +1,43 @@
+use std::time::{Duration, UNIX_EPOCH};
+
+use cairnflow_engine::Context;
+
+use super::*;
+use crate::wire::coresdk::workflow_activation::{FireTimer, WorkflowActivationJob};
+
+/// `task` stands for the time and the size that Temporal gave when the latest task began.
+fn activation(job: Job, events: u32, task: u64) -> WorkflowActivation {
+    WorkflowActivation {
+        jobs: vec![WorkflowActivationJob { variant: Some(job) }],
+        history_length: events,
+        history_size_bytes: task,
+        timestamp: Some((UNIX_EPOCH + Duration::from_secs(task)).into()),
+        ..Default::default()
+    }
+}
+
+#[test]
+fn events_are_decided_only_in_a_task_of_their_own() {
+    let nap = async |ctx: Context, (): ()| ctx.sleep(Duration::from_secs(1)).await;
+    let setup = Arc::new(Setup {
+        workflows: Workflows::new().workflow("nap", nap),
+        activities: Activities::new(),
+        activity_names: BTreeSet::new(),
+        namespace: "default".into(),
+        task_queue: "queue".to_owned(),
+        crash_timeout: Duration::from_secs(5),
+        refusals: Default::default(),
+    });
+    let start = InitializeWorkflow {
+        workflow_type: "nap".to_owned(),
+        arguments: vec![payload::of(&())],
+        ..Default::default()
+    };
+    for (task, commands, must_be_replayed) in [(1, 0, true), (2, 1, false)] {
+        let mut run = Run::new(setup.clone(), &start).unwrap();
+        run.activate(activation(Job::InitializeWorkflow(start.clone()), 3, 1)).unwrap();
+        let decided =
+            run.activate(activation(Job::FireTimer(FireTimer { seq: 1 }), 8, task)).unwrap();
+        assert_eq!((decided.len(), run.is_spoiled()), (commands, must_be_replayed));
+    }
+}
