@@ -16,6 +16,9 @@ use crate::fs::{File, Lock};
 const ZEROS_AHEAD_BYTES: u64 = 256 * 1024;
 const SMALL_BATCH_BYTES: u64 = 16 * 1024;
 
+/// Opening reads all of the active segment, so closing seals one that is larger than this.
+const LARGEST_LEFT_UNSEALED_BYTES: u64 = 2 << 20;
+
 /// The one appender of a log. After any failure it refuses all further work.
 pub(crate) struct Writer {
     folder: Folder,
@@ -65,6 +68,9 @@ impl Writer {
     /// Marks the log as closed in good order.
     pub fn close(&mut self) -> Result<()> {
         self.unless_failed(|writer| {
+            if writer.end > LARGEST_LEFT_UNSEALED_BYTES && writer.holds_records() {
+                writer.rotate()?;
+            }
             writer.manifest.active.synced_bytes = writer.end;
             writer.append_last(BatchKind::Close, &[])?;
             writer.folder.write_manifest(&writer.manifest)
