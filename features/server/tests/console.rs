@@ -39,7 +39,7 @@ async fn a_run_is_found_approved_wound_back_and_forked_by_keyboard() {
     browser.screenshot("runs").await;
 
     keys(&mut browser, &["/", "4", "7", "1", "1"]).await;
-    browser.run("await page.getByText('nightly-count').waitFor({ state: 'detached' }); await page.keyboard.press('Tab')").await;
+    browser.run("await page.getByText('refund-4712').first().waitFor({ state: 'detached' }); await page.keyboard.press('Tab')").await;
     keys(&mut browser, &["j", "j", "Enter"]).await;
     for text in [
         "Refund 4990 cents for order 4711?",
