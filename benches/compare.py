@@ -12,9 +12,9 @@ from statistics import median
 
 HERE = Path(__file__).resolve().parent
 PEER_RUNS = {"restate": 2000, "duroxide": 1000, "dbos": 1000, "temporal": 1000}
-CHAIN = "chain --runs 50000 --steps 10 --in-flight 1000"
-AGENT = "agent --runs 5000 --turns 10 --in-flight 1000"
-REPLAY = "replay --runs 2000 --steps 100"
+CHAIN = "chain --runs 100000 --steps 10 --in-flight 1000"
+AGENT = "agent --runs 20000 --turns 10 --in-flight 1000"
+REPLAY = "replay --runs 10000 --steps 100"
 # Opening reads what was written since the last checkpoint, so each round ends at another point of that cycle.
 FURTHER_RUNS_PER_ROUND = 7000
 

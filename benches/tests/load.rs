@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::process::Command;
 
-fn load(arguments: &str) -> BTreeMap<String, f64> {
+fn output_of(arguments: &str) -> String {
     let folder = tempfile::tempdir().unwrap();
     let output = Command::new(env!("CARGO_BIN_EXE_load"))
         .args(arguments.split(' '))
@@ -14,10 +14,14 @@ fn load(arguments: &str) -> BTreeMap<String, f64> {
         .output()
         .unwrap();
     assert!(output.status.success(), "{output:?}");
+    String::from_utf8(output.stdout).unwrap()
+}
+
+fn load(arguments: &str) -> BTreeMap<String, f64> {
     let pair = |line: &str| {
         line.split_once(' ').map(|(key, value)| (key.to_owned(), value.parse().unwrap())).unwrap()
     };
-    String::from_utf8(output.stdout).unwrap().lines().map(pair).collect()
+    output_of(arguments).lines().map(pair).collect()
 }
 
 #[test]
@@ -51,4 +55,11 @@ fn the_replay_reopen_and_fan_out_workloads_print_theirs() {
     for arguments in ["reopen --finished 30 --open 5", "reopen --finished 30 --open 5 --kill"] {
         assert!(load(arguments).keys().eq(["index_ms", "reopen_ms"]));
     }
+}
+
+#[test]
+fn the_steady_workload_reports_ten_times() {
+    let output = output_of("steady --seconds 1 --rate 50 --retention 1");
+    let keys = output.lines().map(|line| line.split(' ').step_by(2).collect::<Vec<_>>());
+    assert_eq!(Vec::from_iter(keys), [["at_s", "rss_mb", "disk_mb", "p99_ms"]; 10]);
 }

@@ -6,38 +6,30 @@ use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::marker::PhantomData;
 use std::ops::Deref;
-use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use smol_str::SmolStr;
 
 /// Text that is cheap to clone: the name of a workflow, an activity, a signal and the like.
 #[derive(Clone)]
-pub struct Name(Text);
-
-#[derive(Clone)]
-enum Text {
-    Static(&'static str),
-    Shared(Arc<str>),
-}
+pub struct Name(SmolStr);
 
 impl Name {
     /// A name that needs no allocation.
     pub const fn new(name: &'static str) -> Self {
-        Self(Text::Static(name))
+        Self(SmolStr::new_static(name))
     }
 
     /// The text.
+    #[inline]
     pub fn as_str(&self) -> &str {
-        match &self.0 {
-            Text::Static(text) => text,
-            Text::Shared(text) => text,
-        }
+        self.0.as_str()
     }
 }
 
 impl From<&str> for Name {
     fn from(name: &str) -> Self {
-        Self(Text::Shared(name.into()))
+        Self(name.into())
     }
 }
 

@@ -1,6 +1,5 @@
-use std::cell::Cell;
+use std::fmt;
 use std::sync::Arc;
-use std::{fmt, io};
 
 use serde::de::{DeserializeOwned, Error as _};
 use serde::ser::Error as _;
@@ -8,6 +7,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::value::RawValue;
 
 use crate::error::{Error, Result};
+use crate::json_writer::{JsonWriter, depth_of, outside_strings};
 use crate::limits::{LimitExceeded, Limits};
 
 /// A value as the log stores it: JSON text, cheap to clone.
@@ -44,16 +44,21 @@ impl Payload {
         limits: &Limits,
         what: &str,
     ) -> Result<Self> {
-        let mut buffer = CappedBuffer::new(limits.payload_bytes);
-        let mut gauge = DepthGauge { depth: 0, deepest: 0, cap: limits.json_depth };
-        let written =
-            value.serialize(&mut serde_json::Serializer::with_formatter(&mut buffer, &mut gauge));
-        LimitExceeded::check(what, "levels of nesting", gauge.deepest, limits.json_depth)?;
-        LimitExceeded::check(what, "bytes", buffer.size, limits.payload_bytes)?;
+        let mut writer = JsonWriter::new(limits.payload_bytes, limits.json_depth);
+        let written = value.serialize(&mut writer);
+        Self::of_written(&writer, written, limits, what)
+    }
+
+    fn of_written(
+        writer: &JsonWriter,
+        written: serde_json::Result<()>,
+        limits: &Limits,
+        what: &str,
+    ) -> Result<Self> {
+        LimitExceeded::check(what, "levels of nesting", writer.deepest, limits.json_depth)?;
+        LimitExceeded::check(what, "bytes", writer.bytes, limits.payload_bytes)?;
         written.map_err(|error| Error::invalid(what, shorten(&error)))?;
-        let text =
-            std::str::from_utf8(&buffer.bytes).map_err(|error| Error::invalid(what, error))?;
-        Ok(Self(text.into()))
+        Ok(Self(writer.text.as_str().into()))
     }
 
     /// Checks a payload that was encoded under other limits.
@@ -83,133 +88,6 @@ impl Payload {
 /// serde's messages quote the offending value, which may be huge.
 fn shorten(error: &serde_json::Error) -> String {
     crate::failure::shorten(error.to_string(), 512)
-}
-
-fn outside_strings(json: &str) -> impl Iterator<Item = u8> {
-    let (mut in_string, mut escaped) = (false, false);
-    json.bytes().filter(move |byte| {
-        match byte {
-            _ if escaped => escaped = false,
-            b'\\' => escaped = true,
-            b'"' => in_string = !in_string,
-            _ => {}
-        }
-        !in_string
-    })
-}
-
-fn depth_of(json: &str) -> u64 {
-    let (mut depth, mut deepest) = (0u64, 0);
-    for byte in outside_strings(json) {
-        match byte {
-            b'[' | b'{' => depth += 1,
-            b']' | b'}' => depth = depth.saturating_sub(1),
-            _ => {}
-        }
-        deepest = deepest.max(depth);
-    }
-    deepest
-}
-
-/// Counts every byte but keeps none past the cap, so that an error can name the full size.
-struct CappedBuffer {
-    bytes: Vec<u8>,
-    size: u64,
-    cap: u64,
-}
-
-thread_local! {
-/// Growing a new buffer for each value would cost as much as encoding it.
-static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
-}
-
-impl CappedBuffer {
-    const LARGEST_SPARE_BYTES: usize = 64 << 10;
-
-    fn new(cap: u64) -> Self {
-        Self { bytes: SPARE.try_with(Cell::take).unwrap_or_default(), size: 0, cap }
-    }
-}
-
-impl Drop for CappedBuffer {
-    fn drop(&mut self) {
-        if self.bytes.capacity() <= Self::LARGEST_SPARE_BYTES {
-            self.bytes.clear();
-            _ = SPARE.try_with(|spare| spare.set(std::mem::take(&mut self.bytes)));
-        }
-    }
-}
-
-impl io::Write for CappedBuffer {
-    #[inline]
-    fn write_all(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.size += bytes.len() as u64;
-        if self.size <= self.cap {
-            self.bytes.extend_from_slice(bytes);
-        }
-        Ok(())
-    }
-
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.write_all(bytes).map(|()| bytes.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-/// Stops the encoder at the depth limit, before its recursion can overflow the stack.
-struct DepthGauge {
-    depth: u64,
-    deepest: u64,
-    cap: u64,
-}
-
-impl DepthGauge {
-    fn reach(&mut self, depth: u64) -> io::Result<()> {
-        self.deepest = self.deepest.max(depth);
-        if depth > self.cap { Err(io::Error::other("too deep")) } else { Ok(()) }
-    }
-
-    fn open<W: io::Write + ?Sized>(&mut self, out: &mut W, bracket: &[u8]) -> io::Result<()> {
-        self.depth += 1;
-        self.reach(self.depth)?;
-        out.write_all(bracket)
-    }
-
-    fn close<W: io::Write + ?Sized>(&mut self, out: &mut W, bracket: &[u8]) -> io::Result<()> {
-        self.depth -= 1;
-        out.write_all(bracket)
-    }
-}
-
-impl serde_json::ser::Formatter for &mut DepthGauge {
-    fn begin_array<W: io::Write + ?Sized>(&mut self, out: &mut W) -> io::Result<()> {
-        self.open(out, b"[")
-    }
-
-    fn end_array<W: io::Write + ?Sized>(&mut self, out: &mut W) -> io::Result<()> {
-        self.close(out, b"]")
-    }
-
-    fn begin_object<W: io::Write + ?Sized>(&mut self, out: &mut W) -> io::Result<()> {
-        self.open(out, b"{")
-    }
-
-    fn end_object<W: io::Write + ?Sized>(&mut self, out: &mut W) -> io::Result<()> {
-        self.close(out, b"}")
-    }
-
-    fn write_raw_fragment<W: io::Write + ?Sized>(
-        &mut self,
-        out: &mut W,
-        json: &str,
-    ) -> io::Result<()> {
-        self.reach(self.depth + depth_of(json))?;
-        // Line breaks in JSON are only ever white space, and would break up an exported line.
-        json.split(['\n', '\r']).try_for_each(|line| out.write_all(line.as_bytes()))
-    }
 }
 
 impl fmt::Debug for Payload {
@@ -269,11 +147,6 @@ mod tests {
         assert_eq!(measure(json!([[1]])), None);
         assert_eq!(measure(json!("abcdefgh")), Some(("bytes".into(), 10)));
         assert_eq!(measure(json!([[[]]])), Some(("levels of nesting".into(), 3)));
-    }
-
-    #[test]
-    fn brackets_inside_strings_are_not_nesting() {
-        assert_eq!(depth_of(r#"{"a":["[[\"[{", "\\"], "b":{}}"#), 2);
     }
 
     #[test]

@@ -29,7 +29,7 @@ impl<T> SmallMap<T> {
     }
 
     /// All items, unless there are many.
-    fn few(&self) -> &[(u64, T)] {
+    pub fn few(&self) -> &[(u64, T)] {
         match self {
             Self::One(item) => item.as_slice(),
             Self::Few(items) => items,

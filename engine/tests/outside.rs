@@ -236,3 +236,29 @@ async fn a_mismatch_says_how_the_code_differs() {
         );
     }
 }
+
+#[tokio::test]
+async fn replaying_all_runs_gives_each_its_own_verdict_even_if_too_many_overlap() {
+    const RUNS: u64 = 8300;
+    let (disk, wait) = (SimDisk::new(0), async |ctx: Context, _: Value| ctx.signal(GO).await);
+    let engine = app(wait).open_on(disk.clone(), "/log").await.unwrap();
+    let start =
+        |number: u64| engine.start(MAIN, &json!(number)).id(number.to_string()).into_future();
+    let runs = futures_util::future::try_join_all((0..RUNS).map(start)).await.unwrap();
+    let signals = runs.iter().map(|run| run.signal(GO, &Value::Null).into_future());
+    futures_util::future::try_join_all(signals).await.unwrap();
+    engine.shutdown().await.unwrap();
+
+    let is_changed = |number: u64| number % 100 == 99;
+    let changed = move |ctx: Context, number: u64| async move {
+        ctx.signal(GO).await.map(|signal| if is_changed(number) { json!("other") } else { signal })
+    };
+    let (workflows, mut matched) = (Workflows::new().workflow("main", changed), Vec::new());
+    let report = |run: client::RunInfo, verdict| {
+        matched
+            .push((run.id.parse().unwrap(), matches!(verdict, Verdict::Matched { steps: 2, .. })))
+    };
+    LogReader::open_on(disk, "/log").unwrap().replay_all(&workflows, report).unwrap();
+    matched.sort_unstable();
+    assert_eq!(matched, Vec::from_iter((0..RUNS).map(|number| (number, !is_changed(number)))));
+}

@@ -1,3 +1,4 @@
+use std::future::ready;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
@@ -11,12 +12,11 @@ use crate::registry::{Check, Registry, check_of};
 use crate::telemetry::{TraceParent, activity_span};
 use crate::{Activity, Failure, Name, Payload, Subject};
 
-pub(crate) type Body =
-    dyn Fn(ActivityContext, Payload) -> BoxFuture<'static, Outcome> + Send + Sync;
+type Body = dyn Fn(ActivityContext, Payload) -> BoxFuture<'static, Outcome> + Send + Sync;
 
 #[derive(Clone)]
 pub(crate) struct Definition {
-    pub body: Arc<Body>,
+    body: Arc<Body>,
     pub check_output: Check,
 }
 
@@ -80,6 +80,18 @@ impl Activities {
         self.0.validate(Subject::Activity)
     }
 
+    pub(crate) fn begin(
+        &self,
+        name: &str,
+        ctx: ActivityContext,
+        input: Payload,
+    ) -> BoxFuture<'static, Outcome> {
+        match self.0.get(name) {
+            Some(definition) => (definition.body)(ctx, input),
+            None => Box::pin(ready(Err(Failure::new(Error::not_found(Subject::Activity, name))))),
+        }
+    }
+
     /// Runs one attempt within its timeouts, under the span of its run. Retries are the caller's to
     /// deal with.
     pub async fn run(
@@ -90,10 +102,15 @@ impl Activities {
         run_span: TraceParent,
     ) -> Outcome {
         let ActivityRequest { name, input, options, .. } = request;
-        let unknown = || Failure::new(Error::not_found(Subject::Activity, name));
-        let body = &self.0.get(name).ok_or_else(unknown)?.body;
         let span = activity_span(name, ctx.run_id(), ctx.attempt(), run_span);
-        match supervise(|| body(ctx, input.clone()), control, TimeLimits::of(options), span).await {
+        match supervise(
+            || self.begin(name, ctx, input.clone()),
+            control,
+            TimeLimits::of(options),
+            span,
+        )
+        .await
+        {
             Ending::Returned(outcome) => outcome,
             Ending::CutOff(failure) => Err(options.cut_off(failure)),
         }

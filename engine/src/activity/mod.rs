@@ -12,7 +12,6 @@ mod supervision;
 
 pub use context::ActivityContext;
 pub use definition::Activities;
-pub(crate) use definition::Body;
 pub use derived::Derived;
 pub use host::ActivityHost;
 pub use supervision::{AttemptControl, off_the_clock};

@@ -35,16 +35,24 @@ impl<'a> Decoder<'a> {
     }
 
     pub fn next<T: DeserializeOwned>(&mut self) -> Result<T, String> {
+        self.decode().map_err(|error| error.to_string())
+    }
+
+    #[inline]
+    fn decode<T: DeserializeOwned>(&mut self) -> bincode::Result<T> {
         // The record is the limit: no value can take or claim more than is left of it.
-        T::deserialize(&mut bincode::Deserializer::with_bincode_read(&mut *self, options()))
-            .map_err(|error| error.to_string())
+        T::deserialize(&mut bincode::Deserializer::with_bincode_read(self, options()))
     }
 
     /// Decodes values until no bytes are left.
     pub fn rest<T: DeserializeOwned>(mut self) -> Result<Vec<T>, String> {
-        let mut values = Vec::new();
+        let mut values = Vec::with_capacity(4);
         while !self.rest.is_empty() {
-            values.push(self.next()?);
+            // Converting the result first would copy each value once more.
+            match self.decode() {
+                Ok(value) => values.push(value),
+                Err(error) => return Err(error.to_string()),
+            }
         }
         Ok(values)
     }
@@ -74,9 +82,8 @@ impl<'a> bincode::BincodeRead<'a> for &mut Decoder<'a> {
         length: usize,
         visitor: V,
     ) -> bincode::Result<V::Value> {
-        let text = std::str::from_utf8(self.take(length)?)
-            .map_err(bincode::ErrorKind::InvalidUtf8Encoding)?;
-        visitor.visit_borrowed_str(text)
+        let text = simdutf8::basic::from_utf8(self.take(length)?);
+        visitor.visit_borrowed_str(text.map_err(<bincode::Error as serde::de::Error>::custom)?)
     }
 
     fn get_byte_buffer(&mut self, length: usize) -> bincode::Result<Vec<u8>> {

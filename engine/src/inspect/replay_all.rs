@@ -1,13 +1,18 @@
 //! Replaying every run in one pass over the log, which reads each record once and in order.
 
-use std::collections::HashMap;
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use hashbrown::HashMap;
 
 use super::reader::StoredRun;
 use super::{LogReader, Verdict};
 use crate::client::RunInfo;
 use crate::error::Result;
 use crate::history::backlog::unless_deleted;
-use crate::history::record::{Body, Record};
+use crate::history::record::{Body, Record, RunKey, RunRecord};
+use crate::log::{Reader, Seq};
+use crate::prefetch::prefetch;
 use crate::workflow::{Replay, Workflows};
 
 /// Runs that overlap with more than this many others are replayed one by one afterwards.
@@ -24,24 +29,31 @@ impl LogReader {
         workflows.check()?;
         let (mut reader, mut span) = (self.view().reader(), 1..self.view().next_seq());
         let (mut unbegun, mut put_off) = (self.stored_in(..).peekable(), Vec::new());
-        let mut under_way = HashMap::<_, _, hashbrown::DefaultHashBuilder>::default();
-        while let Some(seq) = reader.next_in(&mut span)? {
+        let mut under_way = HashMap::<RunKey, Box<(StoredRun<'_>, Replay<'_>, Seq)>>::new();
+        let mut upcoming = VecDeque::new();
+        loop {
+            read_ahead(&mut reader, &mut span, &mut upcoming)?;
+            let Some(record) = upcoming.pop_front() else { break };
+            let (seq, key) = (record.seq, record.key);
             while let Some(run) = unbegun.next_if(|run| run.key() <= seq) {
                 if workflows.get(run.workflow()).is_none() {
                     report(run.info(), Verdict::NotChecked);
                 } else if run.key() == seq && under_way.len() < MOST_MACHINES {
-                    under_way.insert(seq, (run, Replay::new(workflows, run.workflow().clone()), 0));
+                    under_way.insert(
+                        seq,
+                        Box::new((run, Replay::new(workflows, run.workflow().clone()), 0)),
+                    );
                 } else {
                     put_off.push(run);
                 }
             }
-            let Some(Record { body: Body::Run(record), .. }) =
-                unless_deleted(Record::read(&mut reader, seq))?
+            let run_of = |place: usize| under_way.get(&upcoming.get(place)?.key).map(|run| &**run);
+            run_of(1).into_iter().for_each(prefetch);
+            run_of(0).and_then(|(_, replay, _)| replay.machine()).inspect(|next| next.prefetch());
+            let Some((run, replay, previous)) = under_way.get_mut(&key).map(|run| &mut **run)
             else {
                 continue;
             };
-            let key = record.key;
-            let Some((run, replay, previous)) = under_way.get_mut(&key) else { continue };
             // One that has lost a record stays behind, and is looked into afterwards.
             if record.previous != *previous {
                 continue;
@@ -53,7 +65,7 @@ impl LogReader {
                 under_way.remove(&key);
             }
         }
-        put_off.extend(under_way.into_values().map(|(run, ..)| run).chain(unbegun));
+        put_off.extend(under_way.into_values().map(|run| run.0).chain(unbegun));
         for run in put_off.into_iter().map(StoredRun::info) {
             if let Some(verdict) = unless_deleted(self.replay(&run, workflows))? {
                 report(run, verdict);
@@ -61,4 +73,21 @@ impl LogReader {
         }
         Ok(())
     }
+}
+
+/// Knowing the next few records lets their runs be fetched into the processor's cache.
+fn read_ahead(
+    reader: &mut Reader,
+    span: &mut Range<Seq>,
+    upcoming: &mut VecDeque<RunRecord>,
+) -> Result<()> {
+    while upcoming.len() < 3
+        && let Some(seq) = reader.next_in(span)?
+    {
+        match Record::read(reader, seq) {
+            Ok(Record { body: Body::Run(record), .. }) => upcoming.push_back(record),
+            other => drop(unless_deleted(other)?),
+        }
+    }
+    Ok(())
 }

@@ -1,7 +1,7 @@
 use std::ops::Range;
 
 use super::Seq;
-use super::format::Fields;
+use super::format::{BATCH_HEADER_BYTES, BatchHeader, BatchKind, Fields, SegmentHeader};
 
 /// A block is at most this long, unless it is a single longer frame.
 const BLOCK_BYTES: u64 = 4096;
@@ -43,6 +43,11 @@ impl Directory {
         }
     }
 
+    /// Where the last frame ends.
+    pub fn end(&self) -> u64 {
+        self.0.last().map_or(0, |block| block.start.saturating_add(block.bytes.into()))
+    }
+
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(self.0.len() * 20);
         for block in &self.0 {
@@ -53,7 +58,18 @@ impl Directory {
         bytes
     }
 
-    pub fn decode(bytes: &[u8]) -> Option<Self> {
+    /// Reads the directory batch at the front of `bytes`, which lie at `offset` of the segment.
+    pub fn in_batch(
+        bytes: &[u8],
+        segment: &SegmentHeader,
+        offset: u64,
+    ) -> Option<(BatchHeader, Self)> {
+        let header = BatchHeader::decode(bytes, segment, offset)
+            .filter(|header| header.kind == BatchKind::Directory)?;
+        Some((header, Self::decode(header.body(&bytes[BATCH_HEADER_BYTES..])?)?))
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
         let mut fields = Fields(bytes);
         let mut blocks = Vec::with_capacity(bytes.len() / 20);
         while !fields.0.is_empty() {

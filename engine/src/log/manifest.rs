@@ -27,7 +27,7 @@ pub(super) struct Segment {
     pub first_seq: Seq,
     /// Bytes known to be synced: all of a sealed segment, a lower bound for the active one.
     pub synced_bytes: u64,
-    /// Where a sealed segment's directory batch starts.
+    /// Where its last directory batch starts, or 0. An active segment's covers only what lies before it.
     pub directory_offset: u64,
 }
 

@@ -16,6 +16,7 @@ mod rewrite;
 mod scan;
 mod sealed;
 mod view;
+mod window;
 mod writer;
 
 #[cfg(test)]

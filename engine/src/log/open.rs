@@ -10,7 +10,7 @@ use super::format::{
     BATCH_HEADER_BYTES, BatchHeader, BatchKind, SEGMENT_HEADER_BYTES, SegmentHeader,
 };
 use super::manifest::Manifest;
-use super::scan::{Scan, scan, written_end};
+use super::scan::{Scan, scan, scan_from_directory, written_end};
 use super::view::View;
 use super::writer::Writer;
 use crate::error::{Error, IoContext, Result};
@@ -47,7 +47,7 @@ pub(crate) struct Snapshot {
 impl Snapshot {
     /// Reads a log without locking it.
     pub fn take(folder: &Folder) -> Result<Self> {
-        look_again(|| Self::read(folder))?
+        look_again(|| Self::read(folder, read_active))?
             .ok_or_else(|| Error::NotALog { folder: folder.path.clone() })
     }
 
@@ -75,7 +75,7 @@ impl Snapshot {
             && earlier.manifest.segments().all(|segment| self.manifest.lists(segment.id))
     }
 
-    fn read(folder: &Folder) -> Result<Option<Self>> {
+    fn read(folder: &Folder, read_active: ReadActive) -> Result<Option<Self>> {
         let manifest = folder.read_manifest()?;
         check_segment_files(folder, manifest.as_ref())?;
         let Some(manifest) = manifest else { return Ok(None) };
@@ -123,6 +123,25 @@ pub(super) fn look_again<T>(look: impl Fn() -> Result<T>) -> Result<T> {
         outcome = again;
     }
     outcome
+}
+
+type ReadActive = fn(&Folder, &Manifest) -> Result<(Vec<u8>, Scan)>;
+
+/// Reads only what follows the active segment's last directory, if that is sound. The bytes before it
+/// come as zeros, and are checked when they are read, as those of sealed segments are.
+fn read_end_of_active(folder: &Folder, manifest: &Manifest) -> Result<(Vec<u8>, Scan)> {
+    let (active, header) = (&manifest.active, manifest.header_of(&manifest.active));
+    let from_directory = || {
+        let offset = usize::try_from(active.directory_offset).ok().filter(|offset| *offset > 0)?;
+        let file = folder.open_segment(active.id).ok()?;
+        header.check(&read_range(&*file, 0, SEGMENT_HEADER_BYTES as u64).ok()?).ok()?;
+        let end = read_range(&*file, offset as u64, u64::MAX).ok().filter(|end| !end.is_empty())?;
+        let mut bytes = vec![0; offset + end.len()];
+        bytes[offset..].copy_from_slice(&end);
+        let scan = scan_from_directory(&bytes, offset, &header, active.synced_bytes)?;
+        Some((bytes, scan))
+    };
+    from_directory().map_or_else(|| read_active(folder, manifest), Ok)
 }
 
 pub(super) fn read_active(folder: &Folder, manifest: &Manifest) -> Result<(Vec<u8>, Scan)> {
@@ -187,7 +206,7 @@ impl Locked {
             folder.create_root()?;
         }
         let lock = folder.lock()?;
-        let snapshot = match Snapshot::read(&folder)? {
+        let snapshot = match Snapshot::read(&folder, read_end_of_active)? {
             Some(snapshot) => snapshot,
             None => {
                 let manifest = Manifest::new(new_log_id);

@@ -6,13 +6,14 @@ use std::path::PathBuf;
 use super::Seq;
 use super::format::{BATCH_HEADER_BYTES, BatchHeader, BatchKind, Frame};
 use super::view::{Place, View};
+use super::window::Window;
 use crate::error::{Error, IoContext, Result};
-use crate::fs::read_range;
 
 /// Reads records, keeping the last block so that neighbours cost no further I/O.
 pub(crate) struct Reader {
     view: View,
-    block: Option<Block>,
+    block: Option<Box<Block>>,
+    window: Window,
 }
 
 /// A record that passed its checksum.
@@ -25,7 +26,7 @@ pub(crate) struct Stored<'a> {
 
 impl Reader {
     pub(super) fn new(view: View) -> Self {
-        Self { view, block: None }
+        Self { view, block: None, window: Window::default() }
     }
 
     /// A record that compaction has taken out is [`Error::Deleted`].
@@ -56,12 +57,15 @@ impl Reader {
         }
     }
 
+    #[inline]
     fn block_of(&mut self, seq: Seq) -> Result<&Block> {
-        let block = match self.block.take().filter(|block| block.place.span.contains(&seq)) {
-            Some(block) => block,
-            None => Block::read(self.view.locate(seq)?)?,
-        };
-        Ok(self.block.insert(block))
+        self.block.take_if(|block| !block.place.span.contains(&seq));
+        match &mut self.block {
+            Some(block) => Ok(block),
+            none => {
+                Ok(none.insert(Box::new(Block::read(self.view.locate(seq)?, &mut self.window)?)))
+            }
+        }
     }
 }
 
@@ -76,10 +80,9 @@ struct Block {
 }
 
 impl Block {
-    fn read(place: Place) -> Result<Self> {
+    fn read(place: Place, window: &mut Window) -> Result<Self> {
         let (segment, range) = (&place.segment, &place.bytes);
-        let bytes =
-            read_range(&*segment.file, range.start, range.end).doing("read", &segment.path)?;
+        let bytes = window.read(&place).doing("read", &segment.path)?;
         let (mut frames, mut at) = (Vec::with_capacity(32), 0);
         while let Some(rest) = bytes.get(at..) {
             if let Some(frame) = Frame::parse(rest) {
@@ -102,9 +105,18 @@ impl Block {
             .filter(|frame| frame.is_intact(self.place.segment.header.log_id))
     }
 
+    /// The place among the frames of the first that claims `seq` or more.
+    fn place_of(&self, seq: Seq) -> usize {
+        let without_gaps = seq.wrapping_sub(self.place.span.start) as usize;
+        match self.frames.get(without_gaps) {
+            Some(&(claimed, _)) if claimed == seq => without_gaps,
+            _ => self.frames.partition_point(|&(claimed, _)| claimed < seq),
+        }
+    }
+
     /// The first position from `seq` on that may hold a record.
     fn first_from(&self, seq: Seq) -> Result<Seq> {
-        let next = self.frames.get(self.frames.partition_point(|&(claimed, _)| claimed < seq));
+        let next = self.frames.get(self.place_of(seq));
         match next.map_or(self.place.span.end, |&(claimed, _)| claimed.min(self.place.span.end)) {
             next if next == seq => Ok(seq),
             next => self.check_gap().map(|()| next.max(seq + 1)),
@@ -112,8 +124,8 @@ impl Block {
     }
 
     fn record(&self, seq: Seq) -> Result<Stored<'_>> {
-        if let Ok(index) = self.frames.binary_search_by_key(&seq, |&(seq, _)| seq)
-            && let at = self.frames[index].1
+        if let Some(&(claimed, at)) = self.frames.get(self.place_of(seq))
+            && claimed == seq
             && let Some(frame) = self.intact_frame(at)
         {
             let (body, checksum, file) = (frame.body(), frame.checksum, &self.place.segment.path);

@@ -33,12 +33,32 @@ pub(super) fn scan(
     segment: &SegmentHeader,
     synced_bytes: u64,
 ) -> Result<Scan, Damage> {
-    let mut scan = Scan {
-        directory: Directory::default(),
-        next_seq: segment.first_seq,
-        end: SEGMENT_HEADER_BYTES,
-        last_batch: None,
-    };
+    let (directory, next_seq) = (Directory::default(), segment.first_seq);
+    let start = Scan { directory, next_seq, end: SEGMENT_HEADER_BYTES, last_batch: None };
+    scan_on(start, bytes, segment, synced_bytes)
+}
+
+/// Like [`scan`], but takes the word of the directory at `offset` for all that lies before it. `None`
+/// if there is any fault.
+pub(super) fn scan_from_directory(
+    bytes: &[u8],
+    offset: usize,
+    segment: &SegmentHeader,
+    synced_bytes: u64,
+) -> Option<Scan> {
+    let (header, directory) = Directory::in_batch(bytes.get(offset..)?, segment, offset as u64)?;
+    let is_possible = directory.end() <= offset as u64
+        && (segment.first_seq..LARGEST_NUMBER).contains(&header.first_seq);
+    let start = Scan { directory, next_seq: header.first_seq, end: offset, last_batch: None };
+    is_possible.then(|| scan_on(start, bytes, segment, synced_bytes).ok())?
+}
+
+fn scan_on(
+    mut scan: Scan,
+    bytes: &[u8],
+    segment: &SegmentHeader,
+    synced_bytes: u64,
+) -> Result<Scan, Damage> {
     let fault = loop {
         let (start, body_start) = (scan.end, scan.end + BATCH_HEADER_BYTES);
         let rest = bytes.get(start..).unwrap_or_default();

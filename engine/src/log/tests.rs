@@ -32,11 +32,16 @@ impl Log {
     }
 
     fn append(&mut self, records: usize) -> Result<()> {
+        self.commit(records, false)
+    }
+
+    fn commit(&mut self, records: usize, is_checkpoint: bool) -> Result<()> {
         let mut batch = Batch::new(self.view.next_seq());
         for _ in 0..records {
             let seq = batch.begin_record();
             batch.body().extend(body(seq));
         }
+        batch.checkpoint = is_checkpoint.then(|| batch.first_seq());
         self.writer.commit(&mut batch)
     }
 
@@ -82,8 +87,8 @@ fn fail_nth(
 fn scenario(disk: &SimDisk, mut acknowledged: u64) -> (u64, Result<()>) {
     let outcome = Log::open(disk).and_then(|mut log| {
         assert!(log.view.next_seq() > acknowledged, "acknowledged records were lost");
-        for _ in 0..7 {
-            log.append(3)?;
+        for round in 0..7 {
+            log.commit(3, round % 3 == 0)?;
             acknowledged = log.view.next_seq() - 1;
         }
         log.writer.close()
@@ -309,4 +314,44 @@ fn a_parent_folder_that_a_killed_process_made_is_synced_by_the_next() {
         let _log = Log::filled(&disk, 1);
         assert_eq!(check(&disk.cut_power()).unwrap(), 3);
     }
+}
+
+#[test]
+fn opening_reads_on_from_a_checkpoints_directory_and_older_damage_is_met_by_reading() {
+    let disk = SimDisk::new(0);
+    let mut log = Log::open(&disk).unwrap();
+    log.commit(4, true).and(log.append(1)).unwrap();
+    drop(log);
+    let (path, manifest) =
+        (folder(&disk).segment_path(SegmentId::new(1)), folder(&disk).read_manifest());
+    let (sound, directory) =
+        (contents(&disk, &path), manifest.unwrap().unwrap().active.directory_offset as usize);
+    let read_all = |log: Log| {
+        (1..=5).try_for_each(|seq| {
+            log.view.reader().read(seq).map(|stored| assert_eq!(stored.body, body(seq)))
+        })
+    };
+    read_all(Log::open(&disk).unwrap()).unwrap();
+
+    overwrite(&disk, &path, directory - 1, &[0]);
+    assert!(matches!(read_all(Log::open(&disk).unwrap()), Err(Error::Damaged { .. })));
+    assert!(matches!(check(&disk), Err(Error::Damaged { .. })));
+    for offset in directory..sound.len() {
+        overwrite(&disk, &path, 0, &sound);
+        overwrite(&disk, &path, offset, &[!sound[offset]]);
+        assert!(matches!(Log::open(&disk), Err(Error::Damaged { .. })), "at {offset}");
+    }
+}
+
+#[test]
+fn a_reader_that_reads_ahead_sees_what_is_appended_meanwhile() {
+    let locked = Locked::open(folder(&SimDisk::new(0)), 7).unwrap();
+    let view = locked.snapshot.view.clone();
+    let mut reader = view.reader();
+    let mut log = Log { writer: locked.into_writer(200_000).unwrap(), view };
+    for first in (1..1000).step_by(100) {
+        (0..50).for_each(|_| log.append(2).unwrap());
+        (first..first + 100).for_each(|seq| assert_eq!(reader.read(seq).unwrap().body, body(seq)));
+    }
+    assert!(log.view.shape().segments > 1);
 }

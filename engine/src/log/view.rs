@@ -11,9 +11,7 @@ use super::Seq;
 use super::batch::Batch;
 use super::directory::Directory;
 use super::folder::{Folder, header_error};
-use super::format::{
-    BATCH_HEADER_BYTES, BatchHeader, BatchKind, SEGMENT_HEADER_BYTES, SegmentHeader, SegmentId,
-};
+use super::format::{SEGMENT_HEADER_BYTES, SegmentHeader, SegmentId};
 use super::manifest::{Manifest, Segment};
 use super::reader::Reader;
 use crate::error::{Error, IoContext, Result};
@@ -52,6 +50,8 @@ pub(super) struct Place {
     pub segment: Arc<OpenSegment>,
     pub bytes: Range<u64>,
     pub span: Range<Seq>,
+    /// Up to here, the segment's bytes do not change any more.
+    pub readable_end: u64,
 }
 
 /// How far compaction has come.
@@ -186,6 +186,8 @@ impl View {
             let (segment, span) =
                 sealed.unwrap_or((manifest.active, manifest.active.first_seq..extent.next_seq));
             let in_active = is_active.then(|| extent.active_directory.find(seq, span.clone()));
+            let readable_end =
+                if is_active { extent.active_directory.end() } else { segment.synced_bytes };
             let header = manifest.header_of(&segment);
             drop(extent);
 
@@ -197,7 +199,7 @@ impl View {
                 Some(found) => found,
                 None => open.directory(&segment)?.find(seq, span),
             };
-            return Ok(Place { segment: open, bytes, span });
+            return Ok(Place { segment: open, bytes, span, readable_end });
         }
     }
 
@@ -229,10 +231,8 @@ impl OpenSegment {
         let offset = segment.directory_offset;
         let bytes =
             read_range(&*self.file, offset, segment.synced_bytes).doing("read", &self.path)?;
-        let directory = BatchHeader::decode(&bytes, &self.header, offset)
-            .filter(|header| header.kind == BatchKind::Directory)
-            .and_then(|header| Directory::decode(header.body(&bytes[BATCH_HEADER_BYTES..])?))
-            .ok_or_else(|| {
+        let (_, directory) =
+            Directory::in_batch(&bytes, &self.header, offset).ok_or_else(|| {
                 Error::damaged(&self.path, offset, "the segment's directory is unreadable")
             })?;
         Ok(self.sealed_directory.get_or_init(|| directory))

@@ -16,8 +16,8 @@ use crate::fs::{File, Lock};
 const ZEROS_AHEAD_BYTES: u64 = 256 * 1024;
 const SMALL_BATCH_BYTES: u64 = 16 * 1024;
 
-/// Opening reads all of the active segment, so closing seals one that is larger than this.
-const LARGEST_LEFT_UNSEALED_BYTES: u64 = 2 << 20;
+/// A checkpoint brings a directory with it once this share of a segment has been written without one.
+const DIRECTORIES_PER_SEGMENT: u64 = 32;
 
 /// The one appender of a log. After any failure it refuses all further work.
 pub(crate) struct Writer {
@@ -68,9 +68,6 @@ impl Writer {
     /// Marks the log as closed in good order.
     pub fn close(&mut self) -> Result<()> {
         self.unless_failed(|writer| {
-            if writer.end > LARGEST_LEFT_UNSEALED_BYTES && writer.holds_records() {
-                writer.rotate()?;
-            }
             writer.manifest.active.synced_bytes = writer.end;
             writer.append_last(BatchKind::Close, &[])?;
             writer.folder.write_manifest(&writer.manifest)
@@ -133,6 +130,10 @@ impl Writer {
         self.folder.sync_file(&*self.file, &self.path)?;
         self.view.extend(batch, start);
         if let Some(checkpoint) = batch.checkpoint {
+            let unlisted_bytes = self.end.saturating_sub(self.manifest.active.directory_offset);
+            if unlisted_bytes > self.segment_bytes / DIRECTORIES_PER_SEGMENT {
+                self.append_directory()?;
+            }
             self.manifest.checkpoint = checkpoint;
             self.manifest.active.synced_bytes = self.end;
             self.publish_manifest()?;
@@ -157,9 +158,8 @@ impl Writer {
     /// Until the manifest names the new segment, a crash leaves the old one active, and a
     /// directory batch in the middle of a segment is simply passed over.
     fn rotate(&mut self) -> Result<()> {
-        let directory_offset = self.end;
-        self.append_last(BatchKind::Directory, &self.view.active_directory())?;
-        let sealed = Segment { synced_bytes: self.end, directory_offset, ..self.manifest.active };
+        self.append_directory()?;
+        let sealed = Segment { synced_bytes: self.end, ..self.manifest.active };
         let active = Segment::new(sealed.id.number + 1, self.view.next_seq());
         self.file = self.folder.create_segment(&self.manifest.header_of(&active))?;
         self.path = self.folder.segment_path(active.id);
@@ -167,6 +167,13 @@ impl Writer {
         self.manifest.sealed.push(sealed);
         self.manifest.active = active;
         self.publish_manifest()
+    }
+
+    fn append_directory(&mut self) -> Result<()> {
+        let offset = self.end;
+        self.append_last(BatchKind::Directory, &self.view.active_directory())?;
+        self.manifest.active.directory_offset = offset;
+        Ok(())
     }
 
     fn holds_records(&self) -> bool {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::core::Core;
-use super::host::{LocalHost, Token};
+use super::host::{LocalAttempt, Token};
 use super::launch::{AttemptId, Launch};
 use super::queue::Slot;
 use super::residence::Resident;
@@ -85,7 +85,7 @@ impl Core {
         let Some(launch) = self.prepare_launch(key, op) else {
             return self.agenda.activities.release(slot);
         };
-        let (id, control) = (launch.host.id, launch.host.control.clone());
+        let (id, control) = (launch.attempt.id, launch.attempt.control.clone());
         self.note(key, Note::AttemptStarted { op, attempt: id.attempt });
         self.attempts.add(id, control, slot);
         self.runs.get_mut(key).into_iter().for_each(|run| run.attempts += 1);
@@ -97,8 +97,7 @@ impl Core {
         let (input, derived) = self.resident(run)?.machine.activity_input(op)?;
         let state = self.state(run)?;
         let activity = state.activity(op)?;
-        let host = LocalHost {
-            link: self.link.clone(),
+        let attempt = LocalAttempt {
             id: AttemptId { run, op, attempt: activity.attempts.saturating_add(1) },
             run_id: state.id.clone(),
             uid: state.uid,
@@ -106,16 +105,8 @@ impl Core {
             derived,
             control: Arc::default(),
         };
-        let limits = TimeLimits::of(&activity.options);
-        let body = self.setup().activities.0.get(&activity.name)?.body.clone();
-        Some(Launch {
-            name: activity.name.clone(),
-            trace: state.trace().own,
-            body,
-            host: Arc::new(host),
-            input,
-            limits,
-        })
+        let (name, limits) = (activity.name.clone(), TimeLimits::of(&activity.options));
+        Some(Launch { name, trace: state.trace().own, attempt, input, limits })
     }
 
     /// The activity, if this attempt is still the one that speaks for it.

@@ -123,8 +123,8 @@ impl Builder {
         self
     }
 
-    /// The least that the log grows between checkpoints, and so about the most that opening reads
-    /// beyond the state of the open runs: 16 MiB by default.
+    /// About the most that opening reads beyond the state of the open runs, unless that state is
+    /// large itself: 16 MiB by default.
     pub fn checkpoint_bytes(mut self, bytes: u64) -> Self {
         self.setup.checkpoint_bytes = bytes;
         self

@@ -13,6 +13,10 @@ use crate::log::Seq;
 /// A checkpoint is due once the log has grown by this many times the size of the last one, which
 /// keeps checkpoints to a fixed share of all that is written.
 const GROWTH_FACTOR: u64 = 4;
+/// Small checkpoints cost little, so they come sooner than `checkpoint_bytes`: after this many times
+/// their size, and at most this much more often.
+const SMALL_GROWTH_FACTOR: u64 = 32;
+const MOST_HASTE: u64 = 8;
 
 #[derive(Default)]
 pub(super) struct Checkpointer {
@@ -49,11 +53,13 @@ impl Core {
         read.saturating_sub(checkpointer.last_size)
     }
 
+    fn checkpoint_interval(&self) -> u64 {
+        let (last, usual) = (self.checkpointer.last_size, self.setup().checkpoint_bytes);
+        (last * SMALL_GROWTH_FACTOR).clamp(usual / MOST_HASTE, usual).max(last * GROWTH_FACTOR)
+    }
+
     pub fn advance_checkpoint(&mut self) {
-        if !self.checkpointer.waiters.is_empty()
-            || self.growth()
-                > self.setup().checkpoint_bytes.max(self.checkpointer.last_size * GROWTH_FACTOR)
-        {
+        if !self.checkpointer.waiters.is_empty() || self.growth() > self.checkpoint_interval() {
             self.begin_checkpoint();
         }
         let Some((first, keys)) = self.checkpointer.writing.take_if(|_| self.journal.has_room())
@@ -83,7 +89,7 @@ impl Core {
 
     /// At shutdown, a checkpoint is worth writing if it at least halves the next open's reading.
     pub fn begin_final_checkpoint(&mut self) {
-        if self.growth() > (self.setup().checkpoint_bytes / 16).max(self.checkpointer.last_size) {
+        if self.growth() > (self.setup().checkpoint_bytes / 64).max(self.checkpointer.last_size) {
             self.begin_checkpoint();
         }
     }

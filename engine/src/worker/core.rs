@@ -177,6 +177,7 @@ impl Core {
             && !self.crash_due
             && let Some(input) = inputs.pop_front()
         {
+            self.look_ahead(inputs);
             match input {
                 Input::Call(call) => call(self),
                 Input::AttemptEnded(id, ending) => self.attempt_ended(id, ending),
@@ -252,7 +253,7 @@ impl Core {
 
     /// Lets effects happen, now that their batch is durable.
     pub fn release(&mut self, effects: Effects) {
-        self.attempts.tasks.launch(effects.launches, &self.link.inbox);
+        self.attempts.tasks.launch(effects.launches, &self.link);
         for effect in effects.others {
             match effect {
                 Effect::Tell(tell) => tell(),

@@ -18,6 +18,10 @@ use crate::{Client, Failure, Limits, Name, Payload};
 
 pub(super) struct LocalHost {
     pub link: Arc<Link>,
+    pub attempt: LocalAttempt,
+}
+
+pub(super) struct LocalAttempt {
     pub id: AttemptId,
     pub run_id: Name,
     pub uid: Uid,
@@ -29,20 +33,20 @@ pub(super) struct LocalHost {
 #[async_trait]
 impl ActivityHost for LocalHost {
     fn run_id(&self) -> &str {
-        &self.run_id
+        &self.attempt.run_id
     }
 
     fn attempt(&self) -> u32 {
-        self.id.attempt
+        self.attempt.id.attempt
     }
 
     fn idempotency_key(&self) -> String {
-        format!("{}-{}", self.uid, self.id.op)
+        format!("{}-{}", self.attempt.uid, self.attempt.id.op)
     }
 
     fn token(&self) -> String {
-        Token { run: self.id.run, uid: self.uid, op: self.id.op, attempt: self.id.attempt }
-            .to_string()
+        let AttemptId { run, op, attempt } = self.attempt.id;
+        Token { run, uid: self.attempt.uid, op, attempt }.to_string()
     }
 
     fn limits(&self) -> Limits {
@@ -50,11 +54,11 @@ impl ActivityHost for LocalHost {
     }
 
     fn progress(&self) -> Option<&Payload> {
-        self.progress.as_ref()
+        self.attempt.progress.as_ref()
     }
 
     fn derived(&self) -> Option<Derived> {
-        self.derived.clone()
+        self.attempt.derived.clone()
     }
 
     fn client(&self) -> Client {
@@ -62,20 +66,20 @@ impl ActivityHost for LocalHost {
     }
 
     fn keep_alive(&self) {
-        self.control.keep_alive();
+        self.attempt.control.keep_alive();
     }
 
     fn is_canceled(&self) -> bool {
-        self.control.is_canceled()
+        self.attempt.control.is_canceled()
     }
 
     async fn canceled(&self) {
-        self.control.canceled().await;
+        self.attempt.control.canceled().await;
     }
 
     async fn heartbeat(&self, progress: Payload) -> Result<(), Failure> {
         self.keep_alive();
-        let (id, note) = (self.id, Note::Heartbeat { op: self.id.op, progress });
+        let (id, note) = (self.attempt.id, Note::Heartbeat { op: self.attempt.id.op, progress });
         let recorded =
             self.link.ask(Access::Change, move |core| Ok(core.note_for_attempt(id, note))).await?;
         self.keep_alive();
@@ -83,13 +87,13 @@ impl ActivityHost for LocalHost {
     }
 
     async fn publish(&self, event: Published) -> Result<(), Failure> {
-        if self.control.is_over() {
+        if self.attempt.control.is_over() {
             return Err(Failure::canceled());
         }
         let bytes = event.payload.size().min(UNRECORDED_EVENT_BYTES) as u32;
         let room = self.link.event_room.clone().acquire_many_owned(bytes).await?;
-        let (id, note) =
-            (self.id, Note::Published { op: self.id.op, attempt: self.id.attempt, event });
+        let id = self.attempt.id;
+        let note = Note::Published { op: id.op, attempt: id.attempt, event };
         let record = move |core: &mut Core| {
             core.note_for_attempt(id, note);
             drop(room);

@@ -6,14 +6,14 @@ use std::task::Poll;
 
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
-use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use super::host::LocalHost;
-use super::link::Input;
-use crate::activity::{ActivityContext, Body, TimeLimits, supervise};
+use super::host::{LocalAttempt, LocalHost};
+use super::link::{Input, Link};
+use crate::activity::{ActivityContext, TimeLimits, supervise};
 use crate::history::OpId;
 use crate::history::record::RunKey;
+use crate::prefetch::prefetch;
 use crate::telemetry::{TraceParent, activity_span};
 use crate::{Name, Payload};
 
@@ -33,20 +33,27 @@ pub(super) struct Launch {
     pub name: Name,
     /// The run's span.
     pub trace: TraceParent,
-    pub body: Arc<Body>,
-    pub host: Arc<LocalHost>,
+    pub attempt: LocalAttempt,
     pub input: Payload,
     pub limits: TimeLimits,
 }
 
 impl Launch {
-    async fn run(self, inbox: Arc<mpsc::Sender<Input>>) {
-        let (id, control) = (self.host.id, self.host.control.clone());
-        let span = activity_span(&self.name, &self.host.run_id, id.attempt, self.trace);
-        let begin = move || (self.body)(ActivityContext::new(self.host), self.input);
-        let ending = supervise(begin, &control, self.limits, span).await;
+    /// All that is shared between attempts is counted here, so the core never waits for that memory.
+    async fn run(self, link: Arc<Link>) {
+        let Self { name, trace, attempt, input, limits } = self;
+        let (id, control) = (attempt.id, attempt.control.clone());
+        let span = activity_span(&name, &attempt.run_id, id.attempt, trace);
+        let host = ActivityContext::new(Arc::new(LocalHost { link: link.clone(), attempt }));
+        let begin = || link.setup.activities.begin(&name, host, input);
+        let ending = supervise(begin, &control, limits, span).await;
         control.supersede();
-        drop(inbox.send(Input::AttemptEnded(id, ending)).await);
+        drop(link.inbox.send(Input::AttemptEnded(id, ending)).await);
+    }
+
+    fn prefetch(&self) {
+        prefetch(self.input.as_json());
+        prefetch(&*self.attempt.control);
     }
 }
 
@@ -62,24 +69,25 @@ impl Default for Tasks {
 
 impl Tasks {
     /// A task costs more than a quick attempt does, so of a crowd only those that wait get one.
-    pub fn launch(&self, launches: Vec<Launch>, inbox: &mpsc::Sender<Input>) {
+    pub fn launch(&self, launches: Vec<Launch>, link: &Arc<Link>) {
         let threads = Handle::current().metrics().num_workers();
         let size = (launches.len() / (threads * TASKS_PER_THREAD)).min(MOST_ATTEMPTS_PER_TASK);
         let mut launches = launches.into_iter();
         while let Some(first) = launches.next() {
-            let inbox = Arc::new(inbox.clone());
             if size < 2 {
-                self.spawn(first.run(inbox));
+                self.spawn(first.run(link.clone()));
             } else {
                 let group = std::iter::once(first).chain(launches.by_ref().take(size - 1));
-                self.spawn(self.clone().begin_in_turn(group.collect(), inbox));
+                self.spawn(self.clone().begin_in_turn(group.collect(), link.clone()));
             }
         }
     }
 
-    async fn begin_in_turn(self, group: Vec<Launch>, inbox: Arc<mpsc::Sender<Input>>) {
-        for launch in group {
-            let mut attempt = Box::pin(launch.run(inbox.clone()));
+    async fn begin_in_turn(self, group: Vec<Launch>, link: Arc<Link>) {
+        let mut group = group.into_iter();
+        while let Some(launch) = group.next() {
+            group.as_slice().first().into_iter().for_each(Launch::prefetch);
+            let mut attempt = Box::pin(launch.run(link.clone()));
             if poll_fn(|task| Poll::Ready(attempt.as_mut().poll(task))).await.is_pending() {
                 self.spawn(attempt);
             }

@@ -27,6 +27,7 @@ mod link;
 mod listing;
 mod loader;
 mod local;
+mod look_ahead;
 mod messages;
 mod meters;
 mod queue;

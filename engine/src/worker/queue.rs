@@ -112,9 +112,45 @@ struct Gate {
     running: usize,
     waiting: u64,
     /// Tickets without a key, and the first of each key that has a slot to spare.
-    eligible: BTreeMap<Ticket, Option<Name>>,
+    eligible: Eligible,
     keys: HashMap<Name, KeyLine>,
     pace: Option<Pace>,
+}
+
+/// Tickets in order, each with its key. A lone one, which usually leaves at once, needs no tree.
+#[derive(Default)]
+struct Eligible {
+    lone: Option<(Ticket, Option<Name>)>,
+    /// Empty while there is a lone one.
+    several: BTreeMap<Ticket, Option<Name>>,
+}
+
+impl Eligible {
+    fn is_empty(&self) -> bool {
+        self.lone.is_none() && self.several.is_empty()
+    }
+
+    fn first(&self) -> Option<(Ticket, Option<Name>)> {
+        let of_several =
+            || self.several.first_key_value().map(|(ticket, key)| (*ticket, key.clone()));
+        self.lone.clone().or_else(of_several)
+    }
+
+    /// Whether it is new.
+    fn insert(&mut self, ticket: Ticket, key: Option<Name>) -> bool {
+        if self.is_empty() {
+            self.lone = Some((ticket, key));
+            return true;
+        }
+        self.several.extend(self.lone.take());
+        self.several.insert(ticket, key).is_none()
+    }
+
+    /// Whether it was there.
+    fn remove(&mut self, ticket: &Ticket) -> bool {
+        self.lone.take_if(|(lone, _)| lone == ticket).is_some()
+            || self.several.remove(ticket).is_some()
+    }
 }
 
 #[derive(Default)]
@@ -176,7 +212,7 @@ impl Gates {
                 queue: queue.clone(),
                 running: 0,
                 waiting: 0,
-                eligible: BTreeMap::new(),
+                eligible: Eligible::default(),
                 keys: HashMap::new(),
                 pace,
             }
@@ -206,7 +242,7 @@ impl Gates {
         let gate = &mut self.gates[index];
         let added = match &placement.key {
             Some(key) => gate.change_line(key, |line| line.waiting.insert(ticket)),
-            None => gate.eligible.insert(ticket, None).is_none(),
+            None => gate.eligible.insert(ticket, None),
         };
         gate.waiting += u64::from(added);
     }
@@ -274,8 +310,7 @@ impl Gates {
             if !gate.pace.as_mut().is_none_or(|pace| pace.admit(now)) {
                 return None;
             }
-            let (ticket, key) =
-                gate.eligible.first_key_value().map(|(ticket, key)| (*ticket, key.clone()))?;
+            let (ticket, key) = gate.eligible.first()?;
             gate.withdraw(key.as_ref(), ticket);
             gate.occupy(key.as_ref());
             Some((ticket, Slot { gate: index, key }))
@@ -301,7 +336,7 @@ impl Gate {
     fn withdraw(&mut self, key: Option<&Name>, ticket: Ticket) {
         let removed = match key {
             Some(key) => self.change_line(key, |line| line.waiting.remove(&ticket)),
-            None => self.eligible.remove(&ticket).is_some(),
+            None => self.eligible.remove(&ticket),
         };
         self.waiting -= u64::from(removed);
     }
@@ -320,7 +355,7 @@ impl Gate {
         let result = change(line);
         match line.waiting.first() {
             Some(first) if line.running < self.queue.per_key => {
-                drop(self.eligible.insert(*first, Some(key.clone())))
+                _ = self.eligible.insert(*first, Some(key.clone()))
             }
             None if line.running == 0 => drop(self.keys.remove(key)),
             _ => {}

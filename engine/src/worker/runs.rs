@@ -58,6 +58,11 @@ impl Runs {
         self.places[self.place_of(key)?].as_deref()
     }
 
+    /// Like [`Runs::get`], for a run that is not going to be asked for again at once.
+    pub fn peek(&self, key: RunKey) -> Option<&Run> {
+        self.places[self.keys.binary_search(&key).ok()?].as_deref()
+    }
+
     pub fn get_mut(&mut self, key: RunKey) -> Option<&mut Run> {
         let place = self.place_of(key)?;
         self.places[place].as_deref_mut()

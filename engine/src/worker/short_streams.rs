@@ -67,3 +67,21 @@ impl ShortStreams {
         slot.kept.take_if(|(name, _)| *name == stream);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stream_that_changed_while_or_after_it_was_read_is_not_served() {
+        let (streams, name) = (ShortStreams::default(), Name::new("s"));
+        let keep = |read_at| streams.keep(&name, read_at, [].iter());
+        let before_change = streams.find("s").unwrap_err();
+        streams.forget("s");
+        keep(before_change);
+        keep(streams.find("s").unwrap_err());
+        assert!(streams.find("s").is_ok() && streams.find("other").is_err());
+        streams.forget("s");
+        assert!(streams.find("s").is_err());
+    }
+}

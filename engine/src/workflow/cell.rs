@@ -3,12 +3,21 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 use super::Context;
+use crate::prefetch::Region;
 
 impl Context {
     /// A value that the workflow shares with its query and update handlers. It is not stored:
     /// replay rebuilds it.
     pub fn state<T>(&self, initial: T) -> State<T> {
-        State { ctx: self.clone(), value: Arc::new(RwLock::new(initial)) }
+        let value = Arc::new(RwLock::new(initial));
+        self.expect_use_of(&*value);
+        State { ctx: self.clone(), value }
+    }
+
+    /// A hint that every step will use `value`, where it lies now. It changes nothing but speed.
+    #[doc(hidden)]
+    pub fn expect_use_of<T: ?Sized>(&self, value: &T) {
+        self.shared.lock().lasting_memory.push(Region::of(value));
     }
 }
 

@@ -3,14 +3,15 @@
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
-use std::pin::pin;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context as Task, Poll, Wake, Waker};
 use std::time::Duration;
 
-use futures_util::future::maybe_done;
+use futures_util::future::{MaybeDone, maybe_done};
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
+use pin_project_lite::pin_project;
 
 use super::Context;
 use crate::Failure;
@@ -43,7 +44,7 @@ impl Context {
         first: A,
         second: B,
     ) -> impl Future<Output = (A::Output, B::Output)> + use<A, B> {
-        join(first, second)
+        Join { first: maybe_done(first), second: maybe_done(second) }
     }
 
     /// Waits for all the futures, and returns their outputs in the order given.
@@ -71,25 +72,56 @@ impl Context {
     }
 }
 
-async fn race<A: Future, B: Future>(first: A, second: B) -> Either<A::Output, B::Output> {
-    let (mut first, mut second) = (pin!(first), pin!(second));
-    poll_fn(|task| match first.as_mut().poll(task) {
-        Poll::Ready(output) => Poll::Ready(Either::First(output)),
-        Poll::Pending => second.as_mut().poll(task).map(Either::Second),
-    })
-    .await
+// An async function would hold each future twice, and so double in size with each level.
+pin_project! {
+    struct Race<A, B> {
+        #[pin]
+        second: Option<B>,
+        #[pin]
+        first: Option<A>,
+    }
 }
 
-async fn join<A: Future, B: Future>(first: A, second: B) -> (A::Output, B::Output) {
-    let (mut first, mut second) = (pin!(maybe_done(first)), pin!(maybe_done(second)));
-    poll_fn(|task| {
+fn race<A: Future, B: Future>(first: A, second: B) -> Race<A, B> {
+    Race { first: Some(first), second: Some(second) }
+}
+
+impl<A: Future, B: Future> Future for Race<A, B> {
+    type Output = Either<A::Output, B::Output>;
+
+    fn poll(self: Pin<&mut Self>, task: &mut Task<'_>) -> Poll<Self::Output> {
+        let mut race = self.project();
+        let both = race.first.as_mut().as_pin_mut().zip(race.second.as_mut().as_pin_mut());
+        let Some((first, second)) = both else { return Poll::Pending };
+        let winner = match first.poll(task) {
+            Poll::Ready(output) => Either::First(output),
+            Poll::Pending => Either::Second(std::task::ready!(second.poll(task))),
+        };
+        race.second.set(None);
+        race.first.set(None);
+        Poll::Ready(winner)
+    }
+}
+
+pin_project! {
+    struct Join<A: Future, B: Future> {
+        #[pin]
+        second: MaybeDone<B>,
+        #[pin]
+        first: MaybeDone<A>,
+    }
+}
+
+impl<A: Future, B: Future> Future for Join<A, B> {
+    type Output = (A::Output, B::Output);
+
+    fn poll(self: Pin<&mut Self>, task: &mut Task<'_>) -> Poll<Self::Output> {
+        let mut join = self.project();
         let both_done =
-            first.as_mut().poll(task).is_ready() & second.as_mut().poll(task).is_ready();
-        let outputs =
-            both_done.then(|| first.as_mut().take_output().zip(second.as_mut().take_output()));
+            join.first.as_mut().poll(task).is_ready() & join.second.as_mut().poll(task).is_ready();
+        let outputs = both_done.then(|| join.first.take_output().zip(join.second.take_output()));
         outputs.flatten().map_or(Poll::Pending, Poll::Ready)
-    })
-    .await
+    }
 }
 
 /// The branches that were woken, in the order in which they were.
@@ -128,8 +160,7 @@ async fn join_all<F: Future + Unpin>(futures: Vec<F>) -> Vec<F::Output> {
         let round = std::mem::take(&mut *woken.branches.lock());
         for index in round {
             if let Some((future, waker)) = &mut pending[index]
-                && let Poll::Ready(output) =
-                    std::pin::Pin::new(future).poll(&mut Task::from_waker(waker))
+                && let Poll::Ready(output) = Pin::new(future).poll(&mut Task::from_waker(waker))
             {
                 (pending[index], outputs[index]) = (None, Some(output));
                 left -= 1;

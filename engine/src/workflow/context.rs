@@ -64,8 +64,12 @@ impl Context {
             if ctx.shared.lock().foreign.is_some() {
                 return ctx.foreign_side_effect(op, effect).await;
             }
-            let recorded =
-                ctx.shared.change().recorded.as_mut().map(|recorded| recorded.values.remove(&op));
+            let recorded = ctx
+                .shared
+                .change()
+                .recorded
+                .as_mut()
+                .map(|recorded| recorded.read_back().values.remove(&op));
             let outcome = match recorded {
                 None => ctx.encode_side_effect(&effect()),
                 Some(Some(outcome)) => outcome,
@@ -107,7 +111,10 @@ impl Context {
         }
         let name = Name::from(name);
         let answer = !inner.is_replaying()
-            || inner.recorded.as_ref().is_some_and(|recorded| recorded.patches.contains(&name))
+            || inner
+                .recorded
+                .as_mut()
+                .is_some_and(|recorded| recorded.read_back().patches.contains(&name))
             || inner.foreign.as_ref().is_some_and(|history| history.patches.contains(&name));
         if answer {
             inner.commands.push(Command::Patch { name: name.clone() });

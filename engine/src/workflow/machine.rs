@@ -6,7 +6,7 @@ use std::task::{Context as Task, Poll, Waker};
 
 use futures_util::future::BoxFuture;
 
-use super::scheduler::{TaskId, TaskWaker};
+use super::scheduler::{Scheduler, TaskId, TaskWaker};
 use super::shared::{Recorded, Shared, SlotKind};
 use super::{Context, ForeignHistory, Workflows};
 use crate::activity::Derived;
@@ -14,6 +14,7 @@ use crate::error::{Error, Result, panic_message};
 use crate::history::{
     Beginning, Command, Decision, Event, Message, OpId, Outcome, ParkReason, RULES_VERSION,
 };
+use crate::prefetch::{Region, prefetch};
 use crate::telemetry::quietly;
 use crate::{Failure, FailureKind, Name, Payload, Subject, Timestamp};
 
@@ -21,6 +22,8 @@ use crate::{Failure, FailureKind, Name, Payload, Subject, Timestamp};
 const MAIN_TASK: TaskId = 0;
 /// A step that takes this many polls is taken to be spinning.
 const MOST_POLLS: u32 = 1_000_000;
+
+const MOST_LASTING_REGIONS: usize = 8;
 
 const NOT_DURABLE: &str = "the workflow awaits something that is not durable, such as a tokio \
     timer, channel or task, or I/O; use ctx.sleep, ctx.signal or ctx.activity instead";
@@ -32,11 +35,17 @@ const NOT_DURABLE: &str = "the workflow awaits something that is not durable, su
 /// an error the machine is of no more use. Dropping it records and cancels nothing.
 pub struct Machine {
     ctx: Context,
-    /// The workflow function, and the handler of each unanswered update under the update's id.
-    tasks: Vec<RunningTask>,
+    scheduler: Arc<Scheduler>,
+    /// The workflow function, until it has returned.
+    main: Option<RunningTask>,
+    /// The handler of each unanswered update, in order of the updates' ids.
+    updates: Vec<RunningTask>,
     keyed_updates: BTreeMap<Name, u64>,
     keyed_replies: BTreeMap<u64, Option<Outcome>>,
     footprint: usize,
+    /// What the next step is likely to use, beyond the machine's own parts.
+    pending_memory: [Region; 2],
+    lasting_memory: Vec<Region>,
     spoiled: bool,
     steps: u64,
     replays_foreign_history: bool,
@@ -46,6 +55,21 @@ struct RunningTask {
     future: BoxFuture<'static, Outcome>,
     signal: Arc<TaskWaker>,
     waker: Waker,
+}
+
+impl RunningTask {
+    fn spawn(id: TaskId, future: BoxFuture<'static, Outcome>, scheduler: &Arc<Scheduler>) -> Self {
+        let scheduler = scheduler.clone();
+        let signal = Arc::new(TaskWaker { id, scheduler, queued: AtomicBool::new(false) });
+        let waker = Waker::from(signal.clone());
+        waker.wake_by_ref();
+        Self { future, signal, waker }
+    }
+
+    fn poll(&mut self) -> Poll<Outcome> {
+        self.signal.queued.store(false, Ordering::Relaxed);
+        self.future.as_mut().poll(&mut Task::from_waker(&self.waker))
+    }
 }
 
 /// What has become of an update with a known key.
@@ -75,19 +99,33 @@ impl Machine {
         let main = (definition.body)(ctx.clone(), beginning.input.clone());
         let (keyed_updates, keyed_replies) = Default::default();
         let footprint = 2048 + size_of_val(&*main);
-        let mut machine = Self {
+        let scheduler = ctx.shared.scheduler.clone();
+        let _entered = scheduler.enter();
+        Ok(Self {
             ctx,
-            tasks: Vec::with_capacity(1),
+            main: Some(RunningTask::spawn(MAIN_TASK, main, &scheduler)),
+            scheduler,
+            updates: Vec::new(),
             keyed_updates,
             keyed_replies,
             footprint,
+            pending_memory: Default::default(),
+            lasting_memory: Vec::new(),
             spoiled: false,
             steps: 0,
             replays_foreign_history: false,
-        };
-        let _entered = machine.ctx.shared.scheduler.enter();
-        machine.spawn(MAIN_TASK, main);
-        Ok(machine)
+        })
+    }
+
+    /// Asks for the memory that a step will use.
+    pub(crate) fn prefetch(&self) {
+        prefetch(&*self.ctx.shared);
+        prefetch(&*self.scheduler);
+        if let Some(main) = &self.main {
+            prefetch(&*main.signal);
+            prefetch(&*main.future);
+        }
+        self.pending_memory.iter().chain(&self.lasting_memory).for_each(Region::prefetch);
     }
 
     /// Takes a step for the first time.
@@ -132,17 +170,7 @@ impl Machine {
         now: Timestamp,
         recorded: &Decision,
     ) -> Result<(), ParkReason> {
-        let mut read_back = Recorded::default();
-        for command in &recorded.commands {
-            match command {
-                Command::RecordValue { op, outcome } => {
-                    drop(read_back.values.insert(*op, outcome.clone()))
-                }
-                Command::TakeSignal(signal) => read_back.signals.push_back((**signal).clone()),
-                Command::Patch { name } => read_back.patches.push(name.clone()),
-                _ => {}
-            }
-        }
+        let read_back = Recorded::in_commands(&recorded.commands);
         let found = quietly(|| self.advance(event, now, Some(read_back)))?;
         super::replay::compare(self.steps(), &recorded.commands, &found.commands)
     }
@@ -153,7 +181,7 @@ impl Machine {
         now: Timestamp,
         recorded: Option<Recorded>,
     ) -> Result<Decision, ParkReason> {
-        let _entered = self.ctx.shared.scheduler.enter();
+        let _entered = self.scheduler.enter();
         self.steps += 1;
         let step = {
             let mut inner = self.ctx.shared.lock();
@@ -185,15 +213,19 @@ impl Machine {
         if stalled || shared.scheduler.is_disturbed() {
             return Err(broken(NOT_DURABLE));
         }
-        let (mut commands, mut cancels) =
-            (std::mem::take(&mut inner.commands), std::mem::take(&mut inner.cancels));
-        let lasting_cancels = std::mem::take(&mut inner.lasting_cancels);
-        let ending = inner.ending.take();
-        // Ending cancels all else that is pending anyway.
-        cancels.retain(|op| ending.is_none() || lasting_cancels.contains(op));
-        // The order in which values are dropped must not matter to replay.
-        cancels.sort_unstable();
-        commands.extend(cancels.into_iter().map(|op| Command::Cancel { op }).chain(ending));
+        self.pending_memory = inner.pending_memory();
+        if !inner.lasting_memory.is_empty() {
+            let room = MOST_LASTING_REGIONS - self.lasting_memory.len();
+            self.lasting_memory
+                .extend(std::mem::take(&mut inner.lasting_memory).into_iter().take(room));
+        }
+        let mut commands = std::mem::take(&mut inner.commands);
+        if !inner.cancels.is_empty() || !inner.lasting_cancels.is_empty() {
+            commands.extend(inner.take_cancels());
+        }
+        if let Some(ending) = inner.ending.take() {
+            commands.push(ending);
+        }
         Ok(Decision {
             commands,
             mailbox_signals: inner.mailbox.signals,
@@ -206,7 +238,7 @@ impl Machine {
         let unregistered =
             || ParkReason::Unregistered { kind: Subject::Update, name: message.name.clone() };
         let (_, body) = handler.ok_or_else(unregistered)?;
-        if self.tasks.last().is_some_and(|task| task.signal.id >= update) {
+        if self.updates.last().map_or(MAIN_TASK, |task| task.signal.id) >= update {
             return Err(ParkReason::Unreadable {
                 message: format!("update {update} is out of order"),
             });
@@ -215,24 +247,24 @@ impl Machine {
             self.keyed_updates.insert(key.clone(), update);
             self.keyed_replies.insert(update, None);
         }
-        self.spawn(update, body(message.payload.clone()));
+        self.updates.push(RunningTask::spawn(
+            update,
+            body(message.payload.clone()),
+            &self.scheduler,
+        ));
         Ok(())
-    }
-
-    fn spawn(&mut self, id: TaskId, future: BoxFuture<'static, Outcome>) {
-        let scheduler = self.ctx.shared.scheduler.clone();
-        let signal = Arc::new(TaskWaker { id, scheduler, queued: AtomicBool::new(false) });
-        let waker = Waker::from(signal.clone());
-        waker.wake_by_ref();
-        self.tasks.push(RunningTask { future, signal, waker });
     }
 
     /// Polls until nothing can move. False if that point is never reached.
     fn settle(&mut self) -> bool {
         let mut conditions_are_stale = true;
         for _ in 0..MOST_POLLS {
-            if let Some(id) = self.ctx.shared.scheduler.next_ready() {
-                self.poll_task(id);
+            if let Some(id) = self.scheduler.next_ready() {
+                if id == MAIN_TASK {
+                    self.poll_main()
+                } else {
+                    self.poll_update(id)
+                }
                 continue;
             }
             let mut inner = self.ctx.shared.lock();
@@ -247,24 +279,23 @@ impl Machine {
         false
     }
 
-    fn poll_task(&mut self, id: TaskId) {
-        let Ok(index) = self.tasks.binary_search_by_key(&id, |task| task.signal.id) else { return };
-        let task = &mut self.tasks[index];
-        task.signal.queued.store(false, Ordering::Relaxed);
-        let Poll::Ready(outcome) = task.future.as_mut().poll(&mut Task::from_waker(&task.waker))
-        else {
+    fn poll_main(&mut self) {
+        if let Some(Poll::Ready(outcome)) = self.main.as_mut().map(RunningTask::poll) {
+            self.main = None;
+            self.ctx.shared.lock().ending.get_or_insert(Command::Finish(outcome));
+        }
+    }
+
+    fn poll_update(&mut self, id: TaskId) {
+        let Ok(index) = self.updates.binary_search_by_key(&id, |task| task.signal.id) else {
             return;
         };
-        self.tasks.remove(index);
-        let mut inner = self.ctx.shared.lock();
-        if id == MAIN_TASK {
-            inner.ending.get_or_insert(Command::Finish(outcome));
-            return;
-        }
+        let Poll::Ready(outcome) = self.updates[index].poll() else { return };
+        self.updates.remove(index);
         if let Some(reply) = self.keyed_replies.get_mut(&id) {
             *reply = Some(outcome.clone());
         }
-        inner.commands.push(Command::Reply { update: id, outcome });
+        self.ctx.shared.lock().commands.push(Command::Reply { update: id, outcome });
     }
 
     /// Answers a query from the state after the last step.
@@ -283,7 +314,7 @@ impl Machine {
     }
 
     fn read_only<T>(&mut self, handler: impl FnOnce() -> Result<T>) -> Result<T> {
-        let _entered = self.ctx.shared.scheduler.enter();
+        let _entered = self.scheduler.enter();
         self.ctx.shared.lock().read_only = Some(false);
         let answer = catch_unwind(AssertUnwindSafe(handler));
         let violated = self.ctx.shared.lock().read_only.take() == Some(true);
@@ -312,7 +343,7 @@ impl Machine {
 
     /// Wakes `waker` if something outside the machine wakes the workflow or uses its context.
     pub(crate) fn watch(&self, waker: Waker) {
-        let scheduler = &self.ctx.shared.scheduler;
+        let scheduler = &self.scheduler;
         *scheduler.on_disturbance.lock() = Some(waker);
         if scheduler.is_disturbed() {
             scheduler.disturb();
@@ -321,9 +352,7 @@ impl Machine {
 
     pub(crate) fn disturbance(&self) -> Option<ParkReason> {
         let message = || NOT_DURABLE.to_owned();
-        self.ctx
-            .shared
-            .scheduler
+        self.scheduler
             .is_disturbed()
             .then(|| ParkReason::BrokenRule { step: self.steps(), message: message() })
     }
@@ -347,7 +376,7 @@ impl Machine {
     }
 
     pub(crate) fn unanswered_updates(&self) -> usize {
-        self.tasks.len().saturating_sub(1)
+        self.updates.len()
     }
 
     pub(crate) fn awaited_signals(&self) -> Vec<Name> {
@@ -380,11 +409,12 @@ impl Machine {
 
 impl Drop for Machine {
     fn drop(&mut self) {
-        self.ctx.shared.scheduler.on_disturbance.lock().take();
+        self.scheduler.on_disturbance.lock().take();
         // Handlers and derived inputs may hold the context, and so keep it alive in a cycle.
         let mut inner = self.ctx.shared.lock();
         let held = (
-            std::mem::take(&mut self.tasks),
+            self.main.take(),
+            std::mem::take(&mut self.updates),
             std::mem::take(&mut inner.handlers),
             std::mem::take(&mut inner.slots),
         );

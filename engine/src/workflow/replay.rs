@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::{Machine, Workflows};
 use crate::history::record::RunRecord;
-use crate::history::{Chain, Command, Difference, Entry, Event, ParkReason};
+use crate::history::{Chain, Command, Decision, Difference, Entry, Event, ParkReason};
 use crate::log::Reader;
 use crate::{Name, Timestamp};
 
@@ -32,18 +32,37 @@ impl<'a> Replay<'a> {
                 self.undecided.push_back(event);
             }
             Entry::Decision(decision) => {
-                let (machine, event) =
-                    self.machine.as_mut().zip(self.undecided.pop_front()).ok_or_else(malformed)?;
-                machine.replay_step(&event, at, &decision)?;
-                self.steps += 1;
+                let event = self.undecided.pop_front().ok_or_else(malformed)?;
+                self.step(&event, at, &decision)?;
             }
             Entry::Opened(_) | Entry::Note(_) | Entry::Closed(_) => {}
         }
         Ok(())
     }
 
+    fn step(
+        &mut self,
+        event: &Event,
+        at: Timestamp,
+        decision: &Decision,
+    ) -> Result<(), ParkReason> {
+        self.machine.as_mut().ok_or_else(malformed)?.replay_step(event, at, decision)?;
+        self.steps += 1;
+        Ok(())
+    }
+
     pub fn feed_record(&mut self, record: RunRecord) -> Result<(), ParkReason> {
-        record.entries.into_iter().try_for_each(|entry| self.feed(entry, record.at))
+        match &record.entries[..] {
+            // The usual record, whose event need not wait in line.
+            [Entry::Event(event), Entry::Decision(decision), rest @ ..]
+                if self.undecided.is_empty()
+                    && !matches!(event, Event::Started(_))
+                    && rest.iter().all(|entry| matches!(entry, Entry::Note(_))) =>
+            {
+                self.step(event, record.at, decision)
+            }
+            _ => record.entries.into_iter().try_for_each(|entry| self.feed(entry, record.at)),
+        }
     }
 
     /// The outer error is the log's; the inner one is the code's.

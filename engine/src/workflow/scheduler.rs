@@ -1,12 +1,13 @@
 //! The ready queue of one machine, and the wakers that fill it.
 
 use std::cell::Cell;
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Wake, Waker};
 
 use parking_lot::Mutex;
+
+use crate::line::Line;
 
 pub(super) type TaskId = u64;
 
@@ -17,7 +18,7 @@ thread_local! {
 
 #[derive(Default)]
 pub(super) struct Scheduler {
-    ready: Mutex<VecDeque<TaskId>>,
+    ready: Mutex<Line<TaskId>>,
     /// Something outside the machine woke a task or used the context.
     disturbed: AtomicBool,
     pub on_disturbance: Mutex<Option<Waker>>,

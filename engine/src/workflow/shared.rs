@@ -12,6 +12,7 @@ use super::mailbox::Mailbox;
 use super::scheduler::Scheduler;
 use crate::activity::Derived;
 use crate::history::{Beginning, Command, Event, Message, OpId, Outcome, ParkReason};
+use crate::prefetch::Region;
 use crate::random::Random;
 use crate::small_map::SmallMap;
 use crate::{Failure, Limits, Name, Payload, Timestamp};
@@ -56,13 +57,41 @@ pub(super) struct Inner {
     pub foreign: Option<Arc<ForeignHistory>>,
     /// While a query or validator runs: whether it has tried to change anything.
     pub read_only: Option<bool>,
+    /// What this step has said that every later one will use.
+    pub lasting_memory: Vec<Region>,
 }
 
+/// Most steps read nothing back, and have none.
+pub(super) struct Recorded(Option<Box<ReadBack>>);
+
 #[derive(Default)]
-pub(super) struct Recorded {
+pub(super) struct ReadBack {
     pub values: BTreeMap<OpId, Outcome>,
     pub patches: Vec<Name>,
     pub signals: VecDeque<Message>,
+}
+
+impl Recorded {
+    pub fn in_commands(commands: &[Command]) -> Self {
+        let mut recorded = Self(None);
+        for command in commands {
+            match command {
+                Command::RecordValue { op, outcome } => {
+                    drop(recorded.read_back().values.insert(*op, outcome.clone()))
+                }
+                Command::TakeSignal(signal) => {
+                    recorded.read_back().signals.push_back((**signal).clone())
+                }
+                Command::Patch { name } => recorded.read_back().patches.push(name.clone()),
+                _ => {}
+            }
+        }
+        recorded
+    }
+
+    pub fn read_back(&mut self) -> &mut ReadBack {
+        self.0.get_or_insert_default()
+    }
 }
 
 /// An operation whose command has been issued.
@@ -126,6 +155,7 @@ impl Shared {
             recorded: None,
             foreign: None,
             read_only: None,
+            lasting_memory: Vec::new(),
         };
         Self { scheduler: Arc::default(), limits: beginning.limits, inner: Mutex::new(inner) }
     }
@@ -161,6 +191,28 @@ impl Inner {
 
     pub fn park(&mut self, reason: impl FnOnce(u64) -> ParkReason) {
         self.fault.get_or_insert(reason(self.step));
+    }
+
+    /// The waits, and the input that is let go when the first operation ends.
+    pub fn pending_memory(&self) -> [Region; 2] {
+        let input = match self.slots.few().first() {
+            Some((_, Slot { kind: SlotKind::Activity { input, .. }, .. })) => {
+                Region::of(&input.as_json()[..0])
+            }
+            _ => Region::default(),
+        };
+        [Region::of(self.waits.few()), input]
+    }
+
+    /// The step's commands to cancel.
+    pub fn take_cancels(&mut self) -> impl Iterator<Item = Command> + use<> {
+        let (mut cancels, lasting) =
+            (std::mem::take(&mut self.cancels), std::mem::take(&mut self.lasting_cancels));
+        // Ending cancels all else that is pending anyway.
+        cancels.retain(|op| self.ending.is_none() || lasting.contains(op));
+        // The order in which values are dropped must not matter to replay.
+        cancels.sort_unstable();
+        cancels.into_iter().map(|op| Command::Cancel { op })
     }
 
     /// Takes in an event that needs no task of its own.
@@ -208,9 +260,10 @@ impl Inner {
             return Some(signal);
         }
         let signal = match &mut self.recorded {
-            Some(recorded) => recorded
-                .signals
-                .remove(recorded.signals.iter().position(|signal| signal.name == name)?)?,
+            Some(recorded) => {
+                let signals = &mut recorded.read_back().signals;
+                signals.remove(signals.iter().position(|signal| signal.name == name)?)?
+            }
             None => self.mailbox.find_upcoming(name, &self.upcoming)?,
         };
         self.mailbox.note_taken_early(&signal.name);

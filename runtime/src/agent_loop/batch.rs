@@ -72,9 +72,7 @@ impl Run {
         let clarifications = plan.clarifications.into_iter().filter(|_| limit.is_none()).collect();
         self.ask_about(&mut calls, turn);
         let answers = self.clarify(clarifications, "clarify");
-        let running = self.ctx.join_all(calls.into_iter().map(|call| self.run_call(call)));
-        let (ended, answers) = self.ctx.join(running, answers).await;
-
+        let (ended, answers) = self.ctx.join(self.run_calls(calls), answers).await;
         let missing = self.settle(ended);
         answers.into_iter().for_each(|answer| self.remember(Message::user(answer)));
         let too_many_failures = self.state.read(|state| state.caps.remaining_failures() == Some(0));
@@ -88,6 +86,14 @@ impl Run {
             Some(hint) => Box::pin(self.handle_missing_fields(hint)).await,
             None => limit,
         }
+    }
+
+    async fn run_calls(&self, mut calls: Vec<Call>) -> Vec<Ended> {
+        // A lone call needs no waker and no memory of its own.
+        if let [call] = &mut calls[..] {
+            return vec![self.run_call(call).await];
+        }
+        self.ctx.join_all(calls.iter_mut().map(|call| self.run_call(call))).await
     }
 
     /// Fails closed: without a decision, nothing runs.

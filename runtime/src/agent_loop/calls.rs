@@ -1,5 +1,7 @@
 //! One tool call, from its confirmation to its result.
 
+use std::mem::take;
+
 use cairnflow_engine::{Failure, Retry, Timestamp};
 use serde_json::{Value, json};
 
@@ -114,46 +116,56 @@ impl Run {
     }
 
     /// Whatever becomes of the call, it gets exactly one start, one end and one result.
-    pub async fn run_call(&self, call: Call) -> Ended {
+    pub async fn run_call(&self, call: &mut Call) -> Ended {
         let mut trail = Trail::default();
-        let outcome = self.confirm_and_perform(&call, &mut trail).await;
+        let outcome = self.confirm_and_perform(call, &mut trail).await;
+        self.end(call, trail, outcome)
+    }
+
+    fn end(&self, call: &mut Call, mut trail: Trail, outcome: Outcome) -> Ended {
         let duration = self
             .ctx
             .now()
-            .since(self.begin(&call, &mut trail))
+            .since(self.begin(call, &mut trail))
             .as_nanos()
             .try_into()
             .unwrap_or(u64::MAX);
-        let (result_preview, outcome) = match outcome {
+        let (result_preview, mut outcome) = match outcome {
             Ok(ToolOutput { result, preview }) => (preview, Ok(result)),
             Err(error) => (None, Err(error)),
         };
-        self.emit(Hook::ToolResultReceived(ToolEnd {
+        // The result can be long, so the event has it only on loan.
+        let hook = Hook::ToolResultReceived(ToolEnd {
             tool_call_id: call.id.clone(),
             tool_name: call.planned.tool.clone(),
             duration,
             parent_tool_call_id: self.parent_call_id(),
-            result: outcome.as_ref().map_or(Value::Null, Value::clone),
+            result: outcome.as_mut().map_or(Value::Null, Value::take),
             result_preview,
             error: outcome.as_ref().err().map(|error| error.message.clone()),
             retry_hint: outcome.as_ref().err().and_then(|error| error.retry_hint.clone()),
             denied: trail.denied,
             run_link: trail.run_link.clone().map(Box::new),
-        }));
+        });
+        self.emit_borrowed(&hook);
+        if let (Ok(result), Hook::ToolResultReceived(end)) = (&mut outcome, hook) {
+            *result = end.result;
+        }
         let explain_denial = trail.denied && call.gate().is_some_and(|gate| gate.explain_denial);
-        let PlannedCall { tool: tool_name, payload, planner_id: planner_call_id, route, .. } =
-            call.planned;
-        let Trail { denied, run_link, .. } = trail;
         let result = ToolResult {
-            tool_call_id: call.id,
-            planner_call_id,
-            tool_name,
-            payload,
+            tool_call_id: take(&mut call.id),
+            planner_call_id: call.planned.planner_id.take(),
+            tool_name: take(&mut call.planned.tool),
+            payload: call.planned.payload.take(),
             outcome,
-            denied,
-            run_link,
+            denied: trail.denied,
+            run_link: trail.run_link,
         };
-        Ended { result, explain_denial, was_refused: matches!(route, Route::Refused(_)) }
+        Ended {
+            result,
+            explain_denial,
+            was_refused: matches!(call.planned.route, Route::Refused(_)),
+        }
     }
 
     /// Publishes the call's start, unless that has been done.

@@ -15,6 +15,8 @@ pub(super) struct Flag(Arc<Mutex<Inner>>);
 #[derive(Default)]
 struct Inner {
     is_raised: bool,
+    /// One of the waiters, which is usually all.
+    lone: Option<(u64, Waker)>,
     waiters: BTreeMap<u64, Waker>,
     next_waiter: u64,
 }
@@ -23,7 +25,13 @@ impl Flag {
     pub fn raise(&self) {
         let mut inner = self.0.lock();
         inner.is_raised = true;
-        std::mem::take(&mut inner.waiters).into_values().for_each(Waker::wake);
+        let mut waiters = std::mem::take(&mut inner.waiters);
+        waiters.extend(inner.lone.take());
+        waiters.into_values().for_each(Waker::wake);
+    }
+
+    pub fn memory(&self) -> &impl Sized {
+        &*self.0
     }
 
     pub fn is_raised(&self) -> bool {
@@ -50,17 +58,20 @@ impl Future for Raised {
         if inner.is_raised {
             return Poll::Ready(());
         }
-        inner
-            .waiters
-            .entry(self.id)
-            .and_modify(|known| known.clone_from(task.waker()))
-            .or_insert_with(|| task.waker().clone());
+        let Inner { lone, waiters, .. } = &mut *inner;
+        match lone {
+            Some((id, known)) if *id == self.id => known.clone_from(task.waker()),
+            None if waiters.is_empty() => *lone = Some((self.id, task.waker().clone())),
+            _ => drop(waiters.insert(self.id, task.waker().clone())),
+        }
         Poll::Pending
     }
 }
 
 impl Drop for Raised {
     fn drop(&mut self) {
-        self.flag.0.lock().waiters.remove(&self.id);
+        let mut inner = self.flag.0.lock();
+        inner.lone.take_if(|(id, _)| *id == self.id);
+        inner.waiters.remove(&self.id);
     }
 }

@@ -44,19 +44,23 @@ pub(crate) const STOPPED_BY_CANCEL: &str = "the call was stopped, because the ru
 // this worker lacks.
 
 pub(crate) fn prepare_activity(agent: &str) -> Activity<(), RunPolicy> {
-    format!("{agent}:prepare").as_str().into()
+    activity_of(agent, "prepare")
 }
 
 pub(crate) fn plan_activity(agent: &str) -> Activity<PlanRequest, PlanOutput> {
-    format!("{agent}:plan").as_str().into()
+    activity_of(agent, "plan")
 }
 
 pub(crate) fn policy_activity(agent: &str) -> Activity<PolicyRequest, PolicyDecision> {
-    format!("{agent}:policy").as_str().into()
+    activity_of(agent, "policy")
 }
 
 pub(crate) fn tool_activity(agent: &str, tool: &str) -> Activity<ToolRequest, ToolOutput> {
-    format!("{agent}:{tool}").as_str().into()
+    activity_of(agent, tool)
+}
+
+fn activity_of<I, O>(agent: &str, job: &str) -> Activity<I, O> {
+    [agent, ":", job].concat().as_str().into()
 }
 
 pub(crate) fn plan_step(turn: u32) -> String {

@@ -92,6 +92,16 @@ impl Run {
         }
     }
 
+    /// Lets the engine fetch what every step reads into the processor's cache beforehand.
+    pub fn announce_memory(&self) {
+        let RunInput { agent_id, session_id, turn_id, .. } = &self.input;
+        self.ctx.expect_use_of(self);
+        self.ctx.expect_use_of(self.cut.memory());
+        [agent_id, session_id, turn_id, &self.tag]
+            .into_iter()
+            .for_each(|text| self.ctx.expect_use_of(text.as_str()));
+    }
+
     pub fn answer_transcript_queries(&self) {
         let state = self.state.clone();
         self.ctx.on_query(TRANSCRIPT, move |(from, most_bytes)| {
@@ -135,6 +145,10 @@ impl Run {
     }
 
     pub fn emit(&self, hook: Hook) {
+        self.emit_borrowed(&hook);
+    }
+
+    pub fn emit_borrowed(&self, hook: &Hook) {
         let RunInput { agent_id: agent, session_id: session, turn_id: turn, .. } = &self.input;
         let origin =
             Origin { agent, session, turn, parent: self.parent().map(|parent| &parent.run_id) };

@@ -30,6 +30,7 @@ pub(super) async fn agent_run(ctx: Context, mut input: RunInput) -> Result<RunOu
     let (began, messages) = (ctx.now(), std::mem::take(&mut input.messages));
     let ledger = Ledger::new(messages.clone());
     let run = Arc::new(Run::new(&ctx, input, ledger.clone().unwrap_or_default()));
+    run.announce_memory();
     run.answer_transcript_queries();
     run.listen_to_people();
     let joined = run.join_conversation().await;

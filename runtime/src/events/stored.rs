@@ -28,11 +28,11 @@ pub(crate) struct Origin<Text = String> {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Stored<O> {
+pub(crate) struct Stored<O, H = Hook> {
     pub origin: O,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub step: Option<String>,
-    pub hook: Hook,
+    pub hook: H,
 }
 
 /// Publishes the events of one attempt of a planner or tool call.
@@ -92,7 +92,7 @@ impl RunNews {
         };
         Ok(match &event.content {
             Content::Published { event, attempt } if event.kind == HOOK_KIND => {
-                let Stored { origin, step, hook } = event.payload.decode()?;
+                let Stored::<Origin> { origin, step, hook } = event.payload.decode()?;
                 let attempt =
                     step.zip(*attempt).map(|(step, (_, number))| Attempt { step, number });
                 vec![Self::Hook(HookEvent { attempt, ..envelope(id, at, &run.id, origin, hook) })]

@@ -1,6 +1,6 @@
 //! Keeping a conversation in an order that every provider accepts.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde_json::{Value, json};
@@ -24,7 +24,8 @@ pub struct Ledger {
 #[derive(Debug, Clone)]
 struct OpenCalls {
     assistant: Message,
-    results: BTreeMap<String, Option<(Value, bool)>>,
+    /// In order of id.
+    results: Vec<(String, Option<(Value, bool)>)>,
     missing: usize,
     later: Vec<Message>,
 }
@@ -46,12 +47,20 @@ impl Ledger {
     /// are wrapped in one. Tool results are dropped from
     /// any message, since they come by [`Ledger::resolve`].
     pub fn push(&mut self, mut message: Message) {
-        let (is_assistant, mut ids) = (message.role == Role::Assistant, BTreeSet::new());
+        let is_assistant = message.role == Role::Assistant;
         message.parts.retain(|part| match part {
-            Part::ToolUse { id, .. } => is_assistant && ids.insert(id.clone()),
+            Part::ToolUse { .. } => is_assistant,
             Part::ToolResult { .. } => false,
             _ => true,
         });
+        let mut results: Vec<_> = message.tool_use_ids().map(|id| (id.to_owned(), None)).collect();
+        if results.len() > 1 {
+            let mut ids = BTreeSet::new();
+            message.parts.retain(
+                |part| !matches!(part, Part::ToolUse { id, .. } if !ids.insert(id.clone())),
+            );
+            results = ids.into_iter().map(|id| (id, None)).collect();
+        }
         make_acceptable(&mut message);
         if is_assistant {
             self.close();
@@ -59,10 +68,9 @@ impl Ledger {
         match &mut self.open {
             _ if message.parts.is_empty() => {}
             Some(open) => open.later.push(message),
-            None if ids.is_empty() => Arc::make_mut(&mut self.settled).push(message),
+            None if results.is_empty() => Arc::make_mut(&mut self.settled).push(message),
             None => {
-                let (missing, results) =
-                    (ids.len(), ids.into_iter().map(|id| (id, None)).collect());
+                let missing = results.len();
                 self.open =
                     Some(OpenCalls { assistant: message, results, missing, later: Vec::new() });
             }
@@ -72,7 +80,7 @@ impl Ledger {
     /// Gives an open call its result. False if there is no such call, or it has one.
     pub fn resolve(&mut self, tool_use_id: &str, content: Value, is_error: bool) -> bool {
         let Some(open) = &mut self.open else { return false };
-        let Some(result @ None) = open.results.get_mut(tool_use_id) else { return false };
+        let Some(result @ None) = result_in(&mut open.results, tool_use_id) else { return false };
         *result = Some((content, is_error));
         open.missing -= 1;
         if open.missing == 0 {
@@ -95,11 +103,17 @@ impl Ledger {
     }
 }
 
+fn result_in<'a, T>(results: &'a mut [(String, T)], id: &str) -> Option<&'a mut T> {
+    let place = results.binary_search_by(|(known, _)| known.as_str().cmp(id)).ok()?;
+    Some(&mut results[place].1)
+}
+
 impl OpenCalls {
     fn into_messages(mut self) -> impl Iterator<Item = Message> {
         let result_of = |id: &str| {
             let unanswered = || (json!({"error": UNFINISHED}), true);
-            let (content, is_error) = self.results.remove(id).flatten().unwrap_or_else(unanswered);
+            let (content, is_error) =
+                result_in(&mut self.results, id).and_then(Option::take).unwrap_or_else(unanswered);
             Part::ToolResult { tool_use_id: id.to_owned(), content, is_error }
         };
         let results =

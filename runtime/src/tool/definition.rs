@@ -72,13 +72,8 @@ fn schema_of<T: JsonSchema>(settings: SchemaSettings) -> Value {
 
 /// `()` takes the empty object that models send for a tool without arguments.
 fn decode<I: DeserializeOwned>(payload: &Value) -> Result<I, String> {
-    let as_unit = |error: serde_json::Error| {
-        serde_json::from_value(Value::Null)
-            .ok()
-            .filter(|_| size_of::<I>() == 0)
-            .ok_or_else(|| error.to_string())
-    };
-    I::deserialize(payload).or_else(as_unit)
+    let as_unit = (size_of::<I>() == 0).then(|| I::deserialize(Value::Null).ok()).flatten();
+    as_unit.map_or_else(|| I::deserialize(payload).map_err(|error| error.to_string()), Ok)
 }
 
 impl Tool {

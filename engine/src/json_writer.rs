@@ -1,0 +1,475 @@
+//! Writing a value as JSON, within a size and a depth.
+//!
+//! The text is what serde_json would write. Its own writer looks at strings a byte at a time, which
+//! came to a fifth of an agent's turn; this one passes over plain text in blocks.
+
+use std::cell::Cell;
+
+use serde::Serialize;
+use serde::ser::{self, Error as _};
+use serde_json::{Error, Result};
+
+const LARGEST_SPARE_BYTES: usize = 64 << 10;
+/// serde_json passes raw values, and numbers of any length, as structs named like this.
+const RAW_STRUCT_PREFIX: &str = "$serde_json::";
+
+thread_local! {
+    /// Growing a new buffer for each value would cost as much as writing it.
+    static SPARE: Cell<String> = const { Cell::new(String::new()) };
+}
+
+pub(crate) struct JsonWriter {
+    /// Ends where the size was passed.
+    pub text: String,
+    /// Counts on past the limit, so that an error can name the full size.
+    pub bytes: u64,
+    pub deepest: u64,
+    depth: u64,
+    most_bytes: u64,
+    most_depth: u64,
+    last: Written,
+    is_raw: bool,
+}
+
+/// What the last value was, which decides whether it can be a key.
+enum Written {
+    Text,
+    Scalar,
+    Other,
+}
+
+impl JsonWriter {
+    pub fn new(most_bytes: u64, most_depth: u64) -> Self {
+        let text = SPARE.try_with(Cell::take).unwrap_or_default();
+        let (last, is_raw) = (Written::Other, false);
+        Self { text, bytes: 0, deepest: 0, depth: 0, most_bytes, most_depth, last, is_raw }
+    }
+
+    #[inline]
+    fn push(&mut self, text: &str) {
+        self.bytes += text.len() as u64;
+        if self.bytes <= self.most_bytes {
+            self.text.push_str(text);
+        }
+    }
+
+    #[inline]
+    fn string(&mut self, text: &str) {
+        self.push("\"");
+        if is_plain(text.as_bytes()) {
+            self.push(text)
+        } else {
+            self.push_escaped(text)
+        }
+        self.push("\"");
+        self.last = Written::Text;
+    }
+
+    fn push_escaped(&mut self, mut text: &str) {
+        loop {
+            let (plain, rest) = text.split_at(plain_length(text.as_bytes()));
+            self.push(plain);
+            let Some(byte) = rest.bytes().next() else { return };
+            self.escape(byte);
+            text = &rest[1..];
+        }
+    }
+
+    fn escape(&mut self, byte: u8) {
+        match byte {
+            b'"' => self.push("\\\""),
+            b'\\' => self.push("\\\\"),
+            b'\n' => self.push("\\n"),
+            b'\r' => self.push("\\r"),
+            b'\t' => self.push("\\t"),
+            0x08 => self.push("\\b"),
+            0x0c => self.push("\\f"),
+            _ => self.push(&format!("\\u{byte:04x}")),
+        }
+    }
+
+    fn integer(&mut self, value: impl itoa::Integer) -> Result<()> {
+        self.push(itoa::Buffer::new().format(value));
+        self.last = Written::Scalar;
+        Ok(())
+    }
+
+    fn scalar(&mut self, value: impl Serialize) -> Result<()> {
+        let mut room = std::io::Cursor::new([0; 48]);
+        serde_json::to_writer(&mut room, &value)?;
+        let text = str::from_utf8(&room.get_ref()[..room.position() as usize]);
+        let text = text.map_err(Error::custom)?;
+        self.push(text);
+        self.last = if text == "null" { Written::Other } else { Written::Scalar };
+        Ok(())
+    }
+
+    fn raw(&mut self, json: &str) -> Result<()> {
+        self.reach(self.depth + depth_of(json))?;
+        // Line breaks in JSON are only ever white space, and would break up an exported line.
+        json.split(['\n', '\r']).for_each(|line| self.push(line));
+        Ok(())
+    }
+
+    /// Stops at the limit, before the recursion can overflow the stack.
+    #[inline]
+    fn reach(&mut self, depth: u64) -> Result<()> {
+        self.deepest = self.deepest.max(depth);
+        if depth > self.most_depth { Err(Error::custom("too deep")) } else { Ok(()) }
+    }
+
+    #[inline]
+    fn open(&mut self, opening: &str, closing: &'static str) -> Result<Items<'_>> {
+        self.depth += 1;
+        self.reach(self.depth)?;
+        self.push(opening);
+        Ok(Items { writer: self, closing, is_empty: true })
+    }
+
+    fn open_variant(&mut self, name: &str) -> Result<&mut Self> {
+        self.open("{", "}")?.name(name);
+        Ok(self)
+    }
+}
+
+impl Drop for JsonWriter {
+    fn drop(&mut self) {
+        if self.text.capacity() <= LARGEST_SPARE_BYTES {
+            self.text.clear();
+            _ = SPARE.try_with(|spare| spare.set(std::mem::take(&mut self.text)));
+        }
+    }
+}
+
+/// Without a branch, so that the compiler tests all the bytes of a block at once.
+#[inline]
+fn is_plain_block<const N: usize>(block: &[u8; N]) -> bool {
+    let margin = |byte: &u8| (byte ^ b'"').min(byte ^ b'\\').min(byte.saturating_sub(0x1f));
+    !block.iter().fold(false, |found, byte| found | (margin(byte) == 0))
+}
+
+/// Whether none of the bytes needs an escape. The last block may overlap the one before.
+#[inline]
+fn is_plain(bytes: &[u8]) -> bool {
+    #[inline]
+    fn in_blocks<const N: usize>(bytes: &[u8]) -> Option<bool> {
+        let last = bytes.last_chunk::<N>()?;
+        Some(bytes.as_chunks::<N>().0.iter().all(is_plain_block) && is_plain_block(last))
+    }
+    in_blocks::<32>(bytes)
+        .or_else(|| in_blocks::<8>(bytes))
+        .or_else(|| in_blocks::<4>(bytes))
+        .unwrap_or_else(|| bytes.iter().all(|byte| is_plain_block(&[*byte])))
+}
+
+/// How many of the first bytes need no escape.
+fn plain_length(bytes: &[u8]) -> usize {
+    const BLOCK_BYTES: usize = 16;
+    let blocks = bytes.as_chunks::<BLOCK_BYTES>().0.iter();
+    let passed = BLOCK_BYTES * blocks.take_while(|block| is_plain_block(block)).count();
+    passed + bytes[passed..].iter().take_while(|byte| is_plain_block(&[**byte])).count()
+}
+
+pub(crate) fn outside_strings(json: &str) -> impl Iterator<Item = u8> {
+    let mut rest = json.as_bytes();
+    std::iter::from_fn(move || {
+        let byte = *rest.split_off_first()?;
+        if byte == b'"' {
+            loop {
+                rest = &rest[plain_length(rest)..];
+                match rest.split_off_first()? {
+                    b'"' => break,
+                    b'\\' => _ = rest.split_off_first(),
+                    _ => {}
+                }
+            }
+        }
+        Some(byte)
+    })
+}
+
+pub(crate) fn depth_of(json: &str) -> u64 {
+    let (mut depth, mut deepest) = (0u64, 0);
+    for byte in outside_strings(json) {
+        match byte {
+            b'[' | b'{' => depth += 1,
+            b']' | b'}' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        deepest = deepest.max(depth);
+    }
+    deepest
+}
+
+/// An open array or object.
+pub(crate) struct Items<'a> {
+    writer: &'a mut JsonWriter,
+    /// One bracket for each level that it ends.
+    closing: &'static str,
+    is_empty: bool,
+}
+
+impl Items<'_> {
+    #[inline]
+    fn next(&mut self) -> &mut JsonWriter {
+        if !std::mem::take(&mut self.is_empty) {
+            self.writer.push(",");
+        }
+        self.writer
+    }
+
+    fn name(&mut self, name: &str) -> &mut JsonWriter {
+        if !self.writer.is_raw {
+            self.next().string(name);
+            self.writer.push(":");
+        }
+        self.writer
+    }
+
+    fn close(self) -> Result<()> {
+        self.writer.depth -= self.closing.len() as u64;
+        self.writer.push(self.closing);
+        (self.writer.last, self.writer.is_raw) = (Written::Other, false);
+        Ok(())
+    }
+}
+
+macro_rules! scalars {
+    ($write:ident: $($method:ident $kind:ty),+) => {$(
+        fn $method(self, value: $kind) -> Result<()> {
+            self.$write(value)
+        }
+    )+};
+}
+
+impl<'a> ser::Serializer for &'a mut JsonWriter {
+    type Ok = ();
+    type Error = Error;
+    type SerializeSeq = Items<'a>;
+    type SerializeTuple = Items<'a>;
+    type SerializeTupleStruct = Items<'a>;
+    type SerializeTupleVariant = Items<'a>;
+    type SerializeMap = Items<'a>;
+    type SerializeStruct = Items<'a>;
+    type SerializeStructVariant = Items<'a>;
+
+    scalars!(scalar: serialize_bool bool, serialize_f32 f32, serialize_f64 f64);
+    scalars!(integer: serialize_i8 i8, serialize_i16 i16, serialize_i32 i32, serialize_i64 i64);
+    scalars!(integer: serialize_u8 u8, serialize_u16 u16, serialize_u32 u32, serialize_u64 u64);
+    scalars!(integer: serialize_i128 i128, serialize_u128 u128);
+
+    fn serialize_char(self, value: char) -> Result<()> {
+        self.serialize_str(value.encode_utf8(&mut [0; 4]))
+    }
+
+    fn serialize_str(self, value: &str) -> Result<()> {
+        if self.is_raw {
+            return self.raw(value);
+        }
+        self.string(value);
+        Ok(())
+    }
+
+    fn serialize_bytes(self, value: &[u8]) -> Result<()> {
+        self.collect_seq(value)
+    }
+
+    fn serialize_none(self) -> Result<()> {
+        self.serialize_unit()
+    }
+
+    fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Result<()> {
+        value.serialize(self)
+    }
+
+    fn serialize_unit(self) -> Result<()> {
+        self.push("null");
+        self.last = Written::Other;
+        Ok(())
+    }
+
+    fn serialize_unit_struct(self, _: &str) -> Result<()> {
+        self.serialize_unit()
+    }
+
+    fn serialize_unit_variant(self, _: &str, _: u32, variant: &str) -> Result<()> {
+        self.serialize_str(variant)
+    }
+
+    fn serialize_newtype_struct<T: Serialize + ?Sized>(self, _: &str, value: &T) -> Result<()> {
+        value.serialize(self)
+    }
+
+    fn serialize_newtype_variant<T: Serialize + ?Sized>(
+        self,
+        _: &str,
+        _: u32,
+        variant: &str,
+        value: &T,
+    ) -> Result<()> {
+        let mut object = self.open("{", "}")?;
+        value.serialize(object.name(variant))?;
+        object.close()
+    }
+
+    fn serialize_seq(self, _: Option<usize>) -> Result<Items<'a>> {
+        self.open("[", "]")
+    }
+
+    fn serialize_tuple(self, _: usize) -> Result<Items<'a>> {
+        self.open("[", "]")
+    }
+
+    fn serialize_tuple_struct(self, _: &str, _: usize) -> Result<Items<'a>> {
+        self.open("[", "]")
+    }
+
+    fn serialize_tuple_variant(self, _: &str, _: u32, name: &str, _: usize) -> Result<Items<'a>> {
+        self.open_variant(name)?.open("[", "]}")
+    }
+
+    fn serialize_map(self, _: Option<usize>) -> Result<Items<'a>> {
+        self.open("{", "}")
+    }
+
+    #[inline]
+    fn serialize_struct(self, name: &str, _: usize) -> Result<Items<'a>> {
+        self.is_raw = name.starts_with(RAW_STRUCT_PREFIX);
+        match self.is_raw {
+            true => Ok(Items { writer: self, closing: "", is_empty: true }),
+            false => self.open("{", "}"),
+        }
+    }
+
+    fn serialize_struct_variant(self, _: &str, _: u32, name: &str, _: usize) -> Result<Items<'a>> {
+        self.open_variant(name)?.open("{", "}}")
+    }
+}
+
+macro_rules! items {
+    ($($kind:ident::$method:ident($($name:ident)?) in $place:ident),+) => {$(
+        impl ser::$kind for Items<'_> {
+            type Ok = ();
+            type Error = Error;
+
+            fn $method<T: Serialize + ?Sized>(&mut self, $($name: &str,)? item: &T) -> Result<()> {
+                item.serialize(self.$place($($name)?))
+            }
+
+            fn end(self) -> Result<()> {
+                self.close()
+            }
+        }
+    )+};
+}
+
+items!(
+    SerializeSeq::serialize_element() in next,
+    SerializeTuple::serialize_element() in next,
+    SerializeTupleStruct::serialize_field() in next,
+    SerializeTupleVariant::serialize_field() in next,
+    SerializeStruct::serialize_field(field) in name,
+    SerializeStructVariant::serialize_field(field) in name
+);
+
+impl ser::SerializeMap for Items<'_> {
+    type Ok = ();
+    type Error = Error;
+
+    fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Result<()> {
+        let writer = self.next();
+        let start = writer.text.len();
+        key.serialize(&mut *writer)?;
+        match writer.last {
+            Written::Text => writer.push(":"),
+            Written::Scalar => {
+                let bare = writer.text.split_off(start);
+                writer.bytes -= bare.len() as u64;
+                ["\"", &bare, "\":"].into_iter().for_each(|part| writer.push(part));
+            }
+            Written::Other => return Err(Error::custom("key must be a string")),
+        }
+        Ok(())
+    }
+
+    fn serialize_value<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<()> {
+        value.serialize(&mut *self.writer)
+    }
+
+    fn end(self) -> Result<()> {
+        self.close()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use serde_json::value::RawValue;
+    use serde_json::{json, to_string};
+
+    use super::*;
+
+    fn assert_agrees(value: &impl Serialize) {
+        let mut writer = JsonWriter::new(u64::MAX, 100);
+        let written = value.serialize(&mut writer).map(|()| writer.text.clone());
+        assert_eq!(written.as_ref().ok(), to_string(value).as_ref().ok());
+        let Ok(text) = written else { return };
+        assert_eq!((writer.depth, writer.deepest), (0, depth_of(&text)), "{text}");
+        for most_bytes in 0..=text.len() {
+            let mut writer = JsonWriter::new(most_bytes as u64, 100);
+            value.serialize(&mut writer).unwrap();
+            assert!(writer.bytes == text.len() as u64 && writer.text.len() <= most_bytes, "{text}");
+        }
+    }
+
+    #[test]
+    fn every_character_is_written_as_serde_json_does_wherever_it_lies() {
+        for character in ('\0'..='\u{80}').chain(['é', '\u{2028}', '🪨']) {
+            for (before, after) in [(0, 0), (1, 0), (4, 0), (0, 5), (9, 0), (17, 15), (70, 0)] {
+                assert_agrees(&format!("{}{character}{}", "a".repeat(before), "[".repeat(after)));
+            }
+            assert_agrees(&character);
+        }
+    }
+
+    #[test]
+    fn every_shape_is_written_as_serde_json_does() {
+        #[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
+        enum Shape {
+            Unit,
+            One(u8),
+            Two(u8, Vec<Shape>),
+            Named { a: Option<u8>, b: Marker },
+            Bare {},
+        }
+        #[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
+        struct Marker;
+        #[derive(Serialize)]
+        struct Pair(f32, &'static std::ffi::CStr);
+        #[derive(Serialize)]
+        struct Record {
+            #[serde(rename = "a\"b")]
+            raw: Box<RawValue>,
+            after: Pair,
+        }
+        let nested = vec![Shape::Named { a: None, b: Marker }, Shape::Bare {}];
+        assert_agrees(&[Shape::Unit, Shape::One(1), Shape::Two(2, nested)]);
+        assert_agrees(&(i128::MIN, u128::MAX, f64::MIN, 1e-7, f64::NAN, -0.0, true, ()));
+        assert_agrees(&json!({"": [], "a": {}, "b": [[1], {"c": null}]}));
+        let raw = RawValue::from_string(r#"[{"a": "\""}]"#.to_owned()).unwrap();
+        assert_agrees(&Record { raw, after: Pair(0.1, c"bytes") });
+
+        assert_agrees(&BTreeMap::from([(-10, 1), (2, 3)]));
+        assert_agrees(&BTreeMap::from([(true, 1)]));
+        assert_agrees(&BTreeMap::from([(Shape::Unit, 1)]));
+        assert_agrees(&BTreeMap::from([(Shape::One(1), 1)]));
+        assert_agrees(&BTreeMap::from([((1, 2), 1)]));
+        assert_agrees(&BTreeMap::from([(None::<u8>, 1)]));
+    }
+
+    #[test]
+    fn brackets_inside_strings_are_not_nesting() {
+        assert_eq!(depth_of(r#"{"a":["[[\"[{", "\\"], "b":{}}"#), 2);
+    }
+}
