@@ -13,10 +13,10 @@ from statistics import median
 HERE = Path(__file__).resolve().parent
 PEER_RUNS = {"restate": 2000, "duroxide": 1000, "dbos": 1000, "temporal": 1000}
 CHAIN = "chain --runs 100000 --steps 10 --in-flight 1000"
-AGENT = "agent --runs 20000 --turns 10 --in-flight 1000"
-REPLAY = "replay --runs 10000 --steps 100"
+AGENT = "agent --runs 15000 --turns 10 --in-flight 1000"
+REPLAY = "replay --runs 5000 --steps 100"
 # Opening reads what was written since the last checkpoint, so each round ends at another point of that cycle.
-FURTHER_RUNS_PER_ROUND = 7000
+FURTHER_RUNS_PER_ROUND = 3000
 
 Figures = dict[str, float]
 Load = Callable[[str], Figures]
@@ -56,9 +56,9 @@ def compare_with_peers(load: Load, rounds: int, peers: list[str]) -> dict[str, f
     """Returns the median steps a second of each engine."""
     seen: dict[str, list[float]] = defaultdict(list)
     for _ in range(rounds):
-        seen["agent"].append(load(AGENT)["turns_per_s"])
-        seen["replay"].append(load(REPLAY)["steps_per_s"])
         for name in peers:
+            seen["agent"].append(load(AGENT)["turns_per_s"])
+            seen["replay"].append(load(REPLAY)["steps_per_s"])
             seen["cairnflow"].append(load(CHAIN)["steps_per_s"])
             seen[name].append(peer(name, PEER_RUNS[name], 10, 1000))
     for name in peers:

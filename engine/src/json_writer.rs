@@ -19,50 +19,55 @@ thread_local! {
 }
 
 pub(crate) struct JsonWriter {
-    /// Ends where the size was passed.
+    /// All that was written, unless that passed the size.
     pub text: String,
-    /// Counts on past the limit, so that an error can name the full size.
-    pub bytes: u64,
     pub deepest: u64,
+    /// Text past the size is only counted, so that an error can name the full size.
+    dropped_bytes: u64,
     depth: u64,
     most_bytes: u64,
     most_depth: u64,
-    last: Written,
-    is_raw: bool,
+    place: Place,
 }
 
-/// What the last value was, which decides whether it can be a key.
-enum Written {
-    Text,
-    Scalar,
-    Other,
+/// What the next value is written as.
+#[derive(Clone, Copy, PartialEq)]
+enum Place {
+    Value,
+    Key,
+    Raw,
 }
 
 impl JsonWriter {
     pub fn new(most_bytes: u64, most_depth: u64) -> Self {
-        let text = SPARE.try_with(Cell::take).unwrap_or_default();
-        let (last, is_raw) = (Written::Other, false);
-        Self { text, bytes: 0, deepest: 0, depth: 0, most_bytes, most_depth, last, is_raw }
+        let (text, place) = (SPARE.try_with(Cell::take).unwrap_or_default(), Place::Value);
+        Self { text, deepest: 0, dropped_bytes: 0, depth: 0, most_bytes, most_depth, place }
     }
 
+    pub fn bytes(&self) -> u64 {
+        self.dropped_bytes + self.text.len() as u64
+    }
+
+    /// Every value comes through here. Punctuation and the names of fields need not.
     #[inline]
     fn push(&mut self, text: &str) {
-        self.bytes += text.len() as u64;
-        if self.bytes <= self.most_bytes {
+        let bytes = (self.text.len() + text.len()) as u64;
+        if bytes <= self.most_bytes {
             self.text.push_str(text);
+        } else {
+            self.dropped_bytes += bytes;
+            self.text.clear();
         }
     }
 
-    #[inline]
     fn string(&mut self, text: &str) {
-        self.push("\"");
+        self.text.push('"');
         if is_plain(text.as_bytes()) {
             self.push(text)
         } else {
             self.push_escaped(text)
         }
-        self.push("\"");
-        self.last = Written::Text;
+        self.text.push('"');
     }
 
     fn push_escaped(&mut self, mut text: &str) {
@@ -88,20 +93,32 @@ impl JsonWriter {
         }
     }
 
-    fn integer(&mut self, value: impl itoa::Integer) -> Result<()> {
-        self.push(itoa::Buffer::new().format(value));
-        self.last = Written::Scalar;
+    /// A number or a boolean.
+    fn bare(&mut self, text: &str) -> Result<()> {
+        if self.place == Place::Key {
+            self.string(text)
+        } else {
+            self.push(text)
+        }
         Ok(())
     }
 
-    fn scalar(&mut self, value: impl Serialize) -> Result<()> {
-        let mut room = std::io::Cursor::new([0; 48]);
+    fn integer(&mut self, value: impl itoa::Integer) -> Result<()> {
+        self.bare(itoa::Buffer::new().format(value))
+    }
+
+    fn float(&mut self, value: impl Serialize) -> Result<()> {
+        let mut room = std::io::Cursor::new([0; 32]);
         serde_json::to_writer(&mut room, &value)?;
-        let text = str::from_utf8(&room.get_ref()[..room.position() as usize]);
-        let text = text.map_err(Error::custom)?;
-        self.push(text);
-        self.last = if text == "null" { Written::Other } else { Written::Scalar };
-        Ok(())
+        match str::from_utf8(&room.get_ref()[..room.position() as usize]).map_err(Error::custom)? {
+            "null" => ser::Serializer::serialize_unit(self),
+            text => self.bare(text),
+        }
+    }
+
+    #[inline]
+    fn refuse_as_key(&self) -> Result<()> {
+        if self.place == Place::Key { Err(Error::custom("key must be a string")) } else { Ok(()) }
     }
 
     fn raw(&mut self, json: &str) -> Result<()> {
@@ -120,6 +137,7 @@ impl JsonWriter {
 
     #[inline]
     fn open(&mut self, opening: &str, closing: &'static str) -> Result<Items<'_>> {
+        self.refuse_as_key()?;
         self.depth += 1;
         self.reach(self.depth)?;
         self.push(opening);
@@ -149,17 +167,24 @@ fn is_plain_block<const N: usize>(block: &[u8; N]) -> bool {
 }
 
 /// Whether none of the bytes needs an escape. The last block may overlap the one before.
-#[inline]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn is_plain(bytes: &[u8]) -> bool {
-    #[inline]
-    fn in_blocks<const N: usize>(bytes: &[u8]) -> Option<bool> {
-        let last = bytes.last_chunk::<N>()?;
-        Some(bytes.as_chunks::<N>().0.iter().all(is_plain_block) && is_plain_block(last))
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn in_blocks<const N: usize>(bytes: &[u8]) -> bool {
+        let (blocks, rest) = bytes.as_chunks::<N>();
+        for block in blocks {
+            if !is_plain_block(block) {
+                return false;
+            }
+        }
+        rest.is_empty() || bytes.last_chunk::<N>().is_some_and(is_plain_block)
     }
-    in_blocks::<32>(bytes)
-        .or_else(|| in_blocks::<8>(bytes))
-        .or_else(|| in_blocks::<4>(bytes))
-        .unwrap_or_else(|| bytes.iter().all(|byte| is_plain_block(&[*byte])))
+    match bytes.len() {
+        32.. => in_blocks::<32>(bytes),
+        8.. => in_blocks::<8>(bytes),
+        4.. => in_blocks::<4>(bytes),
+        _ => in_blocks::<1>(bytes),
+    }
 }
 
 /// How many of the first bytes need no escape.
@@ -213,23 +238,33 @@ impl Items<'_> {
     #[inline]
     fn next(&mut self) -> &mut JsonWriter {
         if !std::mem::take(&mut self.is_empty) {
-            self.writer.push(",");
+            self.writer.text.push(',');
         }
         self.writer
     }
 
+    /// Inlined, a name is checked while compiling, and costs a few stores.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn name(&mut self, name: &str) -> &mut JsonWriter {
-        if !self.writer.is_raw {
-            self.next().string(name);
-            self.writer.push(":");
+        if self.writer.place == Place::Raw {
+            return self.writer;
         }
-        self.writer
+        let writer = self.next();
+        writer.text.push('"');
+        if is_plain(name.as_bytes()) {
+            writer.text.push_str(name)
+        } else {
+            writer.push_escaped(name)
+        }
+        writer.text.push_str("\":");
+        writer
     }
 
+    #[inline]
     fn close(self) -> Result<()> {
         self.writer.depth -= self.closing.len() as u64;
-        self.writer.push(self.closing);
-        (self.writer.last, self.writer.is_raw) = (Written::Other, false);
+        self.writer.text.push_str(self.closing);
+        self.writer.place = Place::Value;
         Ok(())
     }
 }
@@ -253,17 +288,21 @@ impl<'a> ser::Serializer for &'a mut JsonWriter {
     type SerializeStruct = Items<'a>;
     type SerializeStructVariant = Items<'a>;
 
-    scalars!(scalar: serialize_bool bool, serialize_f32 f32, serialize_f64 f64);
+    scalars!(float: serialize_f32 f32, serialize_f64 f64);
     scalars!(integer: serialize_i8 i8, serialize_i16 i16, serialize_i32 i32, serialize_i64 i64);
     scalars!(integer: serialize_u8 u8, serialize_u16 u16, serialize_u32 u32, serialize_u64 u64);
     scalars!(integer: serialize_i128 i128, serialize_u128 u128);
+
+    fn serialize_bool(self, value: bool) -> Result<()> {
+        self.bare(if value { "true" } else { "false" })
+    }
 
     fn serialize_char(self, value: char) -> Result<()> {
         self.serialize_str(value.encode_utf8(&mut [0; 4]))
     }
 
     fn serialize_str(self, value: &str) -> Result<()> {
-        if self.is_raw {
+        if self.place == Place::Raw {
             return self.raw(value);
         }
         self.string(value);
@@ -283,9 +322,7 @@ impl<'a> ser::Serializer for &'a mut JsonWriter {
     }
 
     fn serialize_unit(self) -> Result<()> {
-        self.push("null");
-        self.last = Written::Other;
-        Ok(())
+        self.refuse_as_key().map(|()| self.push("null"))
     }
 
     fn serialize_unit_struct(self, _: &str) -> Result<()> {
@@ -334,11 +371,12 @@ impl<'a> ser::Serializer for &'a mut JsonWriter {
 
     #[inline]
     fn serialize_struct(self, name: &str, _: usize) -> Result<Items<'a>> {
-        self.is_raw = name.starts_with(RAW_STRUCT_PREFIX);
-        match self.is_raw {
-            true => Ok(Items { writer: self, closing: "", is_empty: true }),
-            false => self.open("{", "}"),
+        if !name.starts_with(RAW_STRUCT_PREFIX) {
+            return self.open("{", "}");
         }
+        self.refuse_as_key()?;
+        self.place = Place::Raw;
+        Ok(Items { writer: self, closing: "", is_empty: true })
     }
 
     fn serialize_struct_variant(self, _: &str, _: u32, name: &str, _: usize) -> Result<Items<'a>> {
@@ -352,10 +390,12 @@ macro_rules! items {
             type Ok = ();
             type Error = Error;
 
+            #[cfg_attr(not(debug_assertions), inline(always))]
             fn $method<T: Serialize + ?Sized>(&mut self, $($name: &str,)? item: &T) -> Result<()> {
                 item.serialize(self.$place($($name)?))
             }
 
+            #[inline]
             fn end(self) -> Result<()> {
                 self.close()
             }
@@ -378,17 +418,10 @@ impl ser::SerializeMap for Items<'_> {
 
     fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Result<()> {
         let writer = self.next();
-        let start = writer.text.len();
+        writer.place = Place::Key;
         key.serialize(&mut *writer)?;
-        match writer.last {
-            Written::Text => writer.push(":"),
-            Written::Scalar => {
-                let bare = writer.text.split_off(start);
-                writer.bytes -= bare.len() as u64;
-                ["\"", &bare, "\":"].into_iter().for_each(|part| writer.push(part));
-            }
-            Written::Other => return Err(Error::custom("key must be a string")),
-        }
+        writer.place = Place::Value;
+        writer.text.push(':');
         Ok(())
     }
 
@@ -419,7 +452,7 @@ mod tests {
         for most_bytes in 0..=text.len() {
             let mut writer = JsonWriter::new(most_bytes as u64, 100);
             value.serialize(&mut writer).unwrap();
-            assert!(writer.bytes == text.len() as u64 && writer.text.len() <= most_bytes, "{text}");
+            assert_eq!(writer.bytes(), text.len() as u64, "{text}");
         }
     }
 
@@ -466,6 +499,13 @@ mod tests {
         assert_agrees(&BTreeMap::from([(Shape::One(1), 1)]));
         assert_agrees(&BTreeMap::from([((1, 2), 1)]));
         assert_agrees(&BTreeMap::from([(None::<u8>, 1)]));
+    }
+
+    #[test]
+    fn text_past_the_size_is_not_kept() {
+        let mut writer = JsonWriter::new(100, 100);
+        (vec![json!([null, {}]); 1000], "a".repeat(1000)).serialize(&mut writer).unwrap();
+        assert!(writer.bytes() > 10_000 && writer.text.capacity() < 300);
     }
 
     #[test]

@@ -56,7 +56,7 @@ impl Payload {
         what: &str,
     ) -> Result<Self> {
         LimitExceeded::check(what, "levels of nesting", writer.deepest, limits.json_depth)?;
-        LimitExceeded::check(what, "bytes", writer.bytes, limits.payload_bytes)?;
+        LimitExceeded::check(what, "bytes", writer.bytes(), limits.payload_bytes)?;
         written.map_err(|error| Error::invalid(what, shorten(&error)))?;
         Ok(Self(writer.text.as_str().into()))
     }

@@ -406,7 +406,7 @@ async fn events_belong_to_their_attempt_and_a_superseded_attempts_are_refused() 
     let harness = launch(calling(|call| call.timeout(seconds(10)).retry(steady(2)), chatty)).await;
     let (mut events, mut seen) =
         (harness.run("r").subscribe().published_only().await.unwrap(), Vec::new());
-    while let Some(Ok(LogEvent { content: Content::Published { event, attempt }, .. })) =
+    while let Some(Ok(LogEvent { content: Content::Published { event, attempt, .. }, .. })) =
         events.next().await
     {
         seen.push((event.payload.as_json().to_owned(), attempt));

@@ -89,7 +89,7 @@ async fn one_run_per_customer_at_a_time_also_across_a_crash() {
     let waiting = harness.run("a2").describe().await.unwrap();
     assert_eq!(
         (waiting.info.status, waiting.waiting),
-        (Status::Pending, vec![Waiting::Queue { name: "orders".into() }])
+        (Status::Pending, vec![Waiting::queue("orders")])
     );
     assert!(matches!(
         harness.run("a2").query::<(), ()>("any", &()).await,

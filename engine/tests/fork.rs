@@ -64,7 +64,7 @@ async fn every_step_can_be_forked_and_a_waiting_signal_is_not_copied() {
         harness.settle().await;
         assert_eq!(
             fork.describe().await.unwrap().waiting,
-            [Waiting::Signal { name: "go".into() }],
+            [Waiting::signal("go")],
             "from step {steps}"
         );
         let grandchild = fork.fork(2, format!("fork of fork {steps}")).await.unwrap();

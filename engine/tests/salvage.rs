@@ -227,3 +227,24 @@ async fn without_a_manifest_a_compactions_copy_counts_and_not_an_original_that_i
         assert_eq!(check_salvage(&files, &before).await.losses, []);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_checkpoints_directory_is_not_taken_for_the_end_of_a_segment() {
+    let disk = SimDisk::new(0);
+    let engine = builder().segment_bytes(1 << 16).open_on(disk.clone(), "/log").await.unwrap();
+    for _ in 0..12 {
+        engine.start(MAIN, &json!("input")).await.unwrap();
+        tokio::time::sleep(seconds(1)).await;
+    }
+    engine.shutdown().await.unwrap();
+    let mut files = files_of(&disk);
+    let active = files.values_mut().next_back().unwrap();
+    let start = active.windows(5).position(|bytes| bytes == b"BAT\xC4\x03").unwrap();
+    let body_bytes = u64::from_le_bytes(*active[start + 20..].first_chunk().unwrap());
+    active.truncate(start + 36 + body_bytes as usize);
+
+    let losses = |files: &Files| salvage_on(disk_of(files), "/log", "/new").unwrap().losses.len();
+    assert_eq!(losses(&files), 1, "the manifest vouches for more");
+    files.remove(Path::new("/log/manifest"));
+    assert_eq!(losses(&files), 0, "nothing says that more was written");
+}

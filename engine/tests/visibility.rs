@@ -147,15 +147,10 @@ async fn describe_says_what_a_run_waits_for_and_its_last_failure() {
         (&*activity.name, activity.attempts, activity.phase),
         ("custom", 1, ActivityPhase::RetryAt(began + hours(1)))
     );
-    let child = Waiting::Child { op: 3, workflow: "child".into(), run_id: Some("kid".into()) };
+    let child = Waiting::child(3, "child".into(), Some("kid".into()));
     assert_eq!(
         rest,
-        [
-            Waiting::Timer { op: 2, fire_at: began + days(1) },
-            child,
-            Waiting::Signal { name: "go".into() },
-            Waiting::Condition
-        ]
+        [Waiting::timer(2, began + days(1)), child, Waiting::signal("go"), Waiting::Condition]
     );
     assert_eq!(description.last_failure.unwrap().message(), "card declined");
 

@@ -70,12 +70,20 @@ pub enum Content {
     /// An entry of a run's history. Application events in a decision follow it as well.
     Entry(Entry),
     /// An application event.
+    #[non_exhaustive]
     Published {
         /// The event.
         event: Published,
         /// The operation and attempt, if an activity published it.
         attempt: Option<(OpId, u32)>,
     },
+}
+
+impl Content {
+    /// An application event, with the operation and attempt if an activity published it.
+    pub fn published(event: Published, attempt: Option<(OpId, u32)>) -> Self {
+        Self::Published { event, attempt }
+    }
 }
 
 /// Events in the order of the log. It reads at its own pace, and never holds up the engine.

@@ -170,17 +170,43 @@ impl RunDescription {
 #[allow(missing_docs, reason = "the fields are named for what they hold")]
 pub enum Waiting {
     /// A slot in its queue.
+    #[non_exhaustive]
     Queue { name: Name },
     /// An activity.
     Activity(PendingActivity),
     /// A timer.
+    #[non_exhaustive]
     Timer { op: OpId, fire_at: Timestamp },
     /// A child run.
+    #[non_exhaustive]
     Child { op: OpId, workflow: Name, run_id: Option<Name> },
     /// A signal.
+    #[non_exhaustive]
     Signal { name: Name },
     /// A condition, or a request to cancel.
     Condition,
+}
+
+impl Waiting {
+    /// A wait for a child.
+    pub fn child(op: OpId, workflow: Name, run_id: Option<Name>) -> Self {
+        Self::Child { op, workflow, run_id }
+    }
+
+    /// A wait for a timer.
+    pub fn timer(op: OpId, fire_at: Timestamp) -> Self {
+        Self::Timer { op, fire_at }
+    }
+
+    /// A wait for a signal.
+    pub fn signal(name: impl Into<Name>) -> Self {
+        Self::Signal { name: name.into() }
+    }
+
+    /// A wait for a slot in a queue.
+    pub fn queue(name: impl Into<Name>) -> Self {
+        Self::Queue { name: name.into() }
+    }
 }
 
 /// An activity that has not ended.

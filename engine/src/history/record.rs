@@ -131,17 +131,13 @@ impl Record {
         let mut decoder = Decoder::new(bytes);
         let (at, header) = decoder.next()?;
         let body = match header {
-            Header::Run { to_first, to_previous } => {
-                if to_first >= seq
-                    || to_previous > to_first
-                    || (to_previous == 0) != (to_first == 0)
-                {
-                    return Err("it links to a record that cannot be its run's".to_owned());
-                }
-                let previous = if to_previous == 0 { 0 } else { seq - to_previous };
-                let (key, entries) = (seq - to_first, decoder.rest()?);
-                Body::Run(RunRecord { seq, at, key, previous, entries, size: bytes.len() })
-            }
+            Header::Run { to_first, to_previous } => Body::Run(RunRecord::decode(
+                seq,
+                at,
+                (to_first, to_previous),
+                decoder,
+                bytes.len(),
+            )?),
             Header::Stream { stream, event } => Body::Stream { stream, event },
             Header::Schedule(change) => Body::Schedule(change),
             Header::Pace(mark) => Body::Pace(mark),
@@ -154,6 +150,39 @@ impl Record {
 }
 
 impl RunRecord {
+    /// The record, if it is a run's. No other is decoded.
+    pub fn read_if_any(reader: &mut Reader, seq: Seq) -> Result<Option<Self>> {
+        let stored = reader.read(seq)?;
+        let mut decoder =
+            Decoder::new(stored.body.strip_prefix(&[RECORD_VERSION]).unwrap_or_default());
+        let decoded = match decoder.next() {
+            Ok((at, Header::Run { to_first, to_previous })) => {
+                Self::decode(seq, at, (to_first, to_previous), decoder, stored.body.len() - 1).ok()
+            }
+            Ok(_) => return Ok(None),
+            Err(_) => None,
+        };
+        match decoded {
+            None => Record::parse(seq, stored.body, stored.file, stored.offset).map(|_| None),
+            record => Ok(record),
+        }
+    }
+
+    #[inline]
+    fn decode(
+        seq: Seq,
+        at: Timestamp,
+        (to_first, to_previous): (u64, u64),
+        entries: Decoder<'_>,
+        size: usize,
+    ) -> Result<Self, String> {
+        if to_first >= seq || to_previous > to_first || (to_previous == 0) != (to_first == 0) {
+            return Err("it links to a record that cannot be its run's".to_owned());
+        }
+        let previous = if to_previous == 0 { 0 } else { seq - to_previous };
+        Ok(Self { seq, at, key: seq - to_first, previous, entries: entries.rest()?, size })
+    }
+
     /// Reads a record that must belong to the run `key`.
     pub fn read(reader: &mut Reader, key: RunKey, seq: Seq) -> Result<Self> {
         match Record::read(reader, seq)?.body {

@@ -10,7 +10,7 @@ use super::{LogReader, Verdict};
 use crate::client::RunInfo;
 use crate::error::Result;
 use crate::history::backlog::unless_deleted;
-use crate::history::record::{Body, Record, RunKey, RunRecord};
+use crate::history::record::{RunKey, RunRecord};
 use crate::log::{Reader, Seq};
 use crate::prefetch::prefetch;
 use crate::workflow::{Replay, Workflows};
@@ -84,8 +84,8 @@ fn read_ahead(
     while upcoming.len() < 3
         && let Some(seq) = reader.next_in(span)?
     {
-        match Record::read(reader, seq) {
-            Ok(Record { body: Body::Run(record), .. }) => upcoming.push_back(record),
+        match RunRecord::read_if_any(reader, seq) {
+            Ok(Some(record)) => upcoming.push_back(record),
             other => drop(unless_deleted(other)?),
         }
     }

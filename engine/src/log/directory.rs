@@ -60,12 +60,13 @@ impl Directory {
 
     /// Reads the directory batch at the front of `bytes`, which lie at `offset` of the segment.
     pub fn in_batch(
+        kind: BatchKind,
         bytes: &[u8],
         segment: &SegmentHeader,
         offset: u64,
     ) -> Option<(BatchHeader, Self)> {
-        let header = BatchHeader::decode(bytes, segment, offset)
-            .filter(|header| header.kind == BatchKind::Directory)?;
+        let header =
+            BatchHeader::decode(bytes, segment, offset).filter(|header| header.kind == kind)?;
         Some((header, Self::decode(header.body(&bytes[BATCH_HEADER_BYTES..])?)?))
     }
 

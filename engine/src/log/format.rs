@@ -142,6 +142,8 @@ pub(super) enum BatchKind {
     Close = 1,
     /// Ends a sealed segment with its directory.
     Directory = 2,
+    /// Follows a checkpoint with the directory so far, and seals nothing.
+    PartialDirectory = 3,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -178,7 +180,12 @@ impl BatchHeader {
         if fields.take()? != BATCH_MAGIC {
             return None;
         }
-        let kinds = [BatchKind::Records, BatchKind::Close, BatchKind::Directory];
+        let kinds = [
+            BatchKind::Records,
+            BatchKind::Close,
+            BatchKind::Directory,
+            BatchKind::PartialDirectory,
+        ];
         let header = Self {
             kind: *kinds.get(fields.u32()? as usize)?,
             count: fields.u32()?,

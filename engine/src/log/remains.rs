@@ -272,7 +272,8 @@ impl Walk<'_> {
                 }
             }
         }
-        if bytes.len() < torn_from && !is_sealed {
+        // Where a tail may be torn, a directory is only what a crash during rotation left.
+        if bytes.len() < torn_from && (!is_sealed || torn_from != usize::MAX) {
             self.fault.get_or_insert_with(|| (file.clone(), bytes.len() as u64));
         }
         Ok(is_sealed)

@@ -46,7 +46,12 @@ pub(super) fn scan_from_directory(
     segment: &SegmentHeader,
     synced_bytes: u64,
 ) -> Option<Scan> {
-    let (header, directory) = Directory::in_batch(bytes.get(offset..)?, segment, offset as u64)?;
+    let (header, directory) = Directory::in_batch(
+        BatchKind::PartialDirectory,
+        bytes.get(offset..)?,
+        segment,
+        offset as u64,
+    )?;
     let is_possible = directory.end() <= offset as u64
         && (segment.first_seq..LARGEST_NUMBER).contains(&header.first_seq);
     let start = Scan { directory, next_seq: header.first_seq, end: offset, last_batch: None };
@@ -74,6 +79,12 @@ fn scan_on(
         // The batch is whole, so no power cut explains a fault from here on.
         if !follows(header.first_seq, scan.next_seq, segment) {
             return Err(Damage { offset: start, reason: "a batch is out of sequence" });
+        }
+        if header.kind == BatchKind::PartialDirectory && body != scan.directory.encode() {
+            return Err(Damage {
+                offset: start,
+                reason: "a directory does not match the records before it",
+            });
         }
         scan.next_seq = header.first_seq;
         let frames = if header.kind == BatchKind::Records { body } else { &[] };

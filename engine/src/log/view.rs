@@ -11,7 +11,7 @@ use super::Seq;
 use super::batch::Batch;
 use super::directory::Directory;
 use super::folder::{Folder, header_error};
-use super::format::{SEGMENT_HEADER_BYTES, SegmentHeader, SegmentId};
+use super::format::{BatchKind, SEGMENT_HEADER_BYTES, SegmentHeader, SegmentId};
 use super::manifest::{Manifest, Segment};
 use super::reader::Reader;
 use crate::error::{Error, IoContext, Result};
@@ -232,9 +232,9 @@ impl OpenSegment {
         let bytes =
             read_range(&*self.file, offset, segment.synced_bytes).doing("read", &self.path)?;
         let (_, directory) =
-            Directory::in_batch(&bytes, &self.header, offset).ok_or_else(|| {
-                Error::damaged(&self.path, offset, "the segment's directory is unreadable")
-            })?;
+            Directory::in_batch(BatchKind::Directory, &bytes, &self.header, offset).ok_or_else(
+                || Error::damaged(&self.path, offset, "the segment's directory is unreadable"),
+            )?;
         Ok(self.sealed_directory.get_or_init(|| directory))
     }
 }

@@ -132,7 +132,7 @@ impl Writer {
         if let Some(checkpoint) = batch.checkpoint {
             let unlisted_bytes = self.end.saturating_sub(self.manifest.active.directory_offset);
             if unlisted_bytes > self.segment_bytes / DIRECTORIES_PER_SEGMENT {
-                self.append_directory()?;
+                self.append_directory(BatchKind::PartialDirectory)?;
             }
             self.manifest.checkpoint = checkpoint;
             self.manifest.active.synced_bytes = self.end;
@@ -158,7 +158,7 @@ impl Writer {
     /// Until the manifest names the new segment, a crash leaves the old one active, and a
     /// directory batch in the middle of a segment is simply passed over.
     fn rotate(&mut self) -> Result<()> {
-        self.append_directory()?;
+        self.append_directory(BatchKind::Directory)?;
         let sealed = Segment { synced_bytes: self.end, ..self.manifest.active };
         let active = Segment::new(sealed.id.number + 1, self.view.next_seq());
         self.file = self.folder.create_segment(&self.manifest.header_of(&active))?;
@@ -169,9 +169,9 @@ impl Writer {
         self.publish_manifest()
     }
 
-    fn append_directory(&mut self) -> Result<()> {
+    fn append_directory(&mut self, kind: BatchKind) -> Result<()> {
         let offset = self.end;
-        self.append_last(BatchKind::Directory, &self.view.active_directory())?;
+        self.append_last(kind, &self.view.active_directory())?;
         self.manifest.active.directory_offset = offset;
         Ok(())
     }

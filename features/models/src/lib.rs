@@ -38,6 +38,8 @@ mod provider;
 #[cfg(feature = "anthropic")]
 pub use anthropic::{Anthropic, AnthropicBuilder};
 #[cfg(feature = "bedrock")]
+pub use aws_config;
+#[cfg(feature = "bedrock")]
 pub use bedrock::{Bedrock, BedrockBuilder};
 pub use error::SetupError;
 pub use limiter::RateLimiter;

@@ -91,7 +91,7 @@ impl RunNews {
             return Ok(Vec::new());
         };
         Ok(match &event.content {
-            Content::Published { event, attempt } if event.kind == HOOK_KIND => {
+            Content::Published { event, attempt, .. } if event.kind == HOOK_KIND => {
                 let Stored::<Origin> { origin, step, hook } = event.payload.decode()?;
                 let attempt =
                     step.zip(*attempt).map(|(step, (_, number))| Attempt { step, number });

@@ -122,7 +122,7 @@ async fn main() -> ExitCode {
         Workload::Agent { common, turns, in_flight } => agent::run(common, turns, in_flight).await,
         Workload::Idle { common } => idle::run(common).await,
         Workload::FanOut { common, width } => fan_out::run(common, width).await,
-        Workload::Replay { common, steps } => replay::run(common, steps).await,
+        Workload::Replay { common, steps } => replay::run(common, steps),
         Workload::Reopen { dir, finished, open, kill } => {
             reopen::run(&dir, finished, open, kill).await
         }

@@ -1,18 +1,26 @@
+use std::process::{Command, Stdio};
 use std::time::Instant;
 
-use cairnflow_benches::{builder, workflows};
+use cairnflow_benches::workflows;
 use cairnflow_engine::inspect::{LogReader, Verdict};
 
-use crate::chain::run_chains;
 use crate::{Common, Fallible};
 
 /// The runs' records are interleaved, as they are in a busy worker's log.
 const IN_FLIGHT: u64 = 1000;
 
-pub async fn run(Common { dir, runs }: Common, steps: u64) -> Fallible {
-    let engine = builder().open(&dir).await?;
-    run_chains(engine.client(), runs, steps, IN_FLIGHT).await?;
-    engine.shutdown().await?;
+pub fn run(Common { dir, runs }: Common, steps: u64) -> Fallible {
+    // Another process writes the log, as with `replay-tool`, so nothing of it is in this one's memory.
+    let recording = Command::new(std::env::current_exe()?)
+        .args(
+            format!("chain --runs {runs} --steps {steps} --in-flight {IN_FLIGHT} --dir").split(' '),
+        )
+        .arg(&dir)
+        .stdout(Stdio::null())
+        .status()?;
+    if !recording.success() {
+        return Err("the process that writes the log has failed".into());
+    }
 
     let began = Instant::now();
     let (log, opening) = (LogReader::open(&dir)?, began.elapsed());

@@ -72,7 +72,7 @@ async fn get_history(
 fn entry_of(event: LogEvent) -> Option<HistoryEntry> {
     let entry = match event.content {
         Content::Entry(entry) => entry,
-        Content::Published { event, attempt: Some((op, attempt)) } => {
+        Content::Published { event, attempt: Some((op, attempt)), .. } => {
             Entry::Note(Note::Published { op, attempt, event })
         }
         _ => return None,

@@ -214,10 +214,13 @@ impl Link {
             .pending_children
             .into_iter()
             .filter(|child| child.workflow_type_name != COURIER.name());
-        let children = children.map(|child| Waiting::Child {
-            op: child.initiated_id.unsigned_abs(),
-            run_id: (!child.run_id.is_empty()).then(|| child.workflow_id.into()),
-            workflow: child.workflow_type_name.into(),
+        let children = children.map(|child| {
+            let run_id = (!child.run_id.is_empty()).then(|| child.workflow_id.into());
+            Waiting::child(
+                child.initiated_id.unsigned_abs(),
+                child.workflow_type_name.into(),
+                run_id,
+            )
         });
         let mut description =
             RunDescription::new(info, activities.iter().find_map(|it| it.last_failure.clone()));

@@ -219,7 +219,7 @@ impl Follower {
                     found,
                     entry.cursor,
                     entry.at,
-                    Content::Published { event: entry.event, attempt: entry.attempt },
+                    Content::published(entry.event, entry.attempt),
                 );
             }
             self.runs[place].after = reached.max(self.runs[place].after);
