@@ -60,6 +60,8 @@ pub(crate) struct Run {
     history_bytes: u64,
     /// It has passed over jobs, and must be replayed to get them again.
     has_skipped_jobs: bool,
+    activated_at_nanos: u64,
+    /// The workflow's time.
     now_nanos: u64,
     /// Events that are still to be decided in this activation.
     upcoming: VecDeque<Event>,
@@ -80,6 +82,15 @@ pub(crate) struct Run {
     has_ended: bool,
     /// A long answer whose pieces are being asked for, and its digest.
     long_answer: Option<(u64, payload::Payload)>,
+}
+
+/// The time that comes with a local activity's result need not be the same on replay.
+fn moves_the_clock(job: &Job) -> bool {
+    match job {
+        Job::ResolveActivity(activity) => !activity.is_local,
+        Job::QueryWorkflow(_) | Job::NotifyHasPatch(_) => false,
+        _ => true,
+    }
 }
 
 fn undecodable(error: Error) -> ParkReason {
@@ -126,6 +137,7 @@ impl Run {
             history_events: 0,
             history_bytes: 0,
             has_skipped_jobs: false,
+            activated_at_nanos: 0,
             now_nanos: 0,
             cancel_requested: beginning.cancel_requested,
             upcoming: VecDeque::from([Event::Started(Box::new(beginning))]),
@@ -160,7 +172,7 @@ impl Run {
         }
         // A query that was slow to find a worker can bring events that no task has begun on. Deciding
         // them now would give them another time, and another batch, than any replay does.
-        let is_same_task = (self.now_nanos, self.history_bytes)
+        let is_same_task = (self.activated_at_nanos, self.history_bytes)
             == (wire::nanos(activation.timestamp), activation.history_size_bytes);
         if is_same_task
             && self.machine.steps() > 0
@@ -175,9 +187,12 @@ impl Run {
                 "a query or validator changed the run",
             ));
         }
-        (self.now_nanos, self.history_events) =
+        (self.activated_at_nanos, self.history_events) =
             (wire::nanos(activation.timestamp), activation.history_length);
         self.history_bytes = activation.history_size_bytes;
+        if jobs.iter().any(moves_the_clock) {
+            self.now_nanos = self.activated_at_nanos;
+        }
         let is_first = self.machine.steps() == 0;
         jobs.into_iter().try_for_each(|job| self.take_job(job))?;
         let history = Arc::make_mut(&mut self.history);

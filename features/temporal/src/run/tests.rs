@@ -3,7 +3,9 @@ use std::time::{Duration, UNIX_EPOCH};
 use cairnflow_engine::Context;
 
 use super::*;
-use crate::wire::coresdk::workflow_activation::{FireTimer, WorkflowActivationJob};
+use crate::wire::coresdk::workflow_activation::{
+    FireTimer, ResolveActivity, WorkflowActivationJob,
+};
 
 /// `task` stands for the time and the size that Temporal gave when the latest task began.
 fn activation(job: Job, events: u32, task: u64) -> WorkflowActivation {
@@ -16,8 +18,8 @@ fn activation(job: Job, events: u32, task: u64) -> WorkflowActivation {
     }
 }
 
-#[test]
-fn events_are_decided_only_in_a_task_of_their_own() {
+/// A run whose first task, at one second, has begun a timer.
+fn napping() -> Run {
     let nap = async |ctx: Context, (): ()| ctx.sleep(Duration::from_secs(1)).await;
     let setup = Arc::new(Setup {
         workflows: Workflows::new().workflow("nap", nap),
@@ -33,9 +35,24 @@ fn events_are_decided_only_in_a_task_of_their_own() {
         arguments: vec![payload::of(&())],
         ..Default::default()
     };
+    let mut run = Run::new(setup, &start).unwrap();
+    run.activate(activation(Job::InitializeWorkflow(start), 3, 1)).unwrap();
+    run
+}
+
+#[test]
+fn the_result_of_a_local_activity_does_not_move_the_clock() {
+    for (is_local, millis) in [(true, 1000), (false, 2000)] {
+        let (mut run, result) = (napping(), ResolveActivity { seq: 9, is_local, result: None });
+        drop(run.activate(activation(Job::ResolveActivity(result), 3, 2)));
+        assert_eq!(run.now().as_millis(), millis);
+    }
+}
+
+#[test]
+fn events_are_decided_only_in_a_task_of_their_own() {
     for (task, commands, must_be_replayed) in [(1, 0, true), (2, 1, false)] {
-        let mut run = Run::new(setup.clone(), &start).unwrap();
-        run.activate(activation(Job::InitializeWorkflow(start.clone()), 3, 1)).unwrap();
+        let mut run = napping();
         let decided =
             run.activate(activation(Job::FireTimer(FireTimer { seq: 1 }), 8, task)).unwrap();
         assert_eq!((decided.len(), run.is_spoiled()), (commands, must_be_replayed));
