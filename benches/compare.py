@@ -93,7 +93,7 @@ def compare_reopening(load: Load, rounds: int) -> None:
         for further in range(0, rounds * FURTHER_RUNS_PER_ROUND, FURTHER_RUNS_PER_ROUND):
             for finished in [100_000, 1_000_000]:
                 seen[finished].append(load(f"reopen --finished {finished + further} --open 1000 {flag}"))
-        for key in ["reopen_ms", "index_ms"]:
+        for key in ["reopen_ms", "new_id_ms", "index_ms"]:
             few, many = ([figures[key] for figures in all_rounds] for all_rounds in seen.values())
             report(f"1,000,000 finished, after {after}, {key}", many, "100,000", few)
 

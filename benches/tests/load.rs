@@ -53,7 +53,7 @@ fn the_replay_reopen_and_fan_out_workloads_print_theirs() {
     assert!(load("replay --runs 20 --steps 3").keys().eq(["open_ms", "steps_per_s"]));
     assert!(load("fan-out --runs 2 --width 600").keys().eq(["steps_per_s"]));
     for arguments in ["reopen --finished 30 --open 5", "reopen --finished 30 --open 5 --kill"] {
-        assert!(load(arguments).keys().eq(["index_ms", "reopen_ms"]));
+        assert!(load(arguments).keys().eq(["index_ms", "new_id_ms", "reopen_ms"]));
     }
 }
 

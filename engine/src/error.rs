@@ -19,48 +19,64 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[derive(Debug, Clone, thiserror::Error, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "each message says what its fields are")]
 pub enum Error {
+    /// Another engine, in this process or another, has the log open.
     #[error("the log in {folder:?} is held by another writer")]
     #[non_exhaustive]
     Locked {
+        /// The folder.
         #[serde(serialize_with = "serialize_path")]
         folder: PathBuf,
     },
 
+    /// The folder holds other files, or for a reader none.
     #[error("{folder:?} is not a Cairnflow log")]
     #[non_exhaustive]
     NotALog {
+        /// The folder.
         #[serde(serialize_with = "serialize_path")]
         folder: PathBuf,
     },
 
+    /// Bytes of the log are not what was written. See [`salvage`](crate::storage::salvage).
     #[error("{file:?} is damaged at offset {offset}: {reason}")]
     #[non_exhaustive]
     Damaged {
+        /// The file.
         #[serde(serialize_with = "serialize_path")]
         file: PathBuf,
+        /// Where in it.
         offset: u64,
+        /// What is wrong there.
         reason: String,
     },
 
+    /// A later release has written the log.
     #[error("{file:?} has {found}, but this release reads {supported}")]
     #[non_exhaustive]
     UnsupportedFormat {
+        /// The file.
         #[serde(serialize_with = "serialize_path")]
         file: PathBuf,
+        /// What the file has.
         found: String,
+        /// What this release reads.
         supported: String,
     },
 
+    /// The operating system refused.
     #[error("cannot {action} {path:?}: {message}")]
     #[non_exhaustive]
     Io {
+        /// What was being done.
         action: Cow<'static, str>,
+        /// To which file or folder.
         #[serde(serialize_with = "serialize_path")]
         path: PathBuf,
+        /// The kind of error. It does not cross a network.
         #[serde(skip, default = "other_kind")]
         kind: io::ErrorKind,
+        /// The cause.
         message: String,
     },
 
@@ -68,12 +84,15 @@ pub enum Error {
     #[error("the call may or may not have taken effect: {0}")]
     OutcomeUnknown(Box<Error>),
 
+    /// The engine met this error, and could not go on.
     #[error("the engine has stopped, and must be opened again: {0}")]
     Stopped(Box<Error>),
 
+    /// The engine has been shut down or dropped.
     #[error("the engine has been shut down")]
     ShutDown,
 
+    /// Something is larger than the [`Limits`](crate::Limits) allow.
     #[error(transparent)]
     Limit(#[from] LimitExceeded),
 
@@ -81,41 +100,83 @@ pub enum Error {
     #[error("overloaded: {0}")]
     Overloaded(LimitExceeded),
 
+    /// An argument or a setting cannot be used.
     #[error("invalid {what}: {reason}")]
     #[non_exhaustive]
-    Invalid { what: String, reason: String },
+    Invalid {
+        /// What it is.
+        what: String,
+        /// Why.
+        reason: String,
+    },
 
+    /// Nothing has this name.
     #[error("there is no {kind} {name:?}")]
     #[non_exhaustive]
-    NotFound { kind: Subject, name: String },
+    NotFound {
+        /// What kind of thing it is.
+        kind: Subject,
+        /// Its name or id.
+        name: String,
+    },
 
+    /// The id is taken.
     #[error("the {kind} {name:?} exists already")]
     #[non_exhaustive]
-    AlreadyExists { kind: Subject, name: String },
+    AlreadyExists {
+        /// What kind of thing it is.
+        kind: Subject,
+        /// Its name or id.
+        name: String,
+    },
 
+    /// The call needs an open run.
     #[error("the run {run_id:?} has finished")]
     #[non_exhaustive]
-    Finished { run_id: String },
+    Finished {
+        /// The run.
+        run_id: String,
+    },
 
+    /// The call needs a finished run.
     #[error("the run {run_id:?} has not finished; cancel or terminate it first")]
     #[non_exhaustive]
-    Unfinished { run_id: String },
+    Unfinished {
+        /// The run.
+        run_id: String,
+    },
 
     /// A cursor points into deleted data, or a run was deleted while it was being read.
     #[error("what was asked for has been deleted")]
     Deleted,
 
+    /// The call needs a run that has begun. It can succeed later.
     #[error("the run {run_id:?} is still waiting in its queue")]
     #[non_exhaustive]
-    Pending { run_id: String },
+    Pending {
+        /// The run.
+        run_id: String,
+    },
 
+    /// The call needs the run's code, and that cannot go on.
     #[error("the run {run_id:?} is parked: {reason}")]
     #[non_exhaustive]
-    Parked { run_id: String, reason: ParkReason },
+    Parked {
+        /// The run.
+        run_id: String,
+        /// Why.
+        reason: ParkReason,
+    },
 
+    /// The call needs a finished run's code, and that no longer fits its history.
     #[error("the finished run {run_id:?} cannot be replayed: {reason}")]
     #[non_exhaustive]
-    Unreplayable { run_id: String, reason: ParkReason },
+    Unreplayable {
+        /// The run.
+        run_id: String,
+        /// Why.
+        reason: ParkReason,
+    },
 
     /// A validator or a query handler refused the call.
     #[error("refused: {0}")]
@@ -125,6 +186,7 @@ pub enum Error {
     #[error("{0}")]
     Failed(Failure),
 
+    /// This engine does not have the feature.
     #[error("this engine does not support {0}")]
     Unsupported(Cow<'static, str>),
 
@@ -132,6 +194,7 @@ pub enum Error {
     #[error("the engine cannot be reached: {0}")]
     Unreachable(String),
 
+    /// A fault in Cairnflow.
     #[error("internal error: {0}")]
     Internal(String),
 }
@@ -140,17 +203,26 @@ pub enum Error {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "the names say it all")]
 pub enum Subject {
+    /// A run, open or finished.
     Run,
+    /// A run that has not finished.
     OpenRun,
+    /// A registered workflow.
     Workflow,
+    /// A registered activity.
     Activity,
+    /// An attempt that waits to be completed from outside.
     PendingActivity,
+    /// A queue.
     Queue,
+    /// A signal that a workflow declares.
     Signal,
+    /// A run's query handler.
     Query,
+    /// A run's update handler.
     Update,
+    /// A schedule.
     Schedule,
 }
 

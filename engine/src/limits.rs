@@ -99,6 +99,7 @@ impl Limits {
 
     /// These limits less some room, for a value that is going to be wrapped in another.
     #[must_use]
+    #[doc(hidden)]
     pub fn leaving(self, bytes: u64, levels: u64) -> Self {
         self.payload_bytes(self.payload_bytes.saturating_sub(bytes))
             .json_depth(self.json_depth.saturating_sub(levels))

@@ -53,7 +53,7 @@ pub struct Placement {
     /// The queue, if it is not the default one.
     pub queue: Option<Name>,
     /// The concurrency key.
-    pub key: Option<Name>,
+    pub concurrency_key: Option<Name>,
     /// Higher goes first.
     pub priority: i32,
 }
@@ -61,7 +61,7 @@ pub struct Placement {
 impl Placement {
     pub(crate) fn check(&self, limits: &Limits) -> Result<()> {
         self.queue.iter().try_for_each(|queue| limits.check_id("queue name", queue))?;
-        self.key.iter().try_for_each(|key| limits.check_text("concurrency key", key))
+        self.concurrency_key.iter().try_for_each(|key| limits.check_text("concurrency key", key))
     }
 }
 
@@ -109,7 +109,7 @@ impl RunOptions {
 
     pub(crate) fn size(&self) -> usize {
         let labels = self.labels.iter().map(|(name, value)| name.len() + value.len());
-        labels.sum::<usize>() + self.placement.key.as_deref().map_or(0, str::len)
+        labels.sum::<usize>() + self.placement.concurrency_key.as_deref().map_or(0, str::len)
     }
 }
 
@@ -138,7 +138,7 @@ macro_rules! run_option_setters {
 
         /// Counts the run against this key's share of its queue.
         pub fn concurrency_key(mut self, key: impl Into<$crate::Name>) -> Self {
-            self.run_options().placement.key = Some(key.into());
+            self.run_options().placement.concurrency_key = Some(key.into());
             self
         }
 

@@ -7,7 +7,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::value::RawValue;
 
 use crate::error::{Error, Result};
-use crate::json_writer::{JsonWriter, depth_of, outside_strings};
+use crate::json::{JsonWriter, depth_of, outside_strings};
 use crate::limits::{LimitExceeded, Limits};
 
 /// A value as the log stores it: JSON text, cheap to clone.
@@ -39,6 +39,7 @@ impl Payload {
     }
 
     /// Encodes a value within `limits`. An error calls the value `what`.
+    #[doc(hidden)]
     pub fn encode_within<T: Serialize + ?Sized>(
         value: &T,
         limits: &Limits,

@@ -28,7 +28,7 @@ async fn hangs(ctx: ActivityContext, _: Value) -> Flow {
 }
 
 async fn attempt_times(harness: &Harness) -> Vec<u64> {
-    let history = harness.run("r").history().await.unwrap();
+    let history = harness.attach("r").history().await.unwrap();
     let starts = history
         .entries()
         .iter()
@@ -298,7 +298,7 @@ async fn a_run_can_be_parked_when_retries_run_out_and_resumed() {
     assert!(
         matches!(park_reason(&harness).await, ParkReason::RetriesExhausted { failure, .. } if failure.message() == "attempt 2 failed")
     );
-    harness.run("r").unpark().await.unwrap();
+    harness.attach("r").unpark().await.unwrap();
     assert_eq!(output(&harness).await, "mended");
 }
 
@@ -327,7 +327,7 @@ async fn an_activity_that_keeps_killing_the_process_runs_alone_and_only_it_is_pa
         forever().await
     }
     let builder = || app(main).activity(CUSTOM, kills);
-    let mut harness = Harness::start(builder()).await.unwrap();
+    let mut harness = Harness::open(builder()).await.unwrap();
     for (id, kills) in [("before", false), ("r", true), ("after", false)] {
         harness.start(MAIN, &json!(kills)).id(id).await.unwrap();
     }
@@ -350,7 +350,7 @@ async fn an_activity_that_keeps_killing_the_process_runs_alone_and_only_it_is_pa
         .restart(builder().substitute(CUSTOM, async |_, _| Ok(json!("fixed"))))
         .await
         .unwrap();
-    harness.run("r").unpark().await.unwrap();
+    harness.attach("r").unpark().await.unwrap();
     assert_eq!(output(&harness).await, "fixed");
 }
 
@@ -382,7 +382,7 @@ async fn a_derived_input_is_shared_rebuilt_after_a_crash_and_never_stored() {
     };
     let harness = launch(builder()).await.crash(builder()).await.unwrap();
     assert_eq!(output(&harness).await, json!([1 << 20, true]));
-    assert!(harness.run("r").history().await.unwrap().to_json_lines().unwrap().len() < 4000);
+    assert!(harness.attach("r").history().await.unwrap().to_json_lines().unwrap().len() < 4000);
 }
 
 #[tokio::test(start_paused = true)]
@@ -405,7 +405,7 @@ async fn events_belong_to_their_attempt_and_a_superseded_attempts_are_refused() 
     }
     let harness = launch(calling(|call| call.timeout(seconds(10)).retry(steady(2)), chatty)).await;
     let (mut events, mut seen) =
-        (harness.run("r").subscribe().published_only().await.unwrap(), Vec::new());
+        (harness.attach("r").subscribe().published_only().await.unwrap(), Vec::new());
     while let Some(Ok(LogEvent { content: Content::Published { event, attempt, .. }, .. })) =
         events.next().await
     {
@@ -435,7 +435,7 @@ async fn among_hundreds_of_long_activities_the_guilty_one_is_found_and_the_rest_
         calling(|call| call, kills_if_told)
             .workflow(CHILD, async |ctx, _| echo(&ctx, "quick").await)
     };
-    let (mut harness, mut crashes) = (Harness::start(builder()).await.unwrap(), 0);
+    let (mut harness, mut crashes) = (Harness::open(builder()).await.unwrap(), 0);
     for number in 0..200 {
         harness
             .start(MAIN, &json!(number == 177))

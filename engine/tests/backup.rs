@@ -14,7 +14,7 @@ async fn a_restored_backup_has_all_that_was_acknowledged_and_goes_on() {
     for number in 0..80 {
         finish(&engine, &number.to_string(), "a").await;
     }
-    engine.run("3").delete().await.unwrap();
+    engine.attach("3").delete().await.unwrap();
     let before = ids(&engine).await;
     engine.backup(&copy).await.unwrap();
     let later = finish(&engine, "later", "a")

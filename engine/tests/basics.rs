@@ -61,7 +61,7 @@ async fn bad_starts_are_refused_and_record_nothing() {
     let taken = harness.start::<_, u32>("count", &1).id("r").await.unwrap_err();
     assert!(matches!(taken, Error::AlreadyExists { .. }), "{taken}");
     assert!(matches!(
-        harness.run("nothing").result().await,
+        harness.attach("nothing").result().await,
         Err(Error::NotFound { kind: Subject::Run, .. })
     ));
     assert_eq!(harness.stats().await.unwrap().log_bytes, before);
@@ -129,7 +129,7 @@ async fn a_signal_branch_that_loses_a_race_leaves_the_signal_queued() {
     }
     let harness = launch(app(main)).await;
     send(&harness, json!("kept")).await;
-    harness.run("r").signal("other", &0).await.unwrap();
+    harness.attach("r").signal("other", &0).await.unwrap();
     assert_eq!(output(&harness).await, json!([true, "kept"]));
 }
 
@@ -147,7 +147,7 @@ async fn of_a_signal_and_a_timer_the_earlier_in_history_wins_on_replay_too() {
         send(&harness, Value::Null).await;
         harness.advance(seconds(20)).await;
         let harness = harness.crash(app(main)).await.unwrap();
-        harness.run("r").signal("end", &0).await.unwrap();
+        harness.attach("r").signal("end", &0).await.unwrap();
         assert_eq!(output(&harness).await, json!(by_signal));
     }
 }
@@ -190,7 +190,7 @@ async fn wide_joins_poll_each_branch_a_fixed_number_of_times_live_and_on_replay(
     }
     let builder = || app(main).activity("double", async |_, number: u64| Ok(number * 2));
     for (width, join) in [(31, "ours"), (1024, "ours"), (31, "futures"), (1024, "futures")] {
-        let harness = Harness::start(builder()).await.unwrap();
+        let harness = Harness::open(builder()).await.unwrap();
         harness.start(MAIN, &json!([width, join])).id("r").await.unwrap();
         harness.settle().await;
         assert_eq!(notes().len(), 2 * width);
@@ -219,7 +219,7 @@ async fn awaiting_a_tokio_timer_or_channel_parks_the_run_and_names_the_mistake()
         Ok(Value::Null)
     }
     for mistake in ["timer", "channel", "timer beside a signal", "task"] {
-        let harness = Harness::start(app(main)).await.unwrap();
+        let harness = Harness::open(app(main)).await.unwrap();
         harness.start(MAIN, &json!(mistake)).id("r").await.unwrap();
         harness.advance(seconds(2)).await;
         let reason = park_reason(&harness).await.to_string();
@@ -268,7 +268,7 @@ async fn eviction_and_shutdown_record_nothing_and_cancel_nothing() {
     let harness = launch(builder()).await;
     let before = entries(&harness, "r").await;
     let harness = harness.restart(builder().cache_bytes(0)).await.unwrap();
-    harness.run("r").describe().await.unwrap();
+    harness.attach("r").describe().await.unwrap();
     assert_eq!(
         (harness.stats().await.unwrap().resident_runs, entries(&harness, "r").await),
         (0, before)
@@ -342,7 +342,7 @@ async fn shutdown_lets_running_activities_finish_and_starts_no_more() {
     let (client, waiter) = (
         harness.client(),
         tokio::spawn({
-            let run = harness.run("r");
+            let run = harness.attach("r");
             async move { run.result().await }
         }),
     );

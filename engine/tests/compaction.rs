@@ -47,7 +47,7 @@ async fn log_with_secret(folder: &Path) {
 }
 
 async fn delete_secret(engine: &Engine) {
-    engine.run(SECRET).delete().await.unwrap();
+    engine.attach(SECRET).delete().await.unwrap();
     assert_eq!(engine.delete_events(SECRET, ..).await.unwrap(), 1);
 }
 
@@ -97,7 +97,7 @@ async fn a_log_that_no_worker_holds_is_compacted_without_its_code() {
 
 #[tokio::test(start_paused = true)]
 async fn under_steady_churn_the_folder_stays_within_twice_its_live_data_and_sleepers_pin_nothing() {
-    let harness = Harness::start(small().retention(seconds(400))).await.unwrap();
+    let harness = Harness::open(small().retention(seconds(400))).await.unwrap();
     let text = "x".repeat(100);
     for second in 0..2400 {
         if second % 20 == 0 {
@@ -117,7 +117,7 @@ async fn under_steady_churn_the_folder_stays_within_twice_its_live_data_and_slee
     assert!(segments_of(harness.disk()).iter().sum::<u64>() < written / 3);
     let harness = harness.crash(small()).await.unwrap();
     for second in (0..2400).step_by(20) {
-        let run = harness.run(format!("sleeper {second}"));
+        let run = harness.attach(format!("sleeper {second}"));
         run.signal(GO, &json!(second)).await.unwrap();
         assert_eq!(run.result().await.unwrap(), second);
     }
@@ -131,13 +131,13 @@ async fn half_deleted(seed: u64) -> (SimDisk, Engine, Vec<LogEvent>) {
         engine.start(MAIN, &Value::Null).id(number.to_string()).await.unwrap();
     }
     for number in 0..18 {
-        engine.run(number.to_string()).signal(GO, &json!(number)).await.unwrap();
+        engine.attach(number.to_string()).signal(GO, &json!(number)).await.unwrap();
         outcome_of(&engine, &number.to_string()).await.unwrap();
     }
     // It sets the time from which the next compaction is counted.
     engine.compact().await.unwrap();
     for number in (0..18).step_by(2) {
-        engine.run(number.to_string()).delete().await.unwrap();
+        engine.attach(number.to_string()).delete().await.unwrap();
     }
     let events = stored(&engine, Scope::All).await;
     (disk, engine, events)
@@ -213,9 +213,9 @@ async fn a_reader_and_a_subscriber_from_before_a_compaction_go_on_after_it() {
     let (log, mut events) =
         (harness.log().unwrap(), harness.subscribe(Scope::All).stored_only().await.unwrap());
     let mut last = events.next().await.unwrap().unwrap().cursor;
-    let kept = harness.run("399").history().await.unwrap();
+    let kept = harness.attach("399").history().await.unwrap();
     for number in 0..399 {
-        harness.run(number.to_string()).delete().await.unwrap();
+        harness.attach(number.to_string()).delete().await.unwrap();
     }
     harness.compact().await.unwrap();
 
@@ -237,7 +237,7 @@ async fn readers_and_backups_never_mistake_a_busy_compaction_for_damage() {
         for number in 0..400 {
             finish(&engine, &number.to_string(), "a").await;
             if number >= 20 {
-                engine.run((number - 20).to_string()).delete().await.unwrap();
+                engine.attach((number - 20).to_string()).delete().await.unwrap();
             }
         }
     });
@@ -257,7 +257,7 @@ async fn readers_and_backups_never_mistake_a_busy_compaction_for_damage() {
 
 #[tokio::test(start_paused = true)]
 async fn a_compaction_that_keeps_failing_is_tried_less_and_less_often() {
-    let harness = Harness::start(builder()).await.unwrap();
+    let harness = Harness::open(builder()).await.unwrap();
     harness.disk().plan(|kind, path| {
         let is_copy = kind == IoKind::Write && path.to_str().unwrap().contains('-');
         is_copy.then(|| note("tried")).map(|()| Fault::Error(std::io::ErrorKind::StorageFull))

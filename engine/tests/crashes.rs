@@ -13,7 +13,7 @@ async fn chain(ctx: Context, input: Value) -> Flow {
 
 #[tokio::test(start_paused = true)]
 async fn a_step_costs_one_sync_and_runs_under_way_share_it() {
-    let harness = Harness::start(app(chain)).await.unwrap();
+    let harness = Harness::open(app(chain)).await.unwrap();
     let syncs = async || harness.stats().await.unwrap().syncs;
     let before = syncs().await;
     harness.start(MAIN, &json!(0)).await.unwrap().result().await.unwrap();
@@ -27,7 +27,7 @@ async fn a_step_costs_one_sync_and_runs_under_way_share_it() {
 
 #[tokio::test(start_paused = true)]
 async fn nothing_is_acknowledged_begun_or_published_when_the_sync_fails() {
-    let harness = Harness::start(app(chain)).await.unwrap();
+    let harness = Harness::open(app(chain)).await.unwrap();
     let mut subscription = harness.subscribe(Scope::All).await.unwrap();
     harness
         .disk()
@@ -72,7 +72,7 @@ async fn a_full_disk_is_named_and_the_log_opens_whole_once_there_is_room() {
 async fn a_power_cut_at_any_call_loses_no_acknowledged_run_through_rotations_and_checkpoints() {
     let builder = || app(chain).segment_bytes(2048).checkpoint_bytes(512);
     for nth in 0.. {
-        let harness = Harness::start(builder()).await.unwrap();
+        let harness = Harness::open(builder()).await.unwrap();
         let mut calls = 0..;
         harness.disk().plan(move |_, _| (calls.next() == Some(nth)).then_some(Fault::PowerCut));
         let mut acknowledged = Vec::new();

@@ -56,8 +56,8 @@ async fn a_deleted_run_is_gone_from_every_view_at_once() {
         assert_eq!(ids(harness).await, ["r", "kept"]);
         assert_eq!(harness.count(&Filter::new().label("kind", "a")).await.unwrap(), 1);
         assert_eq!(stored(harness, Scope::All).await, before);
-        assert!(matches!(harness.run("gone").history().await, Err(Error::NotFound { .. })));
-        assert!(matches!(harness.run("gone").delete().await, Err(Error::NotFound { .. })));
+        assert!(matches!(harness.attach("gone").history().await, Err(Error::NotFound { .. })));
+        assert!(matches!(harness.attach("gone").delete().await, Err(Error::NotFound { .. })));
         assert_eq!(harness.log().unwrap().verify().unwrap().runs, 2);
     })
     .await;
@@ -66,7 +66,7 @@ async fn a_deleted_run_is_gone_from_every_view_at_once() {
 #[tokio::test(start_paused = true)]
 async fn an_open_run_cannot_be_deleted() {
     let harness = launch(builder()).await;
-    assert!(matches!(harness.run("r").delete().await, Err(Error::Unfinished { .. })));
+    assert!(matches!(harness.attach("r").delete().await, Err(Error::Unfinished { .. })));
     send(&harness, json!("fine")).await;
     assert_eq!(output(&harness).await, "fine");
 }
@@ -74,7 +74,7 @@ async fn an_open_run_cannot_be_deleted() {
 #[tokio::test(start_paused = true)]
 async fn deleting_the_latest_run_with_an_id_uncovers_the_one_before_and_deleting_all_frees_the_id()
 {
-    let harness = Harness::start(builder()).await.unwrap();
+    let harness = Harness::open(builder()).await.unwrap();
     finish(&harness, "free", "x").await.delete().await.unwrap();
     finish(&harness, "r", "first").await;
     finish(&harness, "r", "second").await.delete().await.unwrap();
@@ -92,7 +92,7 @@ async fn deleting_the_latest_run_with_an_id_uncovers_the_one_before_and_deleting
 
 #[tokio::test(start_paused = true)]
 async fn a_cursor_stays_valid_unless_its_own_event_is_deleted() {
-    let harness = Harness::start(builder()).await.unwrap();
+    let harness = Harness::open(builder()).await.unwrap();
     let mut cursors = Vec::new();
     for number in 0..5 {
         cursors.push(harness.publish("numbers", "number", &number).await.unwrap());
@@ -145,7 +145,7 @@ async fn retention_counts_from_a_runs_end_and_across_restarts() {
 #[tokio::test(start_paused = true)]
 async fn nothing_is_deleted_or_rewritten_unless_the_user_asks() {
     let harness =
-        Harness::start(builder().segment_bytes(1024).checkpoint_bytes(1024)).await.unwrap();
+        Harness::open(builder().segment_bytes(1024).checkpoint_bytes(1024)).await.unwrap();
     for number in 0..50 {
         finish(&harness, &number.to_string(), "a").await;
     }
@@ -166,7 +166,7 @@ async fn a_long_run_reads_the_same_from_every_cursor() {
     output(&harness).await;
     let read = async |after| {
         harness
-            .run("r")
+            .attach("r")
             .subscribe()
             .after(after)
             .await

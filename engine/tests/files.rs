@@ -113,6 +113,64 @@ async fn an_index_that_is_deleted_stale_foreign_or_damaged_loses_nothing() {
     }
 }
 
+/// Keeps sled from opening until it is dropped: sled reads its settings from a pipe that has no writer.
+struct HeldSled(PathBuf);
+
+impl HeldSled {
+    fn new(folder: &Path) -> Self {
+        let settings = folder.join("index/0/conf");
+        fs::remove_file(&settings).unwrap();
+        assert!(std::process::Command::new("mkfifo").arg(&settings).status().unwrap().success());
+        Self(settings)
+    }
+}
+
+impl Drop for HeldSled {
+    fn drop(&mut self) {
+        // Under its new name, only a sled that is waiting already has it open.
+        let pipe = self.0.with_extension("pipe");
+        fs::rename(&self.0, &pipe).unwrap();
+        // The writer stays, in case sled has found the pipe and not begun to wait.
+        std::mem::forget(fs::File::options().read(true).write(true).open(&pipe).unwrap());
+        fs::remove_file(pipe).unwrap();
+    }
+}
+
+#[tokio::test]
+async fn while_sled_opens_new_ids_and_streams_go_ahead_and_used_ones_wait() {
+    async fn parent(ctx: Context, _: Value) -> Flow {
+        ctx.child(MAIN, &json!("child")).id("new child").await
+    }
+    let (folder, stale) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let index = folder.path().join("index");
+    fill(folder.path(), 0..5).await;
+    fill(folder.path(), 5..10).await;
+    replace_dir(&index, stale.path());
+    fill(folder.path(), 10..15).await;
+    replace_dir(stale.path(), &index);
+
+    let held = HeldSled::new(folder.path());
+    let engine = builder().workflow(CHILD, parent).open(&folder).await.unwrap();
+    let (client, held) = (engine.client(), held);
+    let is_new = async |id| client.start(MAIN, &Value::Null).id(id).await.unwrap().is_new();
+    let new_names = async {
+        let run = client.start(CHILD, &Value::Null).id("new").await.unwrap();
+        assert_eq!(run.result().await.unwrap(), "child");
+        assert!(!is_new("new child").await);
+        assert!(client.latest("fresh").await.unwrap().is_none());
+        client.publish("fresh", "number", &1).await.unwrap();
+        assert!(client.latest("fresh").await.unwrap().is_some());
+    };
+    let release = async {
+        tokio::time::timeout(seconds(60), new_names).await.expect("they must not wait for sled");
+        drop(held);
+    };
+    // These were last heard of in the store, in the outline's later frames, and in the log alone.
+    let used =
+        tokio::join!(is_new("0"), is_new("9"), is_new("14"), client.latest("numbers"), release);
+    assert!(matches!(used, (false, false, false, Ok(Some(_)), ())), "{used:?}");
+}
+
 #[tokio::test]
 async fn an_index_that_is_ahead_of_a_restored_log_is_rebuilt() {
     let (folder, backup) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
@@ -155,7 +213,7 @@ async fn opening_reads_from_the_checkpoint_and_older_damage_is_reported_by_whate
         |error: Error| matches!(error, Error::Damaged { file, offset: 96, .. } if file == first);
 
     let engine = builder().open(&folder).await.unwrap();
-    assert!(is_that_damage(engine.run("r").history().await.unwrap_err()));
+    assert!(is_that_damage(engine.attach("r").history().await.unwrap_err()));
     let reason = park_reason(&engine).await.to_string();
     assert!(reason.contains("0001.seg") && reason.contains("offset 96"), "{reason}");
     assert_eq!(
@@ -165,7 +223,7 @@ async fn opening_reads_from_the_checkpoint_and_older_damage_is_reported_by_whate
     assert!(is_that_damage(LogReader::open(&folder).unwrap_err()));
 
     flip(&first, 120);
-    engine.run("r").unpark().await.unwrap();
+    engine.attach("r").unpark().await.unwrap();
     send(&engine, json!("mended")).await;
     assert_eq!(output(&engine).await, "mended");
 }

@@ -12,7 +12,7 @@ async fn starts(harness: &Harness) -> Vec<(u64, u64)> {
         Entry::Note(Note::AttemptStarted { op, .. }) => Some((clock(item.at), op)),
         _ => None,
     };
-    harness.run("r").history().await.unwrap().entries().iter().filter_map(start).collect()
+    harness.attach("r").history().await.unwrap().entries().iter().filter_map(start).collect()
 }
 
 /// One ten-second activity for each `[key, priority]`.
@@ -28,7 +28,7 @@ async fn fan_out(ctx: Context, jobs: Value) -> Flow {
 /// Runs the jobs with a crash after five seconds.
 async fn starts_with_a_crash(queue: Queue, jobs: Value) -> Vec<(u64, u64)> {
     let builder = || app(fan_out).queue(queue.clone());
-    let harness = Harness::start(builder()).await.unwrap();
+    let harness = Harness::open(builder()).await.unwrap();
     harness.start(MAIN, &jobs).id("r").await.unwrap();
     harness.advance(seconds(5)).await;
     let harness = harness.crash(builder()).await.unwrap();
@@ -63,7 +63,7 @@ async fn a_rate_limit_spaces_starts_and_a_restart_grants_no_burst() {
 #[tokio::test(start_paused = true)]
 async fn a_rate_above_one_a_millisecond_is_reached_and_not_passed() {
     let harness =
-        Harness::start(app(fan_out).queue(Queue::new("q").rate(2500, seconds(1)))).await.unwrap();
+        Harness::open(app(fan_out).queue(Queue::new("q").rate(2500, seconds(1)))).await.unwrap();
     harness.start(MAIN, &json!(vec![("k", 0); 3000])).id("r").await.unwrap();
     harness.advance(seconds(2)).await;
     assert_eq!(starts(&harness).await.iter().filter(|(at, _)| *at == 0).count(), 2500);
@@ -72,7 +72,7 @@ async fn a_rate_above_one_a_millisecond_is_reached_and_not_passed() {
 #[tokio::test(start_paused = true)]
 async fn one_run_per_customer_at_a_time_also_across_a_crash() {
     let builder = || app(job).queue(Queue::new("orders").per_key(1));
-    let harness = Harness::start(builder()).await.unwrap();
+    let harness = Harness::open(builder()).await.unwrap();
     for (id, customer, priority) in [("a1", "a", 0), ("a2", "a", 0), ("b1", "b", 0), ("a3", "a", 9)]
     {
         harness
@@ -86,13 +86,13 @@ async fn one_run_per_customer_at_a_time_also_across_a_crash() {
     }
     harness.settle().await;
     let harness = harness.crash(builder()).await.unwrap();
-    let waiting = harness.run("a2").describe().await.unwrap();
+    let waiting = harness.attach("a2").describe().await.unwrap();
     assert_eq!(
-        (waiting.info.status, waiting.waiting),
-        (Status::Pending, vec![Waiting::queue("orders")])
+        (waiting.info.status, json!(waiting.waiting)),
+        (Status::Pending, json!([{"queue": {"name": "orders"}}]))
     );
     assert!(matches!(
-        harness.run("a2").query::<(), ()>("any", &()).await,
+        harness.attach("a2").query::<(), ()>("any", &()).await,
         Err(Error::Pending { .. })
     ));
     outcome_of(&harness, "a2").await.unwrap();
@@ -104,7 +104,7 @@ async fn a_queued_run_can_be_signalled_canceled_and_timed_out_and_frees_its_plac
     let builder = || {
         app(async |ctx, _| ctx.signal(GO).await).queue(Queue::new("q").concurrency(1).capacity(3))
     };
-    let harness = Harness::start(builder()).await.unwrap();
+    let harness = Harness::open(builder()).await.unwrap();
     for (id, limit) in
         [("first", days(1)), ("canceled", days(1)), ("late", seconds(5)), ("r", days(1))]
     {
@@ -116,9 +116,9 @@ async fn a_queued_run_can_be_signalled_canceled_and_timed_out_and_frees_its_plac
         "overloaded: the queue \"q\" comes to 4 waiting runs, and the limit is 3"
     );
     send(&harness, json!("early")).await;
-    harness.run("canceled").cancel().await.unwrap();
+    harness.attach("canceled").cancel().await.unwrap();
     let harness = harness.crash_for(seconds(6), builder()).await.unwrap();
-    harness.run("first").terminate("make room").await.unwrap();
+    harness.attach("first").terminate("make room").await.unwrap();
     assert_eq!(output(&harness).await, "early");
     assert_eq!(
         [status_of(&harness, "canceled").await, status_of(&harness, "late").await],
@@ -128,7 +128,7 @@ async fn a_queued_run_can_be_signalled_canceled_and_timed_out_and_frees_its_plac
 
 #[tokio::test(start_paused = true)]
 async fn an_undeclared_queue_or_a_key_without_a_queue_is_refused() {
-    let harness = Harness::start(app(job)).await.unwrap();
+    let harness = Harness::open(app(job)).await.unwrap();
     assert!(matches!(
         harness.start(MAIN, &json!("x")).queue("typo").await,
         Err(Error::NotFound { kind: Subject::Queue, .. })
@@ -146,7 +146,7 @@ async fn an_undeclared_queue_or_a_key_without_a_queue_is_refused() {
 #[tokio::test(start_paused = true)]
 async fn too_many_open_runs_are_refused_until_one_ends() {
     let builder = || app(job).limits(Limits::new().open_runs(2));
-    let harness = Harness::start(builder()).await.unwrap();
+    let harness = Harness::open(builder()).await.unwrap();
     for id in ["r", "second"] {
         harness.start(MAIN, &json!(id)).id(id).await.unwrap();
     }
@@ -170,7 +170,7 @@ async fn under_a_flood_of_signals_each_is_refused_or_delivered() {
     let builder = || app(slow_reader).limits(Limits::new().mailbox_signals(5000)).cache_bytes(0);
     let harness = launch(builder()).await;
     let flood = (0..10_000)
-        .map(|number| tokio::spawn(harness.run("r").signal(GO, &json!(number)).into_future()));
+        .map(|number| tokio::spawn(harness.attach("r").signal(GO, &json!(number)).into_future()));
     let mut acknowledged = Vec::new();
     for (number, sent) in futures_util::future::join_all(flood).await.into_iter().enumerate() {
         match sent.unwrap() {
@@ -179,7 +179,10 @@ async fn under_a_flood_of_signals_each_is_refused_or_delivered() {
         }
     }
     let harness = harness.crash(builder()).await.unwrap();
-    assert!(matches!(harness.run("r").signal(GO, &Value::Null).await, Err(Error::Overloaded(_))));
+    assert!(matches!(
+        harness.attach("r").signal(GO, &Value::Null).await,
+        Err(Error::Overloaded(_))
+    ));
     let mut seen: Vec<usize> = serde_json::from_value(output(&harness).await).unwrap();
     seen.sort_unstable();
     assert_eq!((seen.len(), seen), (5000, acknowledged));
@@ -188,7 +191,7 @@ async fn under_a_flood_of_signals_each_is_refused_or_delivered() {
 #[tokio::test(start_paused = true)]
 async fn restarts_neither_shorten_nor_lengthen_the_wait_of_a_slow_rate() {
     let builder = || app(fan_out).queue(Queue::new("q").rate(1, hours(5))).checkpoint_bytes(1);
-    let mut harness = Harness::start(builder()).await.unwrap();
+    let mut harness = Harness::open(builder()).await.unwrap();
     harness.start(MAIN, &json!([["a", 0], ["b", 0]])).id("r").await.unwrap();
     for _ in 0..4 {
         harness.advance(hours(1)).await;
@@ -208,7 +211,7 @@ async fn one_runs_overdue_timers_hold_up_no_other_runs_activities() {
         Ok(Value::Null)
     }
     let harness =
-        Harness::start(app(catches_up).workflow(CHILD, async |ctx, _| echo(&ctx, "other").await))
+        Harness::open(app(catches_up).workflow(CHILD, async |ctx, _| echo(&ctx, "other").await))
             .await
             .unwrap();
     harness.start(MAIN, &Value::Null).id("r").await.unwrap();
@@ -218,7 +221,7 @@ async fn one_runs_overdue_timers_hold_up_no_other_runs_activities() {
 
 #[tokio::test(start_paused = true)]
 async fn a_run_whose_queue_is_gone_after_a_crash_is_parked_unasked() {
-    let harness = Harness::start(app(fan_out).queue(Queue::new("q"))).await.unwrap();
+    let harness = Harness::open(app(fan_out).queue(Queue::new("q"))).await.unwrap();
     harness.start(MAIN, &json!([["a", 0]])).await.unwrap();
     let harness = harness.crash(app(fan_out)).await.unwrap();
     harness.settle().await;

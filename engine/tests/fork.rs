@@ -26,9 +26,9 @@ async fn a_fork_keeps_the_prefix_and_goes_its_own_way_from_there() {
     send(&harness, json!("yes")).await;
     let original = output(&harness).await;
     notes();
-    harness.run("r").fork(2, "fork").await.unwrap();
+    harness.attach("r").fork(2, "fork").await.unwrap();
     let harness = harness.crash(builder()).await.unwrap();
-    harness.run("fork").signal(GO, &json!("no")).await.unwrap();
+    harness.attach("fork").signal(GO, &json!("no")).await.unwrap();
     let fork = outcome_of(&harness, "fork").await.unwrap();
 
     assert!(notes().iter().all(|ran| ran == "2"));
@@ -41,7 +41,7 @@ async fn a_fork_keeps_the_prefix_and_goes_its_own_way_from_there() {
     assert_eq!(
         (
             output(&harness).await,
-            &*harness.run("fork").describe().await.unwrap().info.labels["stage"]
+            &*harness.attach("fork").describe().await.unwrap().info.labels["stage"]
         ),
         (original, "begun")
     );
@@ -49,7 +49,7 @@ async fn a_fork_keeps_the_prefix_and_goes_its_own_way_from_there() {
 
 #[tokio::test(start_paused = true)]
 async fn every_step_can_be_forked_and_a_waiting_signal_is_not_copied() {
-    let harness = Harness::start(builder()).await.unwrap();
+    let harness = Harness::open(builder()).await.unwrap();
     harness
         .start(MAIN, &Value::Null)
         .id("r")
@@ -60,11 +60,11 @@ async fn every_step_can_be_forked_and_a_waiting_signal_is_not_copied() {
         .await
         .unwrap();
     for steps in 0..=3 {
-        let fork = harness.run("r").fork(steps, format!("fork {steps}")).await.unwrap();
+        let fork = harness.attach("r").fork(steps, format!("fork {steps}")).await.unwrap();
         harness.settle().await;
         assert_eq!(
-            fork.describe().await.unwrap().waiting,
-            [Waiting::signal("go")],
+            json!(fork.describe().await.unwrap().waiting),
+            json!([{"signal": {"name": "go"}}]),
             "from step {steps}"
         );
         let grandchild = fork.fork(2, format!("fork of fork {steps}")).await.unwrap();
@@ -73,14 +73,14 @@ async fn every_step_can_be_forked_and_a_waiting_signal_is_not_copied() {
     }
     assert!(
         harness
-            .run("r")
+            .attach("r")
             .fork(4, "too far")
             .await
             .unwrap_err()
             .to_string()
             .contains("has taken 3 steps")
     );
-    assert!(matches!(harness.run("r").fork(1, "r").await, Err(Error::AlreadyExists { .. })));
+    assert!(matches!(harness.attach("r").fork(1, "r").await, Err(Error::AlreadyExists { .. })));
     let log = harness.log().unwrap();
     assert!(log.runs().all(|run| matches!(
         log.replay(&run, &Workflows::new().workflow(MAIN, main)),
@@ -103,15 +103,15 @@ async fn a_point_with_an_open_child_an_at_most_once_activity_or_a_signal_in_flig
         (3, "at-most-once"),
         (4, "signal to another run"),
     ] {
-        let error = harness.run("r").fork(steps, "fork").await.unwrap_err().to_string();
+        let error = harness.attach("r").fork(steps, "fork").await.unwrap_err().to_string();
         assert!(error.contains(reason), "step {steps}: {error}");
     }
-    harness.run("r").fork(6, "fork").await.unwrap();
+    harness.attach("r").fork(6, "fork").await.unwrap();
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_fork_takes_the_keyed_signal_that_it_did_not_inherit() {
-    let harness = Harness::start(builder()).await.unwrap();
+    let harness = Harness::open(builder()).await.unwrap();
     let run = harness
         .start(MAIN, &Value::Null)
         .with_keyed_signal(GO, &json!("yes"), "approval")

@@ -20,7 +20,7 @@ async fn the_harness_skips_time_substitutes_activities_and_gives_one_result_in_e
     let mut outputs = Vec::new();
     for mode in ["plain", "replaying", "crashing"] {
         let harness = match mode {
-            "plain" => Harness::start(builder()).await,
+            "plain" => Harness::open(builder()).await,
             "replaying" => Harness::replaying_every_step(builder()).await,
             _ => Harness::crashing_every_step(builder()).await,
         };
@@ -61,5 +61,5 @@ async fn crashing_after_every_step_cuts_running_activities_off_without_parking_t
 
 #[tokio::test]
 async fn the_harness_says_so_when_the_clock_is_not_paused() {
-    assert!(Harness::start(builder()).await.unwrap_err().to_string().contains("start_paused"));
+    assert!(Harness::open(builder()).await.unwrap_err().to_string().contains("start_paused"));
 }

@@ -29,9 +29,13 @@ async fn an_activity_that_returns_too_much_fails_once_naming_size_and_limit() {
 async fn calls_past_a_limit_get_an_error_naming_value_and_limit_and_change_nothing() {
     let limits = Limits::new().payload_bytes(200).id_bytes(64).json_depth(5).mailbox_bytes(100);
     let harness = launch(app(waits).limits(limits)).await;
-    harness.run("r").signal("unread", &"x".repeat(60)).await.unwrap();
-    let (run, long, big, before) =
-        (harness.run("r"), "é".repeat(33), json!("x".repeat(300)), harness.stats().await.unwrap());
+    harness.attach("r").signal("unread", &"x".repeat(60)).await.unwrap();
+    let (run, long, big, before) = (
+        harness.attach("r"),
+        "é".repeat(33),
+        json!("x".repeat(300)),
+        harness.stats().await.unwrap(),
+    );
     let many_labels = (0..65)
         .fold(harness.start(MAIN, &Value::Null), |start, label| start.label(label.to_string(), ""));
     let table = [
@@ -44,7 +48,7 @@ async fn calls_past_a_limit_get_an_error_naming_value_and_limit_and_change_nothi
         (run.signal(GO, &Value::Null).key(&*long).await, 66, 64),
         (run.signal("unread", &"x".repeat(60)).await, 136, 100),
         (run.query::<_, ()>("any", &big).await, 302, 200),
-        (harness.run(&*long).cancel().await, 66, 64),
+        (harness.attach(&*long).cancel().await, 66, 64),
         (harness.publish(&long, "kind", &0).await.map(drop), 66, 64),
     ];
     for (row, (outcome, value, limit)) in table.into_iter().enumerate() {
@@ -122,7 +126,7 @@ async fn any_unicode_id_is_data_and_never_a_path() {
     for id in ids {
         assert_eq!(
             (
-                engine.run(id).result().await.unwrap(),
+                engine.attach(id).result().await.unwrap(),
                 engine.count(&Filter::new().label(id, id)).await.unwrap()
             ),
             (json!(id), 1)

@@ -44,20 +44,23 @@ async fn a_keyed_signal_is_delivered_once_across_crashes_checkpoints_and_the_run
     let builder = || app(collect_three).checkpoint_bytes(1);
     let mut harness = launch(builder()).await;
     for key in ["a", "a", "b", "a", "c", "b", "c"] {
-        harness.run("r").signal(GO, &json!(key)).key(key).await.unwrap();
+        harness.attach("r").signal(GO, &json!(key)).key(key).await.unwrap();
         harness = harness.crash(builder()).await.unwrap();
     }
     assert_eq!(output(&harness).await, json!(["a", "b", "c"]));
     assert!(matches!(
-        harness.run("r").signal(GO, &Value::Null).key("d").await,
+        harness.attach("r").signal(GO, &Value::Null).key("d").await,
         Err(Error::Finished { .. })
     ));
-    assert!(matches!(harness.run("r").signal(GO, &Value::Null).await, Err(Error::Finished { .. })));
+    assert!(matches!(
+        harness.attach("r").signal(GO, &Value::Null).await,
+        Err(Error::Finished { .. })
+    ));
 }
 
 #[tokio::test(start_paused = true)]
 async fn signal_with_start_starts_the_run_or_finds_it() {
-    let mut harness = Harness::start(app(collect_three)).await.unwrap();
+    let mut harness = Harness::open(app(collect_three)).await.unwrap();
     for (key, is_new) in [("1", true), ("1", false), ("2", false), ("3", false), ("3", false)] {
         let run = harness
             .start(MAIN, &Value::Null)
@@ -78,11 +81,11 @@ async fn signal_with_start_starts_the_run_or_finds_it() {
 async fn declared_signals_are_checked_at_the_door() {
     let harness = launch(app(collect_three).signal(MAIN, Signal::<u8>::new("go"))).await;
     assert!(matches!(
-        harness.run("r").signal(GO, &json!("text")).await,
+        harness.attach("r").signal(GO, &json!("text")).await,
         Err(Error::Invalid { .. })
     ));
     assert!(matches!(
-        harness.run("r").signal("og", &1).await,
+        harness.attach("r").signal("og", &1).await,
         Err(Error::NotFound { kind: Subject::Signal, .. })
     ));
     for number in 1..=3 {
@@ -121,19 +124,22 @@ async fn a_workflow_signals_another_exactly_once() {
 #[tokio::test(start_paused = true)]
 async fn queries_work_on_resident_evicted_and_finished_runs_and_record_nothing() {
     let harness = launch(app(account)).await;
-    harness.run("r").update(ADD, &40).await.unwrap();
-    assert_eq!(harness.run("r").query(TOTAL, &()).await.unwrap(), 40);
+    harness.attach("r").update(ADD, &40).await.unwrap();
+    assert_eq!(harness.attach("r").query(TOTAL, &()).await.unwrap(), 40);
 
     let harness = harness.crash(app(account).cache_bytes(0)).await.unwrap();
     harness.settle().await;
     let before = harness.stats().await.unwrap();
-    assert_eq!((before.resident_runs, harness.run("r").query(TOTAL, &()).await.unwrap()), (0, 40));
+    assert_eq!(
+        (before.resident_runs, harness.attach("r").query(TOTAL, &()).await.unwrap()),
+        (0, 40)
+    );
     assert_eq!(harness.stats().await.unwrap().log_bytes, before.log_bytes);
 
-    harness.run("r").update(ADD, &70).await.unwrap();
+    harness.attach("r").update(ADD, &70).await.unwrap();
     let harness = harness.crash(app(account)).await.unwrap();
     assert_eq!(
-        (status_of(&harness, "r").await, harness.run("r").query(TOTAL, &()).await.unwrap()),
+        (status_of(&harness, "r").await, harness.attach("r").query(TOTAL, &()).await.unwrap()),
         (Status::Completed, 110)
     );
 }
@@ -141,7 +147,7 @@ async fn queries_work_on_resident_evicted_and_finished_runs_and_record_nothing()
 #[tokio::test(start_paused = true)]
 async fn a_query_that_writes_panics_or_is_unknown_fails_and_leaves_no_trace() {
     let harness = launch(app(account)).await;
-    let run = harness.run("r");
+    let run = harness.attach("r");
     assert!(matches!(run.query::<(), ()>("meddle", &()).await, Err(Error::Invalid { .. })));
     assert!(
         matches!(run.query::<(), ()>("explode", &()).await, Err(Error::Refused(failure)) if failure.message() == "bad handler")
@@ -157,7 +163,7 @@ async fn a_query_that_writes_panics_or_is_unknown_fails_and_leaves_no_trace() {
 #[tokio::test(start_paused = true)]
 async fn a_refused_update_leaves_no_trace_and_a_failed_one_leaves_the_run_alive() {
     let harness = launch(app(account)).await.crash(app(account)).await.unwrap();
-    let (run, before) = (harness.run("r"), harness.stats().await.unwrap().log_bytes);
+    let (run, before) = (harness.attach("r"), harness.stats().await.unwrap().log_bytes);
     assert!(
         matches!(run.update(ADD, &-5).await, Err(Error::Refused(failure)) if failure.message() == "not positive")
     );
@@ -177,11 +183,11 @@ async fn a_refused_update_leaves_no_trace_and_a_failed_one_leaves_the_run_alive(
 #[tokio::test(start_paused = true)]
 async fn an_update_cut_off_by_a_crash_is_repeated_by_its_key_and_applied_once() {
     let harness = launch(app(account)).await;
-    let pending = tokio::spawn(harness.run("r").update(ADD, &30).key("k").into_future());
+    let pending = tokio::spawn(harness.attach("r").update(ADD, &30).key("k").into_future());
     harness.advance(seconds(10)).await;
     let harness = harness.crash(app(account)).await.unwrap();
     assert!(matches!(pending.await.unwrap(), Err(Error::OutcomeUnknown(_))));
-    let run = harness.run("r");
+    let run = harness.attach("r");
     assert_eq!(
         [
             run.update(ADD, &30).key("k").await.unwrap(),
@@ -245,7 +251,7 @@ async fn a_run_that_looks_before_it_ends_gets_every_acknowledged_signal_once() {
     let harness = harness.crash(app(entity).cache_bytes(0)).await.unwrap();
     output(&harness).await;
     assert_eq!(notes(), ["[1]", "[2,3]"]);
-    let history = harness.run("r").history().await.unwrap().to_json_lines().unwrap();
+    let history = harness.attach("r").history().await.unwrap().to_json_lines().unwrap();
     testing::check_history(&history, &Workflows::new().workflow(MAIN, entity)).unwrap();
 }
 
@@ -253,7 +259,7 @@ async fn a_run_that_looks_before_it_ends_gets_every_acknowledged_signal_once() {
 async fn a_keyed_signal_with_start_is_not_doubled_once_its_run_has_ended() {
     let builder = || app(async |ctx, _| ctx.activity(ECHO, &ctx.signal(GO).await?).await);
     for policy in [IdReuse::IfFinished, IdReuse::TerminateExisting] {
-        let mut harness = Harness::start(builder()).await.unwrap();
+        let mut harness = Harness::open(builder()).await.unwrap();
         for key in ["pay", "pay", "refund"] {
             let start = harness.start(MAIN, &Value::Null).id("r").id_reuse(policy);
             start.with_keyed_signal(GO, &json!(key), key).await.unwrap().result().await.unwrap();

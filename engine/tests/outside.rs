@@ -38,7 +38,8 @@ async fn open(folder: impl AsRef<Path>) -> Engine {
 
 /// Returns once the run has taken both steps that the value brings.
 async fn feed(engine: &Engine, id: &str, value: u64) {
-    let (run, mut events) = (engine.run(id), engine.run(id).subscribe().live_only().await.unwrap());
+    let (run, mut events) =
+        (engine.attach(id), engine.attach(id).subscribe().live_only().await.unwrap());
     run.signal(GO, &json!(value)).await.unwrap();
     while !matches!(
         events.next().await.unwrap().unwrap().content,
@@ -47,8 +48,8 @@ async fn feed(engine: &Engine, id: &str, value: u64) {
 }
 
 async fn finish(client: &Client, id: &str) -> Value {
-    client.run(id).signal(GO, &Value::Null).await.unwrap();
-    client.run(id).result().await.unwrap()
+    client.attach(id).signal(GO, &Value::Null).await.unwrap();
+    client.attach(id).result().await.unwrap()
 }
 
 fn histories(folder: impl AsRef<Path>) -> Vec<History> {
@@ -65,18 +66,18 @@ async fn a_live_log_gives_what_the_worker_gives_through_new_segments_and_a_compa
         engine.start(MAIN, &Value::Null).id(id).label("kind", "Rare").await.unwrap();
     }
     let following =
-        tokio::spawn(outside.run("r").subscribe().await.unwrap().try_collect::<Vec<_>>());
+        tokio::spawn(outside.attach("r").subscribe().await.unwrap().try_collect::<Vec<_>>());
     for value in 0..40 {
         feed(&engine, "r", value).await;
         if value == 20 {
             finish(&engine, "gone").await;
-            engine.run("gone").delete().await.unwrap();
+            engine.attach("gone").delete().await.unwrap();
             engine.compact().await.unwrap();
         }
-        assert_eq!(outside.run("r").query(SEEN, &()).await.unwrap().len() as u64, value + 1);
+        assert_eq!(outside.attach("r").query(SEEN, &()).await.unwrap().len() as u64, value + 1);
     }
-    assert_eq!(finish(&engine, "r").await, outside.run("r").result().await.unwrap());
-    let own: Vec<_> = engine.run("r").subscribe().await.unwrap().try_collect().await.unwrap();
+    assert_eq!(finish(&engine, "r").await, outside.attach("r").result().await.unwrap());
+    let own: Vec<_> = engine.attach("r").subscribe().await.unwrap().try_collect().await.unwrap();
     assert_eq!(following.await.unwrap().unwrap(), own);
     for (filter, count) in
         [(Filter::new(), 1), (Filter::new().text("rAR"), 1), (Filter::new().text("common"), 0)]
@@ -87,7 +88,7 @@ async fn a_live_log_gives_what_the_worker_gives_through_new_segments_and_a_compa
             (count, &outside.list(&filter, None, 9).await.unwrap())
         );
     }
-    assert!(matches!(outside.run("r").cancel().await, Err(Error::Unsupported(_))));
+    assert!(matches!(outside.attach("r").cancel().await, Err(Error::Unsupported(_))));
 }
 
 #[tokio::test]
@@ -154,7 +155,7 @@ async fn imported_runs_keep_their_links_and_do_nothing_until_they_are_unparked()
         app(collect).substitute(ECHO, async |_, _| forever().await).shutdown_grace(millis(0));
     let engine = stalling.open(&from).await.unwrap();
     engine.start(MAIN, &json!("with a child")).id("r").await.unwrap();
-    engine.run("child").signal(GO, &json!(1)).await.unwrap();
+    engine.attach("child").signal(GO, &json!(1)).await.unwrap();
     engine.shutdown().await.unwrap();
     let engine = open(&to).await;
     engine.start(MAIN, &Value::Null).id("own").await.unwrap();
@@ -171,7 +172,7 @@ async fn imported_runs_keep_their_links_and_do_nothing_until_they_are_unparked()
     finish(&engine, "own").await;
     assert_eq!((park_reason(&engine).await, notes()), (ParkReason::Imported, Vec::new()));
     for id in ["r", "child"] {
-        engine.run(id).unpark().await.unwrap();
+        engine.attach(id).unpark().await.unwrap();
     }
     finish(&engine, "child").await;
     assert_eq!(output(&engine).await, json!([1]));

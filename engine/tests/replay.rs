@@ -28,7 +28,7 @@ fn only<F: Future<Output = Flow> + Send + 'static>(function: fn(Context, Value) 
 }
 
 async fn exported(harness: &Harness, id: &str) -> String {
-    harness.run(id).history().await.unwrap().to_json_lines().unwrap()
+    harness.attach(id).history().await.unwrap().to_json_lines().unwrap()
 }
 
 #[tokio::test(start_paused = true)]
@@ -48,13 +48,13 @@ async fn a_mismatch_parks_the_run_with_position_expected_and_found_until_the_cod
         (1, r#"activity #1 "echo" with "reserve""#, r#"activity #1 "echo" with "check""#)
     );
     assert!(matches!(
-        harness.run("r").query::<(), ()>("any", &()).await,
+        harness.attach("r").query::<(), ()>("any", &()).await,
         Err(Error::Parked { .. })
     ));
 
     send(&harness, Value::Null).await;
     let harness = harness.crash(app(changed)).await.unwrap();
-    harness.run("r").unpark().await.unwrap();
+    harness.attach("r").unpark().await.unwrap();
     park_reason(&harness).await;
     let harness = harness.crash(app(original)).await.unwrap();
     assert_eq!(
@@ -77,7 +77,7 @@ async fn a_run_that_cannot_be_recovered_is_visibly_parked_and_the_others_go_on()
         park_reason(&harness).await,
         ParkReason::Unregistered { kind: Subject::Workflow, .. }
     ));
-    harness.run("other").signal(GO, &Value::Null).await.unwrap();
+    harness.attach("other").signal(GO, &Value::Null).await.unwrap();
     assert_eq!(outcome_of(&harness, "other").await.unwrap(), "ship");
 }
 
@@ -131,7 +131,7 @@ async fn a_patch_keeps_old_runs_on_the_old_path_and_can_be_removed_after_them() 
     assert_eq!(output(&harness).await, "ship");
 
     let harness = harness.crash(app(changed)).await.unwrap();
-    harness.run("new").signal(GO, &Value::Null).await.unwrap();
+    harness.attach("new").signal(GO, &Value::Null).await.unwrap();
     assert_eq!(outcome_of(&harness, "new").await.unwrap(), "ship");
     assert_eq!(notes(), ["reserve", "check", "reserve", "ship", "ship"]);
 }
@@ -209,7 +209,7 @@ async fn a_mismatch_deep_in_a_long_input_is_quoted_where_it_differs() {
 async fn an_exported_history_reads_back_as_editors_save_it_and_a_bad_line_is_named() {
     let harness = launch(app(original)).await;
     let (history, text) =
-        (harness.run("r").history().await.unwrap(), exported(&harness, "r").await);
+        (harness.attach("r").history().await.unwrap(), exported(&harness, "r").await);
     let saved = format!("\u{feff}{}\r\n", text.replace('\n', "\r\n"));
     assert_eq!(history::History::from_json_lines(&saved).unwrap(), std::slice::from_ref(&history));
     let error =

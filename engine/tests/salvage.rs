@@ -110,12 +110,12 @@ async fn check_salvage(damaged: &Files, before: &BTreeMap<String, History>) -> S
     assert_eq!(notes(), [] as [&str; 0], "{report:?}");
     let open = engine.list(&Filter::new().open(), None, 100).await.unwrap().items;
     for run in &open {
-        let is_held =
-            engine.run_of(run).describe().await.unwrap().parked == Some(ParkReason::Salvaged);
+        let is_held = engine.attach_listed(run).describe().await.unwrap().parked
+            == Some(ParkReason::Salvaged);
         assert_eq!(is_held, harm_to(&report, &run.id).is_some(), "{report:?}");
-        engine.run_of(run).unpark().await.unwrap();
+        engine.attach_listed(run).unpark().await.unwrap();
         // A child takes no signal, and may have finished by now.
-        drop(engine.run_of(run).signal(GO, &Value::Null).await);
+        drop(engine.attach_listed(run).signal(GO, &Value::Null).await);
     }
     for run in open {
         drop(outcome_of(&engine, &run.id).await);

@@ -7,13 +7,13 @@ async fn idle_runs_are_evicted_only_under_pressure_and_come_back_on_demand() {
     }
     for (cache_bytes, resident) in [(64 << 20, 500..501), (100 << 10, 1..50)] {
         let builder = || app(idle).cache_bytes(cache_bytes).checkpoint_bytes(4096);
-        let harness = Harness::start(builder()).await.unwrap();
+        let harness = Harness::open(builder()).await.unwrap();
         for number in 0..500 {
             harness.start(MAIN, &json!(number)).id(number.to_string()).await.unwrap();
         }
         assert!(resident.contains(&harness.stats().await.unwrap().resident_runs));
         let harness = harness.crash(builder()).await.unwrap();
-        harness.run("7").signal(GO, &json!("hello")).await.unwrap();
+        harness.attach("7").signal(GO, &json!("hello")).await.unwrap();
         assert_eq!(outcome_of(&harness, "7").await.unwrap(), json!([7, "hello"]));
         assert_eq!(outcome_of(&harness, "499").await.unwrap(), json!([499, null]));
         harness.settle().await;
@@ -44,14 +44,14 @@ async fn a_run_of_100_000_steps_needs_no_continue_as_new_and_is_replayed_once_pe
 #[tokio::test(start_paused = true)]
 async fn a_checkpoint_that_is_written_while_runs_come_and_go_recovers_them_all() {
     let builder = || app(async |ctx, _| ctx.signal(GO).await).checkpoint_bytes(1);
-    let harness = Harness::start(builder()).await.unwrap();
+    let harness = Harness::open(builder()).await.unwrap();
     // Long ids make a checkpoint span several records.
     let id = |number: usize| format!("{number:0>1000}");
     for round in 0..12 {
         let starts = (round * 100..round * 100 + 100)
             .map(|number| harness.start(MAIN, &Value::Null).id(id(number)).into_future());
         let ends = (0..round).map(|older| {
-            harness.run(id(older * 100 + round)).signal(GO, &Value::Null).into_future()
+            harness.attach(id(older * 100 + round)).signal(GO, &Value::Null).into_future()
         });
         futures_util::future::try_join(
             futures_util::future::try_join_all(starts),
@@ -80,7 +80,7 @@ async fn large_runs_at_work_do_not_drive_a_small_one_out_of_the_cache() {
     }
     let large = async |ctx: Context, _| Ok(json!(ctx.activity(SLOW, &3600).await?));
     let harness =
-        Harness::start(app(small).workflow(CHILD, large).cache_bytes(1 << 20)).await.unwrap();
+        Harness::open(app(small).workflow(CHILD, large).cache_bytes(1 << 20)).await.unwrap();
     for _ in 0..20 {
         harness.start(CHILD, &json!("x".repeat(100_000))).await.unwrap();
     }

@@ -18,7 +18,7 @@ async fn start_times(harness: &Harness) -> Vec<u64> {
 #[tokio::test(start_paused = true)]
 async fn a_cron_schedule_follows_its_time_zone_through_daylight_saving_and_a_crash() {
     let builder = || app(job).checkpoint_bytes(1);
-    let harness = Harness::start(builder()).await.unwrap();
+    let harness = Harness::open(builder()).await.unwrap();
     harness.advance(days(87)).await;
     harness
         .set_schedule("s", Timing::cron("30 2 * * *", "Europe/Berlin"), MAIN, &json!(1))
@@ -60,7 +60,7 @@ async fn each_overlap_policy_does_what_it_says_across_a_crash() {
     for ((overlap, expected), (pending, skipped)) in
         table.into_iter().zip([(0, 2), (1, 1), (2, 0), (0, 0), (0, 0), (0, 0)])
     {
-        let harness = Harness::start(app(job)).await.unwrap();
+        let harness = Harness::open(app(job)).await.unwrap();
         harness
             .set_schedule("s", Timing::every(seconds(100)), MAIN, &json!(250))
             .overlap(overlap)
@@ -93,7 +93,7 @@ async fn each_catch_up_policy_does_what_it_says_after_downtime() {
                 .await
                 .unwrap()
         };
-        let harness = Harness::start(app(job)).await.unwrap();
+        let harness = Harness::open(app(job)).await.unwrap();
         set(&harness).await;
         let harness = harness.crash_for(seconds(3500), app(job)).await.unwrap();
         set(&harness).await;
@@ -104,7 +104,7 @@ async fn each_catch_up_policy_does_what_it_says_after_downtime() {
 
 #[tokio::test(start_paused = true)]
 async fn a_schedule_is_paused_triggered_resumed_changed_and_deleted() {
-    let harness = Harness::start(app(job)).await.unwrap();
+    let harness = Harness::open(app(job)).await.unwrap();
     let schedule =
         harness.set_schedule("s", Timing::every(seconds(100)), MAIN, &json!(1)).await.unwrap();
     schedule.pause().await.unwrap();
@@ -131,7 +131,7 @@ async fn a_schedule_is_paused_triggered_resumed_changed_and_deleted() {
 
 #[tokio::test(start_paused = true)]
 async fn a_bad_schedule_is_refused_with_its_cause() {
-    let harness = Harness::start(app(job)).await.unwrap();
+    let harness = Harness::open(app(job)).await.unwrap();
     let table = [
         (Timing::cron("61 * * * *", "UTC"), "cron pattern"),
         (Timing::cron("* * * * *", "Mars/Olympus"), "time zone"),
@@ -148,7 +148,7 @@ async fn a_bad_schedule_is_refused_with_its_cause() {
 
 #[tokio::test(start_paused = true)]
 async fn a_start_that_is_refused_is_reported_and_the_schedule_goes_on() {
-    let harness = Harness::start(app(job)).await.unwrap();
+    let harness = Harness::open(app(job)).await.unwrap();
     harness.set_schedule("s", Timing::every(seconds(100)), MAIN, &json!(1)).await.unwrap();
     let harness = harness.crash(with_activities()).await.unwrap();
     harness.advance(seconds(150)).await;

@@ -27,9 +27,9 @@ async fn a_child_is_a_run_of_its_own_and_reports_to_its_parent_across_a_crash() 
             .workflow("failing", async |_, (): ()| Err::<(), _>(Failure::new("no")))
     };
     let harness = launch(builder()).await.crash(builder()).await.unwrap();
-    let kid = harness.run("kid").describe().await.unwrap().info;
+    let kid = harness.attach("kid").describe().await.unwrap().info;
     assert_eq!((kid.parent.as_deref(), &*kid.labels["team"]), (Some("r"), "blue"));
-    harness.run("kid").signal(GO, &json!(5)).await.unwrap();
+    harness.attach("kid").signal(GO, &json!(5)).await.unwrap();
     assert_eq!(output(&harness).await, json!([5, "no", "already_exists", "already_exists"]));
 }
 
@@ -51,7 +51,7 @@ async fn the_parent_close_policy_decides_what_becomes_of_open_children() {
         if ends_by_itself {
             send(&harness, Value::Null).await
         } else {
-            harness.run("r").terminate("test").await.unwrap()
+            harness.attach("r").terminate("test").await.unwrap()
         }
         let harness = harness.crash(builder()).await.unwrap();
         harness.settle().await;
@@ -75,7 +75,7 @@ async fn terminating_the_root_of_a_deep_family_ends_it_all() {
     }
     let harness = launch(app(nest)).await;
     assert_eq!(harness.stats().await.unwrap().open_runs, 5001);
-    harness.run("r").terminate("test").await.unwrap();
+    harness.attach("r").terminate("test").await.unwrap();
     assert_eq!(harness.count(&Filter::new().status(Status::Terminated)).await.unwrap(), 5001);
 }
 
@@ -91,13 +91,13 @@ async fn relay(ctx: Context, taken: Value) -> Flow {
 async fn signals_that_arrive_while_a_run_continues_as_new_are_neither_lost_nor_reordered() {
     let mut harness = launch(app(relay).cache_bytes(0)).await;
     for burst in (0..30).step_by(3) {
-        let run = harness.run("r");
+        let run = harness.attach("r");
         let sends = (burst..burst + 3)
             .map(|number| run.signal(GO, &json!(number)).key(number.to_string()).into_future());
         futures_util::future::try_join_all(sends).await.unwrap();
         harness.advance(millis(700 * (burst % 4))).await;
         harness = harness.crash(app(relay).cache_bytes(0)).await.unwrap();
-        harness.run("r").signal(GO, &json!("repeat")).key("0").await.unwrap();
+        harness.attach("r").signal(GO, &json!("repeat")).key("0").await.unwrap();
     }
     assert_eq!(output(&harness).await, json!((0..30).collect::<Vec<_>>()));
     let log = harness.log().unwrap();
@@ -183,12 +183,12 @@ async fn cancellation_reaches_activities_timers_and_children_and_allows_compensa
     let builder = || app(main).workflow(CHILD, careful_child).activity(CUSTOM, cooperative);
     let harness = launch(builder()).await.crash(builder()).await.unwrap();
     harness.settle().await;
-    harness.run("r").cancel().await.unwrap();
+    harness.attach("r").cancel().await.unwrap();
     harness.advance(seconds(10)).await;
     assert_eq!(notes(), ["child cleans up", "activity cleans up", "slow 30"]);
 
     let harness = harness.crash(builder()).await.unwrap();
-    harness.run("r").cancel().await.unwrap();
+    harness.attach("r").cancel().await.unwrap();
     assert!(failure(&harness).await.is_canceled());
     assert_eq!(
         (status_of(&harness, "r").await, notes()),
@@ -205,7 +205,7 @@ async fn a_canceled_activity_gets_its_grace_and_a_result_that_it_reaches_in_it_c
         Ok(json!([quick?, stubborn.unwrap_err().kind(), clock(ctx.now())]))
     }
     let harness = launch(app(main)).await;
-    harness.run("r").cancel().await.unwrap();
+    harness.attach("r").cancel().await.unwrap();
     assert_eq!(output(&harness).await, json!([3, "canceled", 20]));
 }
 
@@ -213,7 +213,7 @@ async fn a_canceled_activity_gets_its_grace_and_a_result_that_it_reaches_in_it_c
 async fn an_activity_that_was_being_canceled_at_a_crash_is_not_run_again() {
     let builder = || app(async |ctx, _| Ok(json!(ctx.activity(SLOW, &999).await?)));
     let harness = launch(builder()).await;
-    harness.run("r").cancel().await.unwrap();
+    harness.attach("r").cancel().await.unwrap();
     assert!(failure(&harness.crash(builder()).await.unwrap()).await.is_canceled());
     assert_eq!(notes(), ["slow 999"]);
 }
@@ -245,15 +245,15 @@ async fn losing_a_race_or_a_timeout_cancels_the_loser() {
 async fn terminating_runs_no_more_code_even_in_a_parked_run() {
     let harness = launch(app(careful_child)).await.crash(with_activities()).await.unwrap();
     park_reason(&harness).await;
-    harness.run("r").terminate("stuck").await.unwrap();
+    harness.attach("r").terminate("stuck").await.unwrap();
     let harness = harness.crash(app(careful_child)).await.unwrap();
     let failure = failure(&harness).await;
     assert_eq!(
         (failure.kind(), failure.message(), notes().len()),
         (FailureKind::Terminated, "terminated: stuck", 0)
     );
-    harness.run("r").terminate("again").await.unwrap();
-    assert!(matches!(harness.run("nobody").terminate("x").await, Err(Error::NotFound { .. })));
+    harness.attach("r").terminate("again").await.unwrap();
+    assert!(matches!(harness.attach("nobody").terminate("x").await, Err(Error::NotFound { .. })));
 }
 
 #[tokio::test(start_paused = true)]
@@ -261,7 +261,7 @@ async fn a_run_timeout_counts_downtime_and_all_executions() {
     let builder = || {
         app(async |ctx, _| ctx.sleep(hours(1)).await.and(Ok(())).and(ctx.continue_as_new(&0).await))
     };
-    let harness = Harness::start(builder()).await.unwrap();
+    let harness = Harness::open(builder()).await.unwrap();
     harness.start(MAIN, &Value::Null).id("r").timeout(minutes(330)).await.unwrap();
     let harness = harness.crash_for(hours(2), builder()).await.unwrap();
     assert_eq!(failure(&harness).await.kind(), FailureKind::Timeout(Timeout::Run));
@@ -288,7 +288,7 @@ async fn the_id_reuse_policy_decides_for_open_completed_and_failed_runs() {
         (IdReuse::TerminateExisting, ["new", "new", "new"]),
     ];
     for (policy, expected) in table {
-        let mut harness = Harness::start(app(main)).await.unwrap();
+        let mut harness = Harness::open(app(main)).await.unwrap();
         for (fate, expected) in ["open", "completed", "failed"].into_iter().zip(expected) {
             harness.start(MAIN, &json!(fate)).id(fate).await.unwrap();
             harness = harness.crash(app(main)).await.unwrap();
@@ -305,7 +305,7 @@ async fn the_id_reuse_policy_decides_for_open_completed_and_failed_runs() {
 
 #[tokio::test(start_paused = true)]
 async fn a_handle_stays_with_its_own_run_when_the_id_is_used_again() {
-    let harness = Harness::start(app(async |ctx, _| ctx.signal(GO).await)).await.unwrap();
+    let harness = Harness::open(app(async |ctx, _| ctx.signal(GO).await)).await.unwrap();
     let first = harness.start(MAIN, &Value::Null).id("r").await.unwrap();
     let second = harness
         .start(MAIN, &Value::Null)
@@ -329,7 +329,7 @@ async fn terminate_reaches_a_run_whose_steps_fill_every_batch() {
             round => ctx.continue_as_new(&json!([round + 1, input[1]])).await,
         }
     }
-    let harness = Harness::start(app(main)).await.unwrap();
+    let harness = Harness::open(app(main)).await.unwrap();
     harness
         .start(MAIN, &json!([0, "x".repeat(2000)]))
         .id("r")

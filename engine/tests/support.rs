@@ -60,7 +60,7 @@ where
 
 /// A harness in which the run `r` of [`MAIN`] has gone as far as it can without time passing.
 pub async fn launch(builder: Builder) -> Harness {
-    let harness = Harness::start(builder).await.unwrap();
+    let harness = Harness::open(builder).await.unwrap();
     harness.start(MAIN, &Value::Null).id("r").await.unwrap();
     harness.settle().await;
     harness
@@ -68,11 +68,11 @@ pub async fn launch(builder: Builder) -> Harness {
 
 /// Fails instead of hanging, which on a paused clock takes no time.
 pub async fn outcome_of(client: &Client, id: &str) -> Flow {
-    match tokio::time::timeout(days(400), client.run(id).result()).await {
+    match tokio::time::timeout(days(400), client.attach(id).result()).await {
         Ok(Ok(output)) => Ok(output),
         Ok(Err(Error::Failed(failure))) => Err(failure),
         Ok(Err(error)) => panic!("{error}"),
-        Err(_) => panic!("{id} never finished: {:#?}", client.run(id).describe().await),
+        Err(_) => panic!("{id} never finished: {:#?}", client.attach(id).describe().await),
     }
 }
 
@@ -85,22 +85,22 @@ pub async fn failure(client: &Client) -> Failure {
 }
 
 pub async fn status_of(client: &Client, id: &str) -> Status {
-    client.run(id).describe().await.unwrap().info.status
+    client.attach(id).describe().await.unwrap().info.status
 }
 
 pub async fn park_reason(client: &Client) -> ParkReason {
-    let description = client.run("r").describe().await.unwrap();
+    let description = client.attach("r").describe().await.unwrap();
     assert_eq!(description.info.status, Status::Parked);
     description.parked.unwrap()
 }
 
 pub async fn send(client: &Client, value: Value) {
-    client.run("r").signal(GO, &value).await.unwrap();
+    client.attach("r").signal(GO, &value).await.unwrap();
 }
 
 pub async fn entries(client: &Client, id: &str) -> Vec<Entry> {
     client
-        .run(id)
+        .attach(id)
         .history()
         .await
         .unwrap()

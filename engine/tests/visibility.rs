@@ -45,7 +45,7 @@ fn texts(events: &[LogEvent]) -> Vec<String> {
 #[tokio::test(start_paused = true)]
 async fn lists_and_counts_agree_with_a_plain_filter_for_every_page_size() {
     let builder = || app(by_input).workflow(CHILD, by_input);
-    let mut harness = Harness::start(builder()).await.unwrap();
+    let mut harness = Harness::open(builder()).await.unwrap();
     let origin = harness.now();
     for number in 0..60u64 {
         let workflow = if number % 2 == 0 { MAIN } else { CHILD };
@@ -138,7 +138,7 @@ async fn describe_says_what_a_run_waits_for_and_its_last_failure() {
             .activity(CUSTOM, async |_, _| Err(Failure::new("card declined")))
     };
     let harness = launch(builder()).await.crash(builder()).await.unwrap();
-    let description = harness.run("r").describe().await.unwrap();
+    let description = harness.attach("r").describe().await.unwrap();
     let began = description.info.started_at;
     let [Waiting::Activity(activity), rest @ ..] = &description.waiting[..] else {
         panic!("{description:?}")
@@ -147,15 +147,13 @@ async fn describe_says_what_a_run_waits_for_and_its_last_failure() {
         (&*activity.name, activity.attempts, activity.phase),
         ("custom", 1, ActivityPhase::RetryAt(began + hours(1)))
     );
+    let timer = json!({"timer": {"op": 2, "fire_at": began + days(1)}});
     let child = Waiting::child(3, "child".into(), Some("kid".into()));
-    assert_eq!(
-        rest,
-        [Waiting::timer(2, began + days(1)), child, Waiting::signal("go"), Waiting::Condition]
-    );
+    assert_eq!(json!(rest), json!([timer, child, {"signal": {"name": "go"}}, "condition"]));
     assert_eq!(description.last_failure.unwrap().message(), "card declined");
 
     send(&harness, Value::Null).await;
-    let description = harness.run("r").describe().await.unwrap();
+    let description = harness.attach("r").describe().await.unwrap();
     assert_eq!(
         (description.info.status, description.last_failure.unwrap().message()),
         (Status::Failed, "gave up")
@@ -164,18 +162,18 @@ async fn describe_says_what_a_run_waits_for_and_its_last_failure() {
 
 #[tokio::test(start_paused = true)]
 async fn every_scope_goes_on_from_every_cursor_with_no_gap_or_duplicate() {
-    let harness = Harness::start(app(repeater)).await.unwrap();
+    let harness = Harness::open(app(repeater)).await.unwrap();
     for (id, team) in [("r", "blue"), ("s", "blue"), ("t", "red")] {
         harness.start(MAIN, &Value::Null).id(id).label("team", team).await.unwrap();
     }
     let round = async |harness: &Harness, number: u32| {
         for id in ["r", "s", "t"] {
-            harness.run(id).signal(GO, &json!(format!("{id}{number}"))).await.unwrap();
+            harness.attach(id).signal(GO, &json!(format!("{id}{number}"))).await.unwrap();
         }
         harness.publish("news", "note", &number).await.unwrap();
     };
     round(&harness, 1).await;
-    harness.run("s").signal(GO, &Value::Null).await.unwrap();
+    harness.attach("s").signal(GO, &Value::Null).await.unwrap();
     let harness = harness.crash(app(repeater)).await.unwrap();
 
     let scopes = [
@@ -229,15 +227,17 @@ async fn every_scope_goes_on_from_every_cursor_with_no_gap_or_duplicate() {
 #[tokio::test(start_paused = true)]
 async fn a_runs_subscription_ends_with_the_run_and_bad_ones_are_refused() {
     let harness = launch(app(repeater)).await;
-    let mut live = harness.run("r").subscribe().published_only().await.unwrap();
+    let mut live = harness.attach("r").subscribe().published_only().await.unwrap();
     send(&harness, Value::Null).await;
     assert!(live.next().await.is_none());
-    let last = stored(harness.run("r").subscribe()).await.pop().unwrap();
+    let last = stored(harness.attach("r").subscribe()).await.pop().unwrap();
     assert!(
         matches!((last.content, last.source), (Content::Entry(Entry::Closed(_)), Source::Run(run)) if run.id == "r")
     );
-    assert!(harness.run("r").subscribe().after(last.cursor).await.unwrap().next().await.is_none());
-    assert!(matches!(harness.run("nobody").subscribe().await, Err(Error::NotFound { .. })));
+    assert!(
+        harness.attach("r").subscribe().after(last.cursor).await.unwrap().next().await.is_none()
+    );
+    assert!(matches!(harness.attach("nobody").subscribe().await, Err(Error::NotFound { .. })));
     assert!(matches!(
         harness.subscribe(Scope::All).after("999.0".parse().unwrap()).await,
         Err(Error::Invalid { .. })
@@ -247,7 +247,7 @@ async fn a_runs_subscription_ends_with_the_run_and_bad_ones_are_refused() {
 #[tokio::test(start_paused = true)]
 async fn a_subscriber_that_stalls_holds_nothing_up_and_catches_up() {
     let harness =
-        Harness::start(app(async |ctx, number| ctx.publish("n", &number).map(|()| number)))
+        Harness::open(app(async |ctx, number| ctx.publish("n", &number).map(|()| number)))
             .await
             .unwrap();
     let stalled =

@@ -111,8 +111,8 @@ async fn recover(disk: MemoryFs) {
         .flat_map(|page| page.items)
     {
         drop((
-            runtime.engine().run_of(&run).describe().await,
-            runtime.engine().run_of(&run).cancel().await,
+            runtime.engine().attach_listed(&run).describe().await,
+            runtime.engine().attach_listed(&run).cancel().await,
         ));
     }
     if let Ok(mut events) = runtime.engine().subscribe(Scope::All).stored_only().await {

@@ -108,7 +108,7 @@ async fn record(compacts: bool) -> (Files, Vec<u8>, String) {
         .next_stop()
         .await
         .unwrap();
-    let exported = engine.run("r").history().await.unwrap().to_json_lines().unwrap();
+    let exported = engine.attach("r").history().await.unwrap().to_json_lines().unwrap();
     (files_of(&fs), first_manifest, exported)
 }
 

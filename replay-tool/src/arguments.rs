@@ -1,9 +1,8 @@
 use std::path::PathBuf;
 
+use cairnflow_engine::Timestamp;
 use cairnflow_engine::time::{Clock, SystemClock};
-use cairnflow_engine::{Filter, Timestamp};
-use cairnflow_runtime::inspect::RunSearch;
-use cairnflow_runtime::store::{RunQuery, RunStatus};
+use cairnflow_runtime::store::{RunFilter, RunStatus};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueHint};
 
@@ -170,21 +169,22 @@ pub(crate) struct Filters {
     #[arg(long)]
     text: Option<String>,
     /// Runs started at this time or later: 2030-01-31T12:00:00Z, or 90m for so long ago
-    #[arg(long, visible_alias = "since", value_name = "TIME", value_parser = parse_time)]
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
     started_from: Option<Timestamp>,
     /// Runs started before this time
-    #[arg(long, visible_alias = "before", value_name = "TIME", value_parser = parse_time)]
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
     started_before: Option<Timestamp>,
 }
 
 impl Filters {
-    pub fn into_search(self) -> RunSearch {
-        let (mut query, mut filter) = (RunQuery::new(), Filter::new());
-        (query.status, query.agent_id, query.session_id) = (self.status, self.agent, self.session);
-        query.labels.extend(self.label);
-        (filter.workflow, filter.text) = (self.workflow.map(Into::into), self.text);
+    pub fn into_filter(self) -> RunFilter {
+        let mut filter = RunFilter::new();
+        (filter.status, filter.agent_id, filter.session_id) =
+            (self.status, self.agent, self.session);
+        filter.labels.extend(self.label);
+        (filter.workflow, filter.text) = (self.workflow, self.text);
         (filter.started_from, filter.started_before) = (self.started_from, self.started_before);
-        RunSearch::new(query, filter)
+        filter
     }
 }
 

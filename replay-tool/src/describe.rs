@@ -74,9 +74,7 @@ pub(crate) fn entry(entry: &Entry) -> Vec<String> {
         Entry::Opened(opening) => {
             let origin = opening.forked_from.iter();
             origin
-                .map(|origin| {
-                    format!("forked from {:?} after step {}", origin.run_id, origin.steps)
-                })
+                .map(|origin| format!("forked from {:?} after step {}", origin.run_id, origin.step))
                 .collect()
         }
         Entry::Event(event) => vec![event.to_string()],

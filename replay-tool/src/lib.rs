@@ -147,7 +147,7 @@ impl ReplayTool {
                 let log = open(&log)?;
                 Ok(list::list(
                     &log,
-                    &reading::with_full_agent_id(&log, filters.into_search()),
+                    &reading::with_full_agent_id(&log, filters.into_filter()),
                     limit,
                     output,
                 ))
@@ -171,7 +171,7 @@ impl ReplayTool {
                 transfer::export(
                     &log,
                     &runs,
-                    &reading::with_full_agent_id(&log, filters.into_search()),
+                    &reading::with_full_agent_id(&log, filters.into_filter()),
                     output,
                 )
             }
@@ -201,7 +201,7 @@ impl ReplayTool {
 fn instead_of(command: &Command) -> &'static str {
     match command {
         Command::Fork { .. } => {
-            "have it fork the run: `engine.run(id).fork(step, new_id)`, or `POST /v1/runs/{id}/fork`"
+            "have it fork the run: `engine.attach(id).fork(step, new_id)`, or `POST /v1/runs/{id}/fork`"
         }
         Command::Import { .. } => {
             "name a new folder, or have it call `storage::import` before it opens the log"

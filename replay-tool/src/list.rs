@@ -2,7 +2,8 @@ use std::collections::BTreeMap;
 
 use cairnflow_engine::Result;
 use cairnflow_engine::inspect::LogReader;
-use cairnflow_runtime::inspect::{RunSearch, RunSummary};
+use cairnflow_runtime::inspect::RunSummary;
+use cairnflow_runtime::store::RunFilter;
 use serde::Serialize;
 use serde_json::json;
 
@@ -23,12 +24,12 @@ struct Row {
 
 pub(crate) fn list(
     log: &LogReader,
-    search: &RunSearch,
+    filter: &RunFilter,
     limit: Option<usize>,
     output: &mut Output<'_>,
 ) -> Exit {
     let newest =
-        log.runs().rev().filter(|run| search.admits(run)).take(limit.unwrap_or(usize::MAX));
+        log.runs().rev().filter(|run| filter.admits_listed(run)).take(limit.unwrap_or(usize::MAX));
     let mut rows: Vec<_> = newest
         .map(|run| Row { confirmed: log.is_run_confirmed(&run), run: RunSummary::of(run) })
         .collect();

@@ -62,10 +62,13 @@ fn section<const N: usize>(
 fn planner(view: &PlannerView) -> Vec<[Cell; 2]> {
     let mut facts = vec![
         fact("turn", format_args!("{}, begun at step {}", view.turn, view.step)),
-        fact("transcript", format_args!("its first {}", counted(view.messages as u64, "message"))),
+        fact(
+            "transcript",
+            format_args!("its first {}", counted(view.message_count as u64, "message")),
+        ),
     ];
     facts.extend(
-        view.prompts
+        view.prompt_refs
             .iter()
             .map(|it| fact("prompt", format_args!("{}, version {}", it.prompt_id, it.version))),
     );

@@ -7,8 +7,8 @@ use cairnflow_engine::client::RunInfo;
 use cairnflow_engine::inspect::{LiveLog, LogReader};
 use cairnflow_engine::{Error, Result, Subject};
 use cairnflow_runtime::RuntimeClient;
-use cairnflow_runtime::inspect::{RunSearch, RunSummary, full_agent_id};
-use cairnflow_runtime::store::CustomStores;
+use cairnflow_runtime::inspect::{RunSummary, full_agent_id};
+use cairnflow_runtime::store::{CustomStores, RunFilter};
 
 use crate::output::Output;
 
@@ -41,13 +41,13 @@ pub(crate) fn find(log: &LogReader, prefix: &str) -> Result<RunInfo> {
 }
 
 /// Lets the part after the first dot name an agent, if only one in the log has it.
-pub(crate) fn with_full_agent_id(log: &LogReader, mut search: RunSearch) -> RunSearch {
-    if let Some(id) = &mut search.query.agent_id {
+pub(crate) fn with_full_agent_id(log: &LogReader, mut filter: RunFilter) -> RunFilter {
+    if let Some(id) = &mut filter.agent_id {
         let known: BTreeSet<_> =
             log.runs().filter_map(|run| RunSummary::of(run).agent_id).collect();
         *id = full_agent_id(id, known.iter().map(String::as_str)).to_owned();
     }
-    search
+    filter
 }
 
 pub(crate) fn live(log: LogReader) -> LiveLog {

@@ -22,7 +22,7 @@ struct Tally {
 struct Problem {
     #[serde(skip)]
     started_at: Timestamp,
-    run: Name,
+    run_id: Name,
     workflow: Name,
     /// Absent if the run was not checked.
     mismatch: Option<ParkReason>,
@@ -41,8 +41,8 @@ impl Tally {
         };
         *if mismatch.is_some() { &mut self.mismatched } else { &mut self.not_checked } += 1;
         let likely_cause = mismatch.as_ref().map(ParkReason::likely_cause);
-        let RunInfo { id: run, started_at, workflow, .. } = run;
-        self.problems.push(Problem { started_at, run, workflow, mismatch, likely_cause });
+        let RunInfo { id: run_id, started_at, workflow, .. } = run;
+        self.problems.push(Problem { started_at, run_id, workflow, mismatch, likely_cause });
     }
 }
 
@@ -64,7 +64,7 @@ pub(crate) fn run(
             })?;
         }
     }
-    tally.problems.sort_by_key(|problem| (problem.started_at, problem.run.clone()));
+    tally.problems.sort_by_key(|problem| (problem.started_at, problem.run_id.clone()));
     drop(progress);
     if output.is_json {
         output.json(&tally)
@@ -79,7 +79,7 @@ pub(crate) fn run(
 }
 
 fn print(tally: &Tally, output: &mut Output<'_>) {
-    for Problem { run, workflow, mismatch, .. } in &tally.problems {
+    for Problem { run_id: run, workflow, mismatch, .. } in &tally.problems {
         match mismatch {
             Some(reason) => {
                 output.cells([styled(BAD, "mismatched "), styled(BOLD, run)]);

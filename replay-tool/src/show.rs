@@ -1,7 +1,7 @@
-use cairnflow_engine::Result;
-use cairnflow_engine::client::RunDescription;
+use cairnflow_engine::client::{RunDescription, Waiting};
 use cairnflow_engine::history::{Entry, Event, HistoryEntry};
 use cairnflow_engine::inspect::LogReader;
+use cairnflow_engine::{Failure, ParkReason, Result};
 use cairnflow_runtime::inspect::RunSummary;
 use serde::Serialize;
 
@@ -18,8 +18,18 @@ struct Row<'a> {
 }
 
 #[derive(Serialize)]
+struct Run<'a> {
+    #[serde(flatten)]
+    summary: RunSummary,
+    cancel_requested: bool,
+    waiting: &'a [Waiting],
+    parked: &'a Option<ParkReason>,
+    last_failure: &'a Option<Failure>,
+}
+
+#[derive(Serialize)]
 struct Shown<'a> {
-    run: RunDescription,
+    run: Run<'a>,
     history: Vec<Row<'a>>,
 }
 
@@ -32,6 +42,10 @@ pub(crate) fn run(log: &LogReader, run: &str, output: &mut Output<'_>) -> Result
         .map(|item| Row { item, confirmed: log.is_confirmed(item.cursor) })
         .collect();
     if output.is_json {
+        let RunDescription { cancel_requested, ref waiting, ref parked, ref last_failure, .. } =
+            run;
+        let run =
+            Run { summary: RunSummary::of(info), cancel_requested, waiting, parked, last_failure };
         output.json(&Shown { run, history });
         return Ok(Exit::Sound);
     }

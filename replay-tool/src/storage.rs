@@ -6,10 +6,12 @@ use std::path::Path;
 use cairnflow_engine::Result;
 use cairnflow_engine::inspect::LogReader;
 use cairnflow_engine::storage::{self, AffectedRun, Harm, Loss, Salvaged, Usage};
+use cairnflow_runtime::inspect::RunSummary;
 use serde::Serialize;
 use walkdir::WalkDir;
 
 use crate::Exit;
+use crate::describe::name_of;
 use crate::output::{Output, counted};
 use crate::style::plain;
 
@@ -26,7 +28,7 @@ struct Stats {
 
 pub(crate) fn stats(log: &LogReader, folder: &Path, output: &mut Output<'_>) -> Result<Exit> {
     let (usage, mut runs) = (log.usage()?, BTreeMap::new());
-    log.runs().for_each(|run| *runs.entry(run.status.to_string()).or_default() += 1);
+    log.runs().for_each(|run| *runs.entry(name_of(RunSummary::of(run).status)).or_default() += 1);
     let [segment_file_bytes, index_file_bytes] =
         ["segments", "index"].map(|name| size_of_files(&folder.join(name)));
     let stats =

@@ -8,7 +8,7 @@ use cairnflow_engine::client::Instance;
 use cairnflow_engine::history::{Entry, Event, History, Uid};
 use cairnflow_engine::inspect::LogReader;
 use cairnflow_engine::{Error, Result, storage};
-use cairnflow_runtime::inspect::RunSearch;
+use cairnflow_runtime::store::RunFilter;
 use serde_json::json;
 
 use crate::output::{Output, counted};
@@ -20,7 +20,7 @@ const LARGEST_FILE_BYTES: u64 = 2 << 30;
 pub(crate) fn export(
     log: &LogReader,
     runs: &[String],
-    search: &RunSearch,
+    filter: &RunFilter,
     output: &mut Output<'_>,
 ) -> Result<Exit> {
     // All that it prints is data.
@@ -34,7 +34,7 @@ pub(crate) fn export(
     let in_order = |instance: Instance| all.get(&instance).map(|(place, run)| (*place, run));
     let mut due: BTreeMap<_, _> = named
         .iter()
-        .filter(|run| search.admits(run))
+        .filter(|run| filter.admits_listed(run))
         .filter_map(|run| in_order(run.instance))
         .collect();
     if due.is_empty() {

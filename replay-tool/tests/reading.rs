@@ -33,7 +33,7 @@ async fn all_commands_work_while_the_worker_holds_the_log() {
     );
     let (code, shown) = as_json("show", &log, &["waiting"]);
     assert_eq!(
-        (code, &shown["run"]["info"]["id"], &shown["history"][0]["entry"]["opened"]["run_id"]),
+        (code, &shown["run"]["run_id"], &shown["history"][0]["entry"]["opened"]["run_id"]),
         (0, &json!("waiting"), &json!("waiting"))
     );
 

@@ -14,7 +14,7 @@ async fn stats_backup_and_compact_look_after_a_log() {
     runtime.delete_run("done").await.unwrap();
     let (log, copy) = (folder.path(), copies.path().join("copy"));
     let (_, before) = json_of("stats", log, &[]);
-    assert_eq!(before["runs"], json!({"running": 1}));
+    assert_eq!(before["runs"], json!({"paused": 1}));
     assert!(before["reclaimable_bytes"].as_u64() > Some(1000), "{before}");
 
     let refused = command("compact", log, &[]).output().unwrap();

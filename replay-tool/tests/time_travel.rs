@@ -21,9 +21,9 @@ async fn each_filter_narrows_the_list() {
         (&["--workflow", "order"], &["o1"]),
         (&["--label", &label], &["o1"]),
         (&["--text", "AIT"], &["waiting"]),
-        (&["--since", "1h", "-n", "2"], &["waiting", "o1"]),
-        (&["--before", "1h"], &[]),
-        (&["--since", "2999-01-01T00:00:00Z"], &[]),
+        (&["--started-from", "1h", "-n", "2"], &["waiting", "o1"]),
+        (&["--started-before", "1h"], &[]),
+        (&["--started-from", "2999-01-01T00:00:00Z"], &[]),
     ];
     for (filters, expected) in table {
         assert_eq!(ids(&as_json("list", &log, filters).1), expected, "{filters:?}");
@@ -38,7 +38,7 @@ async fn a_prefix_names_a_run_unless_others_have_it_too() {
         place_order(&worker, id).await;
     }
     for (prefix, id) in [("w", "waiting"), ("o1", "o1")] {
-        assert_eq!(as_json("show", &log, &[prefix]).1["run"]["info"]["id"], id);
+        assert_eq!(as_json("show", &log, &[prefix]).1["run"]["run_id"], id);
     }
     let (code, text) = tool("show", &log, &["o2"]);
     assert!(code == 2 && text.contains(r#"2 ids begin so, such as ["o20", "o21"]"#), "{text}");
@@ -80,7 +80,10 @@ async fn show_at_gives_the_run_as_it_was_after_that_step() {
         "{text}"
     );
     let moment = as_json("show", &log, &["done", "--at", "3"]).1["moment"].take();
-    assert_eq!([&moment["phase"], &moment["planner"]["messages"]], [&json!("planning"), &json!(3)]);
+    assert_eq!(
+        [&moment["phase"], &moment["planner"]["message_count"]],
+        [&json!("planning"), &json!(3)]
+    );
     let text = tool("show", &log, &["done", "--at", "4"]).1;
     assert!(
         text.contains("← 1") && text.contains("evil") && !text.contains(['\u{1b}', '\u{202e}']),

@@ -7,6 +7,9 @@ use sha2::{Digest, Sha256};
 use crate::error::{Error, Result};
 
 /// Who may use a server. By default it is this machine alone.
+///
+/// A server listens on `IP:PORT`, `localhost:PORT` or `:PORT`. The last means loopback with loopback
+/// access, and else every interface.
 #[derive(Clone, Default)]
 pub struct Access(Rule);
 
@@ -74,8 +77,7 @@ impl Access {
         }
     }
 
-    /// Where to listen, given `IP:PORT`, `localhost:PORT` or `:PORT`. The last means every interface
-    /// if this access allows that, and else loopback.
+    /// Where to listen.
     #[doc(hidden)]
     pub fn address(&self, text: &str) -> Result<SocketAddr> {
         let invalid = |reason| Error::invalid(format!("address {text:?}"), reason);

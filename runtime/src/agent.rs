@@ -11,6 +11,17 @@ use crate::policy::RunPolicy;
 use crate::tool::{Confirmation, RegisteredTool, Tool, Toolset};
 
 /// A planner, its tools and its policy, under an id of the form `service.agent`.
+///
+/// ```
+/// # let model = cairnflow_runtime::testing::ScriptedModel::new();
+/// use cairnflow_runtime::engine::time::minutes;
+/// use cairnflow_runtime::{Agent, ModelPlanner, RunPolicy, Tool, Toolset};
+///
+/// let orders = Toolset::new("shop.orders").tool(Tool::new("count", async |_, (): ()| Ok(3)));
+/// let clerk = Agent::new("shop.clerk", ModelPlanner::new(model).system("Be brief."))
+///     .toolset(orders)
+///     .policy(RunPolicy::new().max_tool_calls(8).time_budget(minutes(2)));
+/// ```
 #[must_use = "an agent does nothing until it is given to a runtime"]
 pub struct Agent {
     id: String,

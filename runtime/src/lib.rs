@@ -13,8 +13,8 @@
 //!     city: String,
 //! }
 //!
-//! async fn forecast(_: ToolCallMeta, input: Forecast) -> Result<String, Failure> {
-//!     Ok(format!("Sunny in {}", input.city))
+//! async fn forecast(_: ToolCallMeta, payload: Forecast) -> Result<String, Failure> {
+//!     Ok(format!("Sunny in {}", payload.city))
 //! }
 //!
 //! # #[tokio::main]
@@ -55,6 +55,7 @@ mod agent_loop;
 mod context;
 mod error;
 mod json;
+mod listening;
 mod names;
 mod outcome;
 mod runtime;
@@ -71,8 +72,9 @@ pub use cairnflow_engine as engine;
 pub use cairnflow_engine::{Cursor, Failure, Retry};
 pub use client::{AgentRun, RuntimeClient, Stop};
 pub use context::{Caps, ParentCall, RunContext, RunLink};
-pub use error::{Error, Result};
+pub use error::{Error, Refusal, Result};
 pub use events::Profile;
+pub use listening::Listening;
 pub use names::AgentRef;
 pub use outcome::{ErrorKind, Limit, RunError, RunOutcome, RunOutput};
 pub use planner::{ModelPlanner, Plan, PlanInput, Planner, PlannerContext};

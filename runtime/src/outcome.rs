@@ -14,15 +14,21 @@ pub enum RunOutcome {
     /// The planner gave a final answer.
     Completed(RunOutput),
     /// The run was canceled.
-    Canceled,
+    #[non_exhaustive]
+    Canceled {},
 }
 
 impl RunOutcome {
+    /// Whether the run was canceled.
+    pub fn is_canceled(&self) -> bool {
+        matches!(self, Self::Canceled {})
+    }
+
     /// The output, unless the run was canceled.
     pub fn output(&self) -> Option<&RunOutput> {
         match self {
             Self::Completed(output) => Some(output),
-            Self::Canceled => None,
+            Self::Canceled {} => None,
         }
     }
 

@@ -198,7 +198,7 @@ impl Baselines {
     }
 
     pub fn require(&self, id: &str) -> Result<&(String, Template)> {
-        self.0.get(id).ok_or_else(|| Error::UnknownPrompt(id.to_owned()))
+        self.0.get(id).ok_or_else(|| Error::PromptNotFound(id.to_owned()))
     }
 
     pub async fn render(

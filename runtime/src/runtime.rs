@@ -29,6 +29,19 @@ use crate::worker::{
 ///
 /// Dropping it stops everything at once; [`Runtime::shutdown`] lets work under way finish. Either
 /// way, open runs go on when it is next opened.
+///
+/// ```
+/// # #[tokio::main] async fn main() -> cairnflow_runtime::Result<()> {
+/// use cairnflow_runtime::{Agent, Plan, Runtime};
+///
+/// let greeter = Agent::new("door.greeter", async |_, _| Ok(Plan::answer("Hello.")));
+/// let runtime = Runtime::builder().agent(greeter).in_memory().await?; // or .open("./data")
+/// runtime.create_session("ada").await?;
+/// runtime.agent("door.greeter").start("ada", "Hi.").id("first").await?;
+/// assert_eq!(runtime.attach("first").result().await?.text(), Some("Hello."));
+/// runtime.shutdown().await
+/// # }
+/// ```
 pub struct Runtime {
     client: RuntimeClient,
     services: Arc<Services>,
@@ -58,7 +71,7 @@ impl Runtime {
         self.services
             .agents
             .get(agent.id())
-            .ok_or_else(|| Error::UnknownAgent(agent.id().to_owned()))?
+            .ok_or_else(|| Error::AgentNotFound(agent.id().to_owned()))?
             .override_policy(changes);
         Ok(())
     }
@@ -271,7 +284,7 @@ impl RuntimeBuilder {
         if let Some(child) = children.find(|child| {
             child.queue.is_none() && agents.iter().all(|agent| agent.id != child.id())
         }) {
-            return Err(Error::UnknownAgent(child.id().to_owned()));
+            return Err(Error::AgentNotFound(child.id().to_owned()));
         }
 
         let services = Arc::new(Services {

@@ -106,15 +106,15 @@ fn without_tags(text: &str) -> String {
 
 async fn story(runtime: &Runtime, outcome: RunOutcome) -> Story {
     let (mut transcripts, mut events) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
-    for record in runtime.stores().runs.search(&RunQuery::new(), None, 10).await.unwrap().items {
+    for record in runtime.stores().runs.list(&RunFilter::new(), None, 10).await.unwrap().items {
         let run = runtime.attach(&record.run_id);
         transcripts.push(without_tags(&json!(run.transcript().await.unwrap()).to_string()).into());
         let mut standing = Vec::<HookEvent>::new();
         for event in run.hooks(Cursor::START).await.unwrap().try_collect::<Vec<_>>().await.unwrap()
         {
             match &event.hook {
-                Hook::AttemptReset { step, .. } => standing.retain(|earlier| {
-                    earlier.attempt.as_ref().is_none_or(|attempt| attempt.step != *step)
+                Hook::AttemptReset { call, .. } => standing.retain(|earlier| {
+                    earlier.attempt.as_ref().is_none_or(|attempt| attempt.call != *call)
                 }),
                 _ => standing.push(event),
             }

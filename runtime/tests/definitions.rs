@@ -249,8 +249,8 @@ async fn a_tool_can_wait_in_a_queue_and_clean_up_when_canceled() {
     .await;
     world.run().cancel().await.unwrap();
     assert_eq!(
-        (world.outcome().await.unwrap(), world.seconds(), notes()),
-        (RunOutcome::Canceled, 3, vec!["first".to_owned()])
+        (world.outcome().await.unwrap().is_canceled(), world.seconds(), notes()),
+        (true, 3, vec!["first".to_owned()])
     );
     assert_eq!(world.payloads("tool_call_scheduled").await[0]["queue"], "narrow");
 }
@@ -267,4 +267,35 @@ async fn a_run_whose_agent_or_tool_is_gone_is_parked_until_it_is_back() {
         assert_eq!(world.status("r").await, RunStatus::Parked);
     }
     assert_eq!(world.crash(app(agent(plans()))).await.text().await, "a");
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_approver_sees_the_defaults_inside_a_variant() {
+    #[derive(Deserialize, JsonSchema)]
+    #[serde(tag = "kind", rename_all = "snake_case")]
+    enum Scope {
+        Nothing,
+        Oldest {
+            #[serde(default = "ten")]
+            count: u32,
+        },
+    }
+    #[derive(Deserialize, JsonSchema)]
+    struct Purge {
+        scope: Scope,
+    }
+    let purge = async |_, Purge { scope }| match scope {
+        Scope::Nothing => Ok(0),
+        Scope::Oldest { count } => Ok(count),
+    };
+    let tool = Tool::new(CUSTOM, purge).confirm("Delete {{ scope.count }}?");
+    let world = World::launch(calling(tool, [json!({"scope": {"kind": "oldest"}})])).await;
+    assert_eq!(world.pending().await[0].request.prompt(), "Delete 10?");
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_agent_that_the_only_worker_lacks_is_refused_also_in_a_queue() {
+    let world = World::new(app(agent([]))).await;
+    let start = world.agent(HELPER.queue("single")).start("s", "Go.").await;
+    assert!(matches!(start, Err(Error::AgentNotFound(_))), "{start:?}");
 }

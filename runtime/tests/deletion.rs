@@ -26,8 +26,11 @@ fn family() -> RuntimeBuilder {
 /// Answers with the user's messages so far.
 fn reciting() -> RuntimeBuilder {
     app(Agent::new(MAIN, async |_, input: PlanInput| {
-        let texts =
-            input.messages().iter().filter(|message| message.role == Role::User).map(Message::text);
+        let texts = input
+            .transcript()
+            .iter()
+            .filter(|message| message.role == Role::User)
+            .map(Message::text);
         Ok(Plan::answer(texts.collect::<String>()))
     }))
 }
@@ -50,7 +53,7 @@ impl HookSubscriber for NoteEnds {
 }
 
 async fn run_count(runtime: &Runtime) -> usize {
-    runtime.stores().runs.search(&RunQuery::new(), None, 100).await.unwrap().items.len()
+    runtime.stores().runs.list(&RunFilter::new(), None, 100).await.unwrap().items.len()
 }
 
 #[tokio::test]
@@ -143,7 +146,7 @@ async fn deleting_a_run_spares_a_fork_that_has_not_begun() {
     let queued = world.agent(AgentRef::in_queue("test.main", "single"));
     queued.start("s", "Go.").id("r").await.unwrap().result().await.unwrap();
     queued.start("s", "Hold the slot.").await.unwrap();
-    let fork = world.engine().run("r").fork(1, "fork").await.unwrap();
+    let fork = world.engine().attach("r").fork(1, "fork").await.unwrap();
     world.delete_run("r").await.unwrap();
     assert_eq!(world.attach(fork.id()).result().await.unwrap().text(), Some("a"));
 }

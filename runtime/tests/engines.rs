@@ -63,7 +63,10 @@ async fn a_client_without_the_agent_starts_steers_and_follows_its_runs() {
 
     let run = client.agent(HELPER).start("s", "Go.").await.unwrap();
     assert!(
-        matches!(run.pause("early", "ada").await, Err(Error::Refused(_))),
+        matches!(
+            run.pause("early", "ada").await,
+            Err(Error::Refused { kind: Refusal::InterruptsNotAllowed, .. })
+        ),
         "the worker's policy holds"
     );
     let unknown = client.agent("test.elsewhere").start("s", "Go.").await.unwrap();
@@ -86,6 +89,6 @@ async fn workflows_of_ones_own_share_the_engine_and_are_not_agent_runs() {
             .unwrap(),
         7
     );
-    assert_eq!(runtime.stores().runs.search(&RunQuery::new(), None, 9).await.unwrap().items, []);
-    assert!(matches!(runtime.attach("p").describe().await, Err(Error::UnknownRun(_))));
+    assert_eq!(runtime.stores().runs.list(&RunFilter::new(), None, 9).await.unwrap().items, []);
+    assert!(matches!(runtime.attach("p").describe().await, Err(Error::RunNotFound(_))));
 }

@@ -1,6 +1,6 @@
 //! Searches, trees, timelines and moments.
 
-use cairnflow_runtime::inspect::{RunSearch, TimelineItem, timeline};
+use cairnflow_runtime::inspect::{TimelineItem, timeline};
 use cairnflow_runtime::planner::Reminder;
 
 use crate::scenario;
@@ -18,7 +18,7 @@ fn line(item: &TimelineItem) -> String {
 }
 
 async fn timeline_of(world: &World) -> Vec<TimelineItem> {
-    timeline(&world.engine().run("r").history().await.unwrap())
+    timeline(&world.engine().attach("r").history().await.unwrap())
 }
 
 #[tokio::test(start_paused = true)]
@@ -66,7 +66,7 @@ async fn retries_denials_and_cancellation_show_as_what_they_are() {
         world.moment("r", None).await.unwrap().pending.iter().map(line).collect::<Vec<_>>(),
         ["Tool test.tools.work Running None, 1 attempts"]
     );
-    world.engine().run("r").terminate("enough").await.unwrap();
+    world.engine().attach("r").terminate("enough").await.unwrap();
     let (items, mut lines) = (timeline_of(&world).await, Vec::new());
     lines.extend(items[1..].iter().map(line));
     lines.sort();
@@ -87,7 +87,7 @@ async fn each_moment_knows_exactly_what_the_planner_was_given() {
     let planner = async |ctx: PlannerContext, input: PlanInput| {
         ctx.add_reminder(Reminder::new("r", format!("after turn {}", input.turn())));
         ctx.render_prompt("p", &json!({})).await?;
-        note(json!([input.messages().to_vec(), input.reminders()]));
+        note(json!([input.transcript().to_vec(), input.reminders()]));
         Ok(if input.turn() < 3 {
             Plan::calls([gated("g")]).with_text("Asking.")
         } else {
@@ -118,10 +118,10 @@ async fn each_moment_knows_exactly_what_the_planner_was_given() {
         let moment = world.moment("r", Some(step)).await.unwrap();
         let planner = moment.planner.unwrap();
         assert_eq!(
-            json!([moment.transcript[..planner.messages], planner.reminders]).to_string(),
+            json!([moment.transcript[..planner.message_count], planner.reminders]).to_string(),
             given[planner.turn as usize - 1]
         );
-        assert_eq!((planner.prompts[0].version.as_str(), moment.draft.as_str()), ("7", ""));
+        assert_eq!((planner.prompt_refs[0].version.as_str(), moment.draft.as_str()), ("7", ""));
         assert!(last.transcript.starts_with(&moment.transcript), "no result is made up");
         assert_eq!(moment.awaits.len(), usize::from(moment.run.status == RunStatus::Paused));
         waits += moment.awaits.len();
@@ -142,9 +142,15 @@ async fn a_search_and_a_tree_take_in_plain_workflows() {
     runtime.engine().start::<_, ()>("nest", &2).id("level 2").await.unwrap();
     runtime.agent(MAIN).start("s", "Go.").id("r").await.unwrap().next_stop().await.unwrap();
     let found = async |status| {
-        let search = RunSearch::new(RunQuery::new().status(status), Default::default());
+        let filter = RunFilter::new().status(status);
         Vec::from_iter(
-            runtime.search(&search, None, 1).await.unwrap().items.into_iter().map(|run| run.run_id),
+            runtime
+                .list_runs(&filter, None, 1)
+                .await
+                .unwrap()
+                .items
+                .into_iter()
+                .map(|run| run.run_id),
         )
     };
     assert_eq!(
@@ -156,4 +162,31 @@ async fn a_search_and_a_tree_take_in_plain_workflows() {
         Vec::from_iter(family.iter().map(|run| &*run.run_id)),
         ["level 2", "level 1", "level 0"]
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_has_run_out_of_attempts_is_parked_until_its_run_is_unparked() {
+    let tool = Tool::new("test.tools.hard", do_job).retry(Retry::attempts(1).park_when_exhausted());
+    let call = ToolCall::new("test.tools.hard", json!({"name": "a", "seconds": 5, "fails": true}));
+    let world = World::launch(app(agent([Plan::calls([call])]).tool(tool))).await;
+    let statuses = async || {
+        let pending = world.moment("r", None).await.unwrap().pending.into_iter();
+        Vec::from_iter(pending.filter(|it| it.name == "test.tools.hard").map(|it| json!(it.status)))
+    };
+    world.advance(seconds(5)).await;
+    assert_eq!(statuses().await, ["parked"]);
+    world.engine().attach("r").unpark().await.unwrap();
+    assert_eq!(statuses().await, ["running"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn text_is_looked_for_only_in_what_a_list_shows() {
+    let world = World::launch(app(agent([Plan::calls([gated("g")])]))).await;
+    for (text, count) in [("TEST.main", 1), ("paused", 0)] {
+        let filter = RunFilter::new().text(text);
+        let listed = world.list_runs(&filter, None, 9).await.unwrap().items.len();
+        let stored = world.stores().runs.list(&filter, None, 9).await.unwrap().items.len();
+        let asking = world.awaits(&filter, None, 9).await.unwrap().items.len();
+        assert_eq!([listed, stored, asking], [count; 3], "{text}");
+    }
 }

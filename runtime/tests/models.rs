@@ -170,7 +170,7 @@ async fn the_model_planner_sends_prompt_history_and_tools_and_forbids_tools_when
     let model = ScriptedModel::new().reply(first).answer("Done.");
     let planner = ModelPlanner::new(model.clone())
         .system("Be brief.")
-        .adjust(|request| request.class = ModelClass::Small);
+        .adjust(|request| request.model_class = ModelClass::Small);
     let builder = || {
         app(with_tools(Agent::new(MAIN, planner.clone()))
             .policy(RunPolicy::new().max_tool_calls(1)))
@@ -178,7 +178,7 @@ async fn the_model_planner_sends_prompt_history_and_tools_and_forbids_tools_when
     assert_eq!(World::launch(builder()).await.crash(builder()).await.text().await, "Done.");
     let [first, last] = &model.requests()[..] else { panic!() };
     assert_eq!(
-        (&first.messages[..], first.tools.len(), &first.tool_choice, first.class),
+        (&first.messages[..], first.tools.len(), &first.tool_choice, first.model_class),
         (
             &[Message::system("Be brief."), Message::user("Go.")][..],
             2,
@@ -304,4 +304,20 @@ async fn arguments_that_would_not_read_back_get_an_error_result() {
         world.payloads("tool_result_received").await[0]["retry_hint"]["reason"],
         "invalid_arguments"
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_quiet_model_publishes_its_usage_and_nothing_else() {
+    let planner = |ctx: PlannerContext, input: PlanInput| async move {
+        let route = drain(ctx.quiet_model("m")?.stream(input.request(None)).await?).await?;
+        Ok(Plan::answer(route.text))
+    };
+    let mut reply = Response::text("to billing");
+    (reply.usage, reply.thinking) = (Usage::new(7, 2), vec![Thinking::plain("hm")]);
+    let model = ScriptedModel::new().reply(reply);
+    let world = World::launch(app(Agent::new(MAIN, planner)).model("m", model)).await;
+    assert_eq!(world.output().await.usage, Usage::new(7, 2));
+    assert_eq!(replies(&world).await, ["to billing"], "it comes once and whole, as the answer");
+    assert_eq!(world.payloads("usage").await.len(), 1);
+    assert!(world.payloads("thinking_block").await.is_empty());
 }

@@ -70,6 +70,9 @@ async fn a_pause_holds_the_last_planner_call_and_is_refused_once_that_has_begun(
     assert_eq!(notes(), ["a"]);
     assert_held(&world).await;
     world.run().resume(Resume::default()).await.unwrap();
-    assert!(matches!(world.run().pause("late", "ops").await, Err(Error::Refused(_))));
+    assert!(matches!(
+        world.run().pause("late", "ops").await,
+        Err(Error::Refused { kind: Refusal::Ending, .. })
+    ));
     assert_eq!(world.text().await, "done");
 }

@@ -2,9 +2,9 @@
 
 use crate::support::*;
 
-fn refusal(outcome: Result<()>) -> String {
+fn refusal(expected: Refusal, outcome: Result<()>) -> String {
     match outcome {
-        Err(Error::Refused(reason)) => reason,
+        Err(Error::Refused { kind, message, .. }) if kind == expected => message,
         other => panic!("{other:?}"),
     }
 }
@@ -42,8 +42,11 @@ async fn several_confirmations_have_an_id_each_and_are_answered_in_any_order() {
     let ids: Vec<_> =
         world.pending().await.iter().map(|pending| pending.request.id().to_owned()).collect();
     assert!(
-        refusal(world.run().provide_confirmation("", Decision::approve("ada")).await)
-            .contains("exactly one")
+        refusal(
+            Refusal::Invalid,
+            world.run().provide_confirmation("", Decision::approve("ada")).await
+        )
+        .contains("exactly one")
     );
     for (index, decision) in
         [(2, Decision::approve("ada")), (0, Decision::deny("ada")), (1, Decision::approve("ada"))]
@@ -68,27 +71,36 @@ async fn a_wrong_answer_is_refused_a_repeat_succeeds_and_a_contrary_one_is_refus
     let world =
         World::launch(app(agent([Plan::calls([gated("a")]), Plan::clarify("More?")]))).await;
     let (run, id, before) =
-        (world.run(), world.await_id().await, world.engine().run("r").history().await.unwrap());
+        (world.run(), world.await_id().await, world.engine().attach("r").history().await.unwrap());
     assert!(
-        refusal(run.provide_confirmation("typo", Decision::approve("ada")).await)
-            .contains("no such await")
+        refusal(
+            Refusal::AwaitNotFound,
+            run.provide_confirmation("typo", Decision::approve("ada")).await
+        )
+        .contains("no such await")
     );
     assert!(
-        refusal(run.provide_confirmation(&id, Decision::approve(" ")).await)
+        refusal(Refusal::Invalid, run.provide_confirmation(&id, Decision::approve(" ")).await)
             .contains("who made it")
     );
-    assert!(refusal(run.provide_clarification(&id, "yes").await).contains("another kind"));
+    assert!(
+        refusal(Refusal::Invalid, run.provide_clarification(&id, "yes").await)
+            .contains("another kind")
+    );
     assert!(matches!(
         world.attach("nobody").provide_clarification(&id, "yes").await,
-        Err(Error::UnknownRun(_))
+        Err(Error::RunNotFound(_))
     ));
-    assert_eq!(world.engine().run("r").history().await.unwrap(), before);
+    assert_eq!(world.engine().attach("r").history().await.unwrap(), before);
 
     run.provide_confirmation(&id, Decision::approve("ada")).await.unwrap();
     run.provide_confirmation(&id, Decision::approve("bob")).await.unwrap();
     assert!(
-        refusal(run.provide_confirmation(&id, Decision::deny("bob")).await)
-            .contains("answered otherwise")
+        refusal(
+            Refusal::AnsweredOtherwise,
+            run.provide_confirmation(&id, Decision::deny("bob")).await
+        )
+        .contains("answered otherwise")
     );
     run.provide_clarification(&world.await_id().await, "No.").await.unwrap();
     assert_eq!(
@@ -98,7 +110,7 @@ async fn a_wrong_answer_is_refused_a_repeat_succeeds_and_a_contrary_one_is_refus
     run.provide_confirmation(&id, Decision::approve("ada")).await.unwrap();
     assert!(matches!(
         run.provide_confirmation(&id, Decision::deny("ada")).await,
-        Err(Error::RunFinished(_))
+        Err(Error::Finished(_))
     ));
 }
 
@@ -206,7 +218,7 @@ async fn a_fork_needs_a_fresh_approval_for_a_call_that_was_approved_and_not_fini
     assert_eq!((world.text().await, notes().len()), ("pay".to_owned(), 1));
     for steps in 0..=3 {
         let fork = world.attach(
-            world.engine().run("r").fork(steps, format!("fork {steps}")).await.unwrap().id(),
+            world.engine().attach("r").fork(steps, format!("fork {steps}")).await.unwrap().id(),
         );
         let Stop::Awaiting(pending) = fork.next_stop().await.unwrap() else {
             panic!("the fork from step {steps} did not ask")
@@ -235,7 +247,7 @@ async fn questions_external_tools_and_a_clarification_wait_together_across_resta
         .and(Plan::clarify("Anything else?"));
     let builder = || app(agent([plan.clone()]).tool(Tool::external::<Job>("ui.browser.open")));
     let world = World::launch(builder()).await.crash_for(days(30), builder()).await;
-    let pending = world.awaits(&RunQuery::new().session("s"), None, 10).await.unwrap().items;
+    let pending = world.awaits(&RunFilter::new().session("s"), None, 10).await.unwrap().items;
     let [
         Await::Questions(questions),
         Await::ExternalTools(external),
@@ -244,7 +256,7 @@ async fn questions_external_tools_and_a_clarification_wait_together_across_resta
     else {
         panic!()
     };
-    assert_eq!(world.awaits(&RunQuery::new().session("other"), None, 10).await.unwrap().items, []);
+    assert_eq!(world.awaits(&RunFilter::new().session("other"), None, 10).await.unwrap().items, []);
 
     let run = world.run();
     let bad_choices: [(&[_], _); 4] = [
@@ -255,7 +267,8 @@ async fn questions_external_tools_and_a_clarification_wait_together_across_resta
     ];
     for (choices, reason) in bad_choices {
         assert!(
-            refusal(run.provide_answers(&questions.id, choices).await).contains(reason),
+            refusal(Refusal::Invalid, run.provide_answers(&questions.id, choices).await)
+                .contains(reason),
             "{choices:?}"
         );
     }
@@ -269,7 +282,7 @@ async fn questions_external_tools_and_a_clarification_wait_together_across_resta
         vec![located.clone(), opened.clone(), opened.clone()],
     ] {
         assert!(
-            refusal(run.provide_tool_results(&external.id, results).await)
+            refusal(Refusal::Invalid, run.provide_tool_results(&external.id, results).await)
                 .contains("exactly one result")
         );
     }
@@ -309,15 +322,25 @@ async fn a_pause_lets_work_under_way_end_survives_a_restart_and_can_add_messages
             .policy(RunPolicy::new().interrupts_allowed(true)))
     };
     let world = World::launch(builder()).await;
-    assert!(refusal(world.run().resume(Resume::by("ada")).await).contains("not been paused"));
+    assert!(
+        refusal(Refusal::NotPaused, world.run().resume(Resume::by("ada")).await)
+            .contains("not been paused")
+    );
     world.run().pause("human_review", "ada").await.unwrap();
     world.run().pause("again", "bob").await.unwrap();
-    assert_eq!((world.run().next_stop().await.unwrap(), world.seconds()), (Stop::Paused, 10));
+    let Stop::Paused { run_id, reason, by, .. } = world.run().next_stop().await.unwrap() else {
+        panic!()
+    };
+    assert_eq!(
+        (&*run_id, &*reason, &*by.requested_by, world.seconds()),
+        ("r", "human_review", "ada", 10)
+    );
 
     let world = world.crash_for(days(9), builder()).await;
     assert_eq!((world.status("r").await, notes()), (RunStatus::Paused, vec!["a".to_owned()]));
     assert!(
         refusal(
+            Refusal::Invalid,
             world.run().resume(Resume::by("ada").message(Message::assistant("I agree."))).await
         )
         .contains("only user and system")
@@ -341,14 +364,14 @@ async fn a_pause_lets_work_under_way_end_survives_a_restart_and_can_add_messages
 async fn a_pause_during_planning_holds_the_plan_and_what_is_added_reaches_the_planner() {
     let planner = |_, input: PlanInput| async move {
         tokio::time::sleep(seconds(5)).await;
-        Ok(Plan::answer(format!("About: {}", input.messages().last().unwrap().text())))
+        Ok(Plan::answer(format!("About: {}", input.transcript().last().unwrap().text())))
     };
     let world = World::launch(app(
         Agent::new(MAIN, planner).policy(RunPolicy::new().interrupts_allowed(true))
     ))
     .await;
     world.run().pause("wait", "ada").await.unwrap();
-    assert_eq!(world.run().next_stop().await.unwrap(), Stop::Paused);
+    assert!(matches!(world.run().next_stop().await.unwrap(), Stop::Paused { .. }));
     world.run().resume(Resume::by("ada").message("Cats.")).await.unwrap();
     assert_eq!(world.text().await, "About: Cats.");
 }
@@ -356,7 +379,10 @@ async fn a_pause_during_planning_holds_the_plan_and_what_is_added_reaches_the_pl
 #[tokio::test(start_paused = true)]
 async fn a_pause_is_refused_unless_interrupts_are_allowed() {
     let world = World::launch(app(agent([Plan::calls([work("a", 10)])]))).await;
-    assert!(refusal(world.run().pause("wait", "ada").await).contains("interrupts_allowed"));
+    assert!(
+        refusal(Refusal::InterruptsNotAllowed, world.run().pause("wait", "ada").await)
+            .contains("interrupts_allowed")
+    );
     assert_eq!(world.text().await, "a");
 }
 
@@ -367,7 +393,7 @@ async fn repeating_an_approval_without_an_id_never_approves_the_next_call() {
     world.run().provide_confirmation("", Decision::approve("ada")).await.unwrap();
     world.advance(seconds(1)).await;
     let again = world.run().provide_confirmation("", Decision::approve("ada")).await;
-    assert!(refusal(again).contains("exactly one"));
+    assert!(refusal(Refusal::Invalid, again).contains("exactly one"));
     assert_eq!(notes(), ["one"]);
 }
 

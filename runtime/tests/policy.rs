@@ -210,7 +210,10 @@ async fn an_override_reaches_only_later_runs_of_this_process_and_a_recovered_run
     let world = World::launch(builder()).await;
     world.override_policy(MAIN, RunPolicy::new().max_tool_calls(1)).unwrap();
     world.override_policy(MAIN, RunPolicy::new().max_tool_calls(0).time_budget(hours(1))).unwrap();
-    assert!(matches!(world.override_policy(HELPER, RunPolicy::new()), Err(Error::UnknownAgent(_))));
+    assert!(matches!(
+        world.override_policy(HELPER, RunPolicy::new()),
+        Err(Error::AgentNotFound(_))
+    ));
     world.agent(MAIN).start("s", "Go.").id("overridden").await.unwrap();
     let world = world.crash(builder()).await;
     world.agent(MAIN).start("s", "Go.").id("after restart").await.unwrap();
@@ -317,7 +320,7 @@ async fn a_policy_engine_sees_the_turn_and_can_change_caps_and_labels_or_switch_
         world
             .stores()
             .runs
-            .search(&RunQuery::new().label("tier", "gold"), None, 9)
+            .list(&RunFilter::new().label("tier", "gold"), None, 9)
             .await
             .unwrap()
             .items

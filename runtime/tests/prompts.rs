@@ -116,7 +116,7 @@ async fn bad_prompts_and_overrides_are_refused_and_an_undefined_name_fails_the_r
     let world = World::new(builder(&model)).await;
     assert!(matches!(
         world.override_prompt(Prompt::new("other", "x"), PromptScope::global()).await,
-        Err(Error::UnknownPrompt(_))
+        Err(Error::PromptNotFound(_))
     ));
     assert!(matches!(
         world.override_prompt(Prompt::new("chat.system", "{{"), PromptScope::global()).await,

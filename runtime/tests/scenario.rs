@@ -43,7 +43,7 @@ pub async fn play(client: &RuntimeClient) -> Result<RunOutcome> {
         tokio::time::sleep(seconds(10)).await;
         match stop {
             Stop::Finished(outcome) => return Ok(outcome),
-            Stop::Paused => {
+            Stop::Paused { .. } => {
                 run.resume(Resume::by("ada").notes("checked").message("Be brief.")).await?
             }
             Stop::Awaiting(pending) => match &pending[0].request {

@@ -5,7 +5,7 @@ use crate::support::*;
 /// Answers with all the texts that it has seen.
 async fn recite(_: PlannerContext, input: PlanInput) -> Result<Plan, Failure> {
     let user_texts: Vec<_> = input
-        .messages()
+        .transcript()
         .iter()
         .filter(|message| message.role == Role::User)
         .map(Message::text)
@@ -36,7 +36,7 @@ async fn a_run_needs_an_active_session_and_the_error_names_the_fix() {
     for session in ["new", "unknown"] {
         let error = world.agent(MAIN).run(session, "Go.").await.unwrap_err();
         assert!(
-            matches!(error, Error::SessionEnded(_) | Error::UnknownSession(_))
+            matches!(error, Error::SessionEnded(_) | Error::SessionNotFound(_))
                 && error.to_string().contains("`create_session`"),
             "{error}"
         );
@@ -63,7 +63,7 @@ async fn ending_a_session_cancels_its_open_runs_also_those_that_race_it() {
     );
     world.advance(seconds(1)).await;
     let records =
-        world.stores().runs.search(&RunQuery::new().session("s"), None, 99).await.unwrap().items;
+        world.stores().runs.list(&RunFilter::new().session("s"), None, 99).await.unwrap().items;
     assert!(records.len() > 1 && records.iter().all(|record| record.status == RunStatus::Canceled));
     assert_eq!(world.status(bystander.id()).await, RunStatus::Paused);
 }
@@ -102,7 +102,7 @@ async fn bad_starts_are_refused_and_a_repeated_one_finds_its_run() {
             .text(),
         Some("Go.")
     );
-    assert_eq!(world.stores().runs.search(&RunQuery::new(), None, 9).await.unwrap().items.len(), 1);
+    assert_eq!(world.stores().runs.list(&RunFilter::new(), None, 9).await.unwrap().items.len(), 1);
 }
 
 #[tokio::test(start_paused = true)]
@@ -135,7 +135,7 @@ async fn continuing_refers_to_a_long_conversation_and_does_not_store_it_again() 
     world.agent(MAIN).start("s", "bbb").id("r").continue_session().await.unwrap();
     assert_eq!(world.text().await, "000111222aaabbb");
     assert!(
-        world.engine().run("r").history().await.unwrap().to_json_lines().unwrap().len() < 10_000
+        world.engine().attach("r").history().await.unwrap().to_json_lines().unwrap().len() < 10_000
     );
 }
 
@@ -184,7 +184,7 @@ async fn a_session_does_not_go_on_from_a_fork() {
     let world = World::launch(app(Agent::new(MAIN, recite))).await;
     let second = world.agent(MAIN).start("s", "second").continue_session().await.unwrap();
     second.result().await.unwrap();
-    world.engine().run("r").fork(1, "fork").await.unwrap().result().await.unwrap();
+    world.engine().attach("r").fork(1, "fork").await.unwrap().result().await.unwrap();
     let third = world.agent(MAIN).start("s", "third").continue_session().await.unwrap();
     assert_eq!(third.result().await.unwrap().text(), Some("Go.secthi"));
 }

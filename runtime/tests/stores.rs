@@ -56,7 +56,7 @@ impl SessionStore for Plain {
         let session = sessions
             .iter_mut()
             .find(|session| session.id == id)
-            .ok_or(Error::UnknownSession(id.to_owned()))?;
+            .ok_or(Error::SessionNotFound(id.to_owned()))?;
         session.ended_at = Some(Timestamp::from_millis(2));
         Ok(session.clone())
     }
@@ -85,14 +85,14 @@ impl RunStore for Plain {
     async fn get(&self, run_id: &str) -> Result<Option<RunRecord>> {
         Ok(self.0.lock().runs.iter().find(|record| record.run_id == run_id).cloned())
     }
-    async fn search(
+    async fn list(
         &self,
-        query: &RunQuery,
+        filter: &RunFilter,
         after: Option<&str>,
         limit: usize,
     ) -> Result<store::Page<RunRecord>> {
         page(
-            self.0.lock().runs.iter().rev().filter(|record| query.admits(record)).cloned(),
+            self.0.lock().runs.iter().rev().filter(|record| filter.admits(record)).cloned(),
             after,
             limit,
         )
@@ -225,7 +225,7 @@ async fn retention_and_deleting_a_session_both_reach_the_copies_in_other_stores(
         if is_retention {
             world.advance(hours(8)).await;
         } else {
-            world.engine().run("r").delete().await.unwrap();
+            world.engine().attach("r").delete().await.unwrap();
             world.delete_session("s").await.unwrap();
         }
         assert!(world.run().describe().await.is_err());

@@ -112,7 +112,7 @@ async fn a_session_stream_has_all_its_runs_live_and_no_others() {
     );
     assert!(matches!(
         world.session_events("none", Profile::user_chat(), Cursor::START).await,
-        Err(Error::UnknownSession(_))
+        Err(Error::SessionNotFound(_))
     ));
 }
 
@@ -250,4 +250,25 @@ async fn one_runs_events_are_forwarded_to_a_sink_which_is_then_closed() {
 
     sink.is_down.store(true, Ordering::Relaxed);
     assert_eq!(events().await.forward_to(sink).await.unwrap_err().message(), "down");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_sink_gets_the_whole_stream_of_a_linked_child_and_none_if_children_are_off() {
+    let (linked, off) = (Flaky::default(), Flaky::default());
+    let hiding = || Profile::user_chat().children(ChildPolicy::Off);
+    let builder = app(agent([Plan::calls([delegate("d")])]).tool(delegation())).agent(helper([]));
+    let builder = builder.sink("linked", Profile::user_chat(), linked.clone()).sink(
+        "off",
+        hiding(),
+        off.clone(),
+    );
+    let world = World::launch(builder).await;
+    world.flush().await.unwrap();
+    let ids = |events: &[StreamEvent]| Vec::from_iter(events.iter().map(|event| event.id));
+    let flat = Profile::user_chat().children(ChildPolicy::Flatten);
+    let events = all(&world.run(), flat, Cursor::START).await;
+    let parents = events.iter().filter(is_end).map(|event| event.parent_run_id.as_deref());
+    assert_eq!(parents.collect::<Vec<_>>(), [Some("r"), None]);
+    let without_child = all(&world.run(), hiding(), Cursor::START).await;
+    assert_eq!((&*linked.ids.lock(), &*off.ids.lock()), (&ids(&events), &ids(&without_child)));
 }

@@ -266,7 +266,7 @@ pub fn assert_transcript<T: Serialize>(name: &str, events: &[T]) {
     let line = |event: &T| {
         let event = json!(event);
         let attempt = event.get("attempt").map_or(String::new(), |attempt| {
-            format!(" [{} #{}]", attempt["step"].as_str().unwrap(), attempt["number"])
+            format!(" [{} #{}]", attempt["call"].as_str().unwrap(), attempt["number"])
         });
         let (second, run) =
             (event["timestamp"].as_u64().unwrap() / 1000, event["run_id"].as_str().unwrap());

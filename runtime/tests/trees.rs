@@ -23,7 +23,7 @@ async fn an_agent_tool_is_a_real_child_run_that_is_linked_both_ways() {
     let builder =
         || app(Agent::new(MAIN, planner).tool(delegation())).agent(helper(helper_plans()));
     let world = World::new(builder()).await;
-    world.agent(MAIN).start("s", "Go.").id("r").turn("t").label("org", "acme").await.unwrap();
+    world.agent(MAIN).start("s", "Go.").id("r").turn_id("t").label("org", "acme").await.unwrap();
     world.advance(seconds(1)).await;
     let world = world.crash(builder()).await;
     let (text, child) = (world.text().await, child_of(&world, "r").await);
@@ -107,7 +107,7 @@ async fn cancellation_flows_down_at_once_with_one_terminal_event_for_each_run() 
         let builder = || family(RunPolicy::new(), [Plan::calls([waits_on.clone()])]);
         let world = World::launch(builder()).await.crash(builder()).await;
         world.run().cancel().await.unwrap();
-        assert_eq!((world.outcome().await.unwrap(), world.seconds()), (RunOutcome::Canceled, 0));
+        assert_eq!((world.outcome().await.unwrap().is_canceled(), world.seconds()), (true, 0));
         for run_id in ["r".to_owned(), child_of(&world, "r").await] {
             let hooks = world.hooks_of(&run_id).await.into_iter().map(|event| json!(event.hook));
             let ends: Vec<_> = hooks
@@ -165,7 +165,7 @@ async fn an_agent_that_calls_itself_is_stopped_by_the_depth_limit() {
         let outcome = start.id("r".repeat(256)).await.unwrap().result().await.unwrap();
         assert_eq!(outcome.text(), Some("<agents are nested as deeply as the policy allows>"));
         assert_eq!(
-            world.stores().runs.search(&RunQuery::new(), None, 99).await.unwrap().items.len(),
+            world.stores().runs.list(&RunFilter::new(), None, 99).await.unwrap().items.len(),
             runs
         );
     }

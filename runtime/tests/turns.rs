@@ -56,7 +56,7 @@ async fn start_plans_the_first_turn_and_resume_the_rest_with_the_runs_context() 
             Ok(Plan::answer(format!(
                 "{id} {:?} {}",
                 input.run().caps.remaining_tool_calls(),
-                input.messages().len()
+                input.transcript().len()
             )))
         }
     }
@@ -64,7 +64,7 @@ async fn start_plans_the_first_turn_and_resume_the_rest_with_the_runs_context() 
         with_tools(Agent::new(MAIN, Twofold)).policy(RunPolicy::new().max_tool_calls(3))
     ))
     .await;
-    world.agent(MAIN).start("s", "Go.").id("r").turn("t1").label("k", "v").await.unwrap();
+    world.agent(MAIN).start("s", "Go.").id("r").turn_id("t1").label("k", "v").await.unwrap();
     assert_eq!(world.text().await, "mine Some(2) 3");
     let caps = json!({"max_tool_calls": 3, "tool_calls": 0, "max_consecutive_failed_tool_calls": 0, "consecutive_failed_tool_calls": 0});
     let context = json!({"run_id": "r", "agent_id": "test.main", "session_id": "s", "turn_id": "t1", "labels": {"k": "v"}, "caps": caps});
@@ -175,7 +175,7 @@ async fn cancel_gives_every_call_one_result_and_ends_the_run_without_an_error() 
     .await;
     world.advance(seconds(5)).await;
     world.run().cancel().await.unwrap();
-    assert_eq!((world.outcome().await.unwrap(), world.seconds()), (RunOutcome::Canceled, 5));
+    assert_eq!((world.outcome().await.unwrap().is_canceled(), world.seconds()), (true, 5));
     assert_eq!(
         world.payloads("run_completed").await,
         [json!({"phase": "canceled", "status": "canceled"})]
@@ -186,13 +186,13 @@ async fn cancel_gives_every_call_one_result_and_ends_the_run_without_an_error() 
     );
     world.assert_paired("r").await;
     world.run().cancel().await.unwrap();
-    assert!(matches!(world.attach("nobody").cancel().await, Err(Error::UnknownRun(_))));
+    assert!(matches!(world.attach("nobody").cancel().await, Err(Error::RunNotFound(_))));
 }
 
 #[tokio::test(start_paused = true)]
 async fn cancel_wakes_a_run_in_its_planner_in_an_await_or_in_a_pause_at_once() {
     let planner = |_, input: PlanInput| async move {
-        match input.messages().last().unwrap().text().as_str() {
+        match input.transcript().last().unwrap().text().as_str() {
             "think" => std::future::pending().await,
             _ => Ok(Plan::clarify("Well?")),
         }
@@ -210,8 +210,8 @@ async fn cancel_wakes_a_run_in_its_planner_in_an_await_or_in_a_pause_at_once() {
         let world = world.crash(builder()).await;
         world.run().cancel().await.unwrap();
         assert_eq!(
-            (world.outcome().await.unwrap(), world.seconds()),
-            (RunOutcome::Canceled, 0),
+            (world.outcome().await.unwrap().is_canceled(), world.seconds()),
+            (true, 0),
             "{place}"
         );
         assert_eq!(world.payloads("run_completed").await.len(), 1);
@@ -274,7 +274,7 @@ async fn a_terminated_run_still_gets_one_terminal_event_and_a_valid_transcript()
             .unwrap()
             .try_collect::<Vec<_>>(),
     );
-    world.engine().run("r").terminate("stuck").await.unwrap();
+    world.engine().attach("r").terminate("stuck").await.unwrap();
     let events = live.await.unwrap().unwrap();
     assert_transcript("terminated", &events);
     let after_terminal =
@@ -303,7 +303,7 @@ async fn a_long_result_reaches_the_planner_whole_and_the_model_in_part() {
 #[tokio::test(start_paused = true)]
 async fn ten_times_the_turns_store_at_most_eleven_times_the_bytes_and_copy_no_transcript() {
     let planner = |_, input: PlanInput| async move {
-        note(format!("{:p}", input.messages().iter().next().unwrap().parts.as_ptr()));
+        note(format!("{:p}", input.transcript().iter().next().unwrap().parts.as_ptr()));
         let turns: u32 = input.run().run_id.parse()?;
         Ok(if input.turn() <= turns {
             Plan::call("test.tools.big", ())

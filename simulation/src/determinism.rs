@@ -76,7 +76,7 @@ impl Case {
     /// Checks that a machine which is replayed to any step, and then run live, decides what the
     /// live run did.
     pub async fn check_every_cut(&self) {
-        let harness = Harness::start(builder(&Witness::deaf())).await.unwrap();
+        let harness = Harness::open(builder(&Witness::deaf())).await.unwrap();
         self.play(&harness).await;
         for steps in finished_histories(&harness).iter().flat_map(executions) {
             let Some((Event::Started(beginning), ..)) = steps.first() else { continue };
@@ -110,7 +110,7 @@ impl Case {
     /// run finishes. False if there are not so many syncs.
     pub async fn check_power_cut(&self, sync: u64) -> bool {
         let (ledger, witness) = Ledger::shared();
-        let (harness, mut syncs) = (Harness::start(builder(&witness)).await.unwrap(), 0..);
+        let (harness, mut syncs) = (Harness::open(builder(&witness)).await.unwrap(), 0..);
         harness.disk().plan(move |kind, _| {
             (kind == IoKind::SyncFile && syncs.next() == Some(sync)).then_some(Fault::PowerCut)
         });

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use arbitrary::Unstructured;
 use cairnflow_engine::{self as engine, Filter, ParkReason, RunHandle};
-use cairnflow_runtime::store::RunQuery;
+use cairnflow_runtime::store::RunFilter;
 use cairnflow_runtime::{Decision, Error, Result, Runtime, Stop};
 use futures_util::future::join_all;
 
@@ -83,7 +83,7 @@ impl Client {
             };
             match outcome {
                 // Retention was quicker than the client.
-                Err(Error::UnknownRun(_) | Error::Engine(engine::Error::Deleted))
+                Err(Error::RunNotFound(_) | Error::Engine(engine::Error::Deleted))
                     if !self.repeats_jobs => {}
                 outcome => outcome?,
             }
@@ -123,8 +123,8 @@ impl Client {
         }
         if deletes {
             self.begin_deleting(id);
-            match runtime.engine().run(id).delete().await.map_err(Error::from) {
-                Err(Error::UnknownRun(_)) if self.tries > 1 => {}
+            match runtime.engine().attach(id).delete().await.map_err(Error::from) {
+                Err(Error::RunNotFound(_)) if self.tries > 1 => {}
                 outcome => outcome?,
             }
             self.witness.tell(Fact::Deleted { run: id.to_owned() });
@@ -167,7 +167,7 @@ impl Client {
                 Ok(_) | Err(Error::Failed(_)) => {}
                 Err(error) => return Err(error),
             }
-            self.await_end(&runtime.engine().run(id)).await?;
+            self.await_end(&runtime.engine().attach(id)).await?;
         }
         if deletes {
             self.begin_deleting(id);
@@ -211,7 +211,7 @@ pub async fn finish_all(runtime: &Runtime, pause: Duration) -> Result<()> {
         }
         // Any of them may finish meanwhile, and then refuses.
         for run in open {
-            let handle = runtime.engine().run_of(&run);
+            let handle = runtime.engine().attach_listed(&run);
             if run.workflow == ACCOUNT.name() {
                 drop(handle.signal(CLOSE, &()).key("close").await);
             }
@@ -224,7 +224,7 @@ pub async fn finish_all(runtime: &Runtime, pause: Duration) -> Result<()> {
                 drop(handle.unpark().await);
             }
         }
-        for pending in runtime.awaits(&RunQuery::new(), None, 10_000).await?.items {
+        for pending in runtime.awaits(&RunFilter::new(), None, 10_000).await?.items {
             drop(
                 runtime
                     .attach(&pending.run_id)

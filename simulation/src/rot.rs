@@ -98,7 +98,7 @@ async fn check_readers(disk: SimDisk, truth: &LogReader) -> Result<(), String> {
         engine => engine.map_err(|error| format!("opening reported it as: {error}"))?,
     };
     for (id, history) in real.iter().filter(|(_, history)| !confirmed(history).is_empty()) {
-        match engine.run(id.clone()).history().await {
+        match engine.attach(id.clone()).history().await {
             Ok(read) => {
                 require!(read.entries().starts_with(&confirmed(history)), "the engine misread {id}")
             }

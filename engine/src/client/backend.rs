@@ -17,7 +17,6 @@ pub type EventStream = Pin<Box<dyn Stream<Item = Result<LogEvent>> + Send>>;
 /// An engine, as a [`Client`](super::Client) sees it. Each method does what the client's call of
 /// the same name documents. What an engine leaves out is [`Error::Unsupported`].
 #[async_trait]
-#[allow(missing_docs, reason = "the typed calls document these")]
 pub trait Backend: Send + Sync + 'static {
     /// The limits within which the client encodes values.
     fn limits(&self) -> Limits {
@@ -35,34 +34,44 @@ pub trait Backend: Send + Sync + 'static {
         false
     }
 
+    /// Starts a run, or finds the one that has its id.
     async fn start(&self, request: StartRequest) -> Result<Started>;
 
+    /// Waits until the run has finished.
     async fn result(&self, run: &RunRef) -> Result<Outcome>;
 
+    /// Puts a signal into the run's mailbox.
     async fn signal(&self, run: &RunRef, signal: Message) -> Result<()>;
 
+    /// Asks the run to cancel.
     async fn cancel(&self, run: &RunRef) -> Result<()>;
 
+    /// Asks a read-only question.
     async fn query(&self, _run: &RunRef, _query: Message) -> Result<Payload> {
         Err(Error::unsupported("queries"))
     }
 
+    /// Delivers an update, and waits for its reply.
     async fn update(&self, _run: &RunRef, _update: Message) -> Result<Outcome> {
         Err(Error::unsupported("updates"))
     }
 
+    /// Ends the run at once.
     async fn terminate(&self, _run: &RunRef, _reason: &str) -> Result<()> {
         Err(Error::unsupported("terminating runs"))
     }
 
+    /// Lets a parked run try again.
     async fn unpark(&self, _run: &RunRef) -> Result<()> {
         Err(Error::unsupported("unparking runs"))
     }
 
+    /// Starts a run from a copy of another's first steps.
     async fn fork(&self, _request: ForkRequest) -> Result<RunRef> {
         Err(Error::unsupported("forking runs"))
     }
 
+    /// Deletes a finished run.
     async fn delete(&self, _run: &RunRef) -> Result<()> {
         Err(Error::unsupported("deleting runs"))
     }
@@ -72,18 +81,23 @@ pub trait Backend: Send + Sync + 'static {
         Err(Error::unsupported("deleting events"))
     }
 
+    /// A position that changes whenever anything is deleted.
+    #[doc(hidden)]
     async fn last_deletion(&self) -> Result<Cursor> {
         Ok(Cursor::START)
     }
 
+    /// Where the run stands.
     async fn describe(&self, _run: &RunRef) -> Result<RunDescription> {
         Err(Error::unsupported("describing runs"))
     }
 
+    /// All that has been recorded of the run.
     async fn history(&self, _run: &RunRef) -> Result<History> {
         Err(Error::unsupported("reading histories"))
     }
 
+    /// A page of the runs that the filter admits, newest first.
     async fn list(
         &self,
         _filter: &Filter,
@@ -93,6 +107,7 @@ pub trait Backend: Send + Sync + 'static {
         Err(Error::unsupported("listing runs"))
     }
 
+    /// How many runs the filter admits.
     async fn count(&self, filter: &Filter) -> Result<u64> {
         let (mut count, mut after) = (0, None::<String>);
         loop {
@@ -105,26 +120,32 @@ pub trait Backend: Send + Sync + 'static {
         }
     }
 
+    /// Follows events.
     async fn subscribe(&self, _request: SubscribeRequest) -> Result<EventStream> {
         Err(Error::unsupported("subscriptions"))
     }
 
+    /// Appends an event to a named stream.
     async fn publish(&self, _stream: &str, _event: Published) -> Result<Cursor> {
         Err(Error::unsupported("named streams"))
     }
 
+    /// The last event of a named stream.
     async fn latest(&self, _stream: &str) -> Result<Option<LogEvent>> {
         Err(Error::unsupported("named streams"))
     }
 
+    /// Ends an activity's attempt from outside.
     async fn complete_activity(&self, _token: &str, _outcome: Outcome) -> Result<()> {
         Err(Error::unsupported("completing activities from outside"))
     }
 
+    /// Creates a schedule or changes it.
     async fn set_schedule(&self, _schedule: Schedule) -> Result<()> {
         Err(Error::unsupported("schedules"))
     }
 
+    /// Pauses, resumes, triggers or deletes a schedule.
     async fn steer_schedule(&self, _id: &str, _action: ScheduleAction) -> Result<()> {
         Err(Error::unsupported("schedules"))
     }

@@ -23,6 +23,7 @@ pub enum Scope {
     Label(String, String),
     /// Like [`Scope::Label`], where the value is a run's id and the label is on that run and all
     /// below it. An engine that cannot follow any label can still follow a run's children.
+    #[doc(hidden)]
     Tree(String, String),
     /// A named stream's.
     Stream(Name),

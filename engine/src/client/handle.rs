@@ -25,7 +25,7 @@ use crate::{Name, Query, Signal, Subject, Update};
 /// let wait = async |ctx: Context, ()| ctx.signal(NUMBER).await;
 /// let engine = Engine::builder().workflow(WAIT, wait).in_memory().await?;
 /// let run = engine.start(WAIT, &()).id("first").await?;
-/// engine.run("first").signal(NUMBER, &7).await?;
+/// engine.attach("first").signal(NUMBER, &7).await?;
 /// assert_eq!(run.result().await?, 7);
 /// # engine.shutdown().await }
 /// ```
@@ -146,14 +146,14 @@ impl<O> RunHandle<O> {
         self.client.backend.unpark(&self.run).await
     }
 
-    /// Starts a new run from a copy of this one's first `steps` steps, counted from when it last
-    /// continued as new.
+    /// Starts a new run from a copy of this one up to `step`, counted from when it last continued as
+    /// new. With 0 it begins again.
     ///
     /// Activities that were pending then run again under new idempotency keys, and signals that
     /// were waiting are not copied. A point with an open child, an at-most-once activity or a
     /// signal on its way out is refused.
-    pub async fn fork(&self, steps: u64, new_id: impl Into<Name>) -> Result<Self> {
-        let request = ForkRequest { run: self.run.clone(), steps, run_id: new_id.into() };
+    pub async fn fork(&self, step: u64, new_id: impl Into<Name>) -> Result<Self> {
+        let request = ForkRequest { run: self.run.clone(), step, run_id: new_id.into() };
         let run = self.client.backend.fork(request).await?;
         Ok(Self::started(self.client.clone(), Started::new(run, true)))
     }

@@ -167,22 +167,39 @@ impl RunDescription {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "the fields are named for what they hold")]
 pub enum Waiting {
     /// A slot in its queue.
     #[non_exhaustive]
-    Queue { name: Name },
+    Queue {
+        /// The queue.
+        name: Name,
+    },
     /// An activity.
     Activity(PendingActivity),
     /// A timer.
     #[non_exhaustive]
-    Timer { op: OpId, fire_at: Timestamp },
+    Timer {
+        /// The operation.
+        op: OpId,
+        /// When it comes due.
+        fire_at: Timestamp,
+    },
     /// A child run.
     #[non_exhaustive]
-    Child { op: OpId, workflow: Name, run_id: Option<Name> },
+    Child {
+        /// The operation.
+        op: OpId,
+        /// Its workflow.
+        workflow: Name,
+        /// Its id, once it has been started.
+        run_id: Option<Name>,
+    },
     /// A signal.
     #[non_exhaustive]
-    Signal { name: Name },
+    Signal {
+        /// The signal.
+        name: Name,
+    },
     /// A condition, or a request to cancel.
     Condition,
 }
@@ -191,21 +208,6 @@ impl Waiting {
     /// A wait for a child.
     pub fn child(op: OpId, workflow: Name, run_id: Option<Name>) -> Self {
         Self::Child { op, workflow, run_id }
-    }
-
-    /// A wait for a timer.
-    pub fn timer(op: OpId, fire_at: Timestamp) -> Self {
-        Self::Timer { op, fire_at }
-    }
-
-    /// A wait for a signal.
-    pub fn signal(name: impl Into<Name>) -> Self {
-        Self::Signal { name: name.into() }
-    }
-
-    /// A wait for a slot in a queue.
-    pub fn queue(name: impl Into<Name>) -> Self {
-        Self::Queue { name: name.into() }
     }
 }
 
@@ -240,7 +242,7 @@ pub enum ActivityPhase {
     Deferred,
     /// Waiting until this moment to try again.
     RetryAt(Timestamp),
-    /// Waiting for the run to be resumed.
+    /// Waiting for the run to be unparked.
     Parked,
 }
 

@@ -37,6 +37,19 @@ pub(crate) const LARGEST_PAGE: usize = 10_000;
 /// Starts, steers and looks at runs. It is cheap to clone.
 ///
 /// A call that changes something returns once the change is durable.
+///
+/// ```
+/// # #[tokio::main] async fn main() -> cairnflow_engine::Result<()> {
+/// use cairnflow_engine::{Engine, Filter, Workflow};
+/// const DOUBLE: Workflow<u32, u32> = Workflow::new("double");
+///
+/// let engine = Engine::builder().workflow(DOUBLE, async |_, number| Ok(number * 2)).in_memory().await?;
+/// let client = engine.client();
+/// client.start(DOUBLE, &21).id("answer").label("team", "blue").await?;
+/// assert_eq!(client.attach("answer").result().await?, 42);
+/// assert_eq!(client.count(&Filter::new().label("team", "blue")).await?, 1);
+/// # engine.shutdown().await }
+/// ```
 #[derive(Clone)]
 pub struct Client {
     backend: Arc<dyn Backend>,
@@ -71,12 +84,12 @@ impl Client {
     }
 
     /// A handle on the latest run with this id. Nothing is checked until it is used.
-    pub fn run(&self, run_id: impl Into<Name>) -> RunHandle {
+    pub fn attach(&self, run_id: impl Into<Name>) -> RunHandle {
         RunHandle::new(self.clone(), RunRef::latest(run_id))
     }
 
     /// A handle on the very run that a list showed, even if its id has been used again.
-    pub fn run_of(&self, listed: &RunInfo) -> RunHandle {
+    pub fn attach_listed(&self, listed: &RunInfo) -> RunHandle {
         RunHandle::new(self.clone(), RunRef::exactly(listed.id.clone(), listed.instance))
     }
 

@@ -58,8 +58,8 @@ impl Started {
 pub struct ForkRequest {
     /// The original.
     pub run: RunRef,
-    /// How many of its steps to copy.
-    pub steps: u64,
+    /// The last step to copy; 0 to begin again.
+    pub step: u64,
     /// The id of the new run.
     pub run_id: Name,
 }
@@ -86,10 +86,13 @@ pub struct SubscribeRequest {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "ScheduleHandle documents these")]
 pub enum ScheduleAction {
+    /// Stop it coming due.
     Pause,
+    /// End a pause.
     Resume,
+    /// Make it due now.
     Trigger,
+    /// Delete it.
     Delete,
 }

@@ -12,40 +12,69 @@ use crate::{IdReuse, Name, ParentClose, Payload, Timestamp};
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "the fields are named for what they hold")]
 pub enum Command {
     /// Run an activity.
     ScheduleActivity(Box<ActivityRequest>),
     /// Start a timer.
-    StartTimer { op: OpId, fire_at: Timestamp },
+    StartTimer {
+        /// The operation.
+        op: OpId,
+        /// When it comes due.
+        fire_at: Timestamp,
+    },
     /// Start a child run.
     StartChild(Box<ChildRequest>),
     /// Signal another run.
-    SendSignal { op: OpId, run_id: Name, message: Box<Message> },
+    SendSignal {
+        /// The operation.
+        op: OpId,
+        /// The run that is to get it.
+        run_id: Name,
+        /// The signal.
+        message: Box<Message>,
+    },
     /// Cancel an activity, a timer or a child.
-    Cancel { op: OpId },
+    Cancel {
+        /// The operation.
+        op: OpId,
+    },
     /// Record the value of a side effect.
     RecordValue {
+        /// The operation.
         op: OpId,
+        /// How it ended.
         #[serde(with = "OutcomeFormat")]
         outcome: Outcome,
     },
     /// Record that the run takes the new side of a code change.
-    Patch { name: Name },
+    Patch {
+        /// The change.
+        name: Name,
+    },
     /// Publish an application event.
     Publish(Published),
     /// Set or remove a label.
-    SetLabel { name: String, value: Option<String> },
+    SetLabel {
+        /// The label.
+        name: String,
+        /// Its new value, or `None` to remove it.
+        value: Option<String>,
+    },
     /// Reply to an update.
     Reply {
+        /// The number that its [`Event::Update`](super::Event::Update) has.
         update: u64,
+        /// How it ended.
         #[serde(with = "OutcomeFormat")]
         outcome: Outcome,
     },
     /// End the run.
     Finish(#[serde(with = "OutcomeFormat")] Outcome),
     /// Begin the workflow function again with this input and an empty history.
-    ContinueAsNew { input: Payload },
+    ContinueAsNew {
+        /// The input.
+        input: Payload,
+    },
     /// Record that a signal was taken before its own step came.
     TakeSignal(Box<Message>),
 }
@@ -171,7 +200,8 @@ impl Command {
     pub(crate) fn size(&self) -> usize {
         64 + match self {
             Self::ScheduleActivity(activity) => {
-                let key = activity.options.placement().key.as_deref().map_or(0, str::len);
+                let key =
+                    activity.options.placement().concurrency_key.as_deref().map_or(0, str::len);
                 activity.name.len() + activity.input.size() + activity.options.retry().size() + key
             }
             Self::StartChild(child) => {

@@ -59,8 +59,8 @@ pub struct Parent {
 pub struct ForkOrigin {
     /// The original run.
     pub run_id: Name,
-    /// How many of its steps were copied.
-    pub steps: u64,
+    /// The last step that was copied, or 0.
+    pub step: u64,
 }
 
 /// A workflow's answer to one event. The time of its record is the workflow's time.
@@ -96,26 +96,63 @@ impl Published {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "the fields are named for what they hold")]
 pub enum Note {
     /// The run got its slot in its queue.
     Admitted,
     /// An attempt is about to begin. Attempts are numbered from 1.
-    AttemptStarted { op: OpId, attempt: u32 },
+    AttemptStarted {
+        /// The operation.
+        op: OpId,
+        /// Which attempt.
+        attempt: u32,
+    },
     /// The attempt failed, and another follows at `retry_at` or, if that is absent, once it is unparked.
-    AttemptFailed { op: OpId, failure: Failure, retry_at: Option<Timestamp> },
+    AttemptFailed {
+        /// The operation.
+        op: OpId,
+        /// How it failed.
+        failure: Failure,
+        /// When the next may begin.
+        retry_at: Option<Timestamp>,
+    },
     /// The attempt was cut off, by a crash or else by a shutdown.
-    AttemptLost { op: OpId, crashed: bool },
+    AttemptLost {
+        /// The operation.
+        op: OpId,
+        /// Whether it was a crash.
+        crashed: bool,
+    },
     /// The attempt handed its work to someone outside.
-    AttemptDeferred { op: OpId },
+    AttemptDeferred {
+        /// The operation.
+        op: OpId,
+    },
     /// The backoff has passed, and the activity waits in its queue.
-    RetryDue { op: OpId },
+    RetryDue {
+        /// The operation.
+        op: OpId,
+    },
     /// The activity was under way at too many crashes, and waits to be unparked.
-    Quarantined { op: OpId },
+    Quarantined {
+        /// The operation.
+        op: OpId,
+    },
     /// The attempt reported progress.
-    Heartbeat { op: OpId, progress: Payload },
+    Heartbeat {
+        /// The operation.
+        op: OpId,
+        /// What it reported.
+        progress: Payload,
+    },
     /// The attempt published an application event.
-    Published { op: OpId, attempt: u32, event: Published },
+    Published {
+        /// The operation.
+        op: OpId,
+        /// Which attempt.
+        attempt: u32,
+        /// The event.
+        event: Published,
+    },
     /// The workflow cannot go on.
     Parked(ParkReason),
     /// The workflow can go on again.
@@ -123,7 +160,10 @@ pub enum Note {
     /// Activities that waited to be unparked can go on.
     ActivitiesUnparked,
     /// Another activity has been found to be the cause of the crashes that this one was under way at.
-    Acquitted { op: OpId },
+    Acquitted {
+        /// The operation.
+        op: OpId,
+    },
 }
 
 /// How a run ended, with all that the index keeps of it.

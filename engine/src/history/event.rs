@@ -11,36 +11,64 @@ pub(crate) const RULES_VERSION: u32 = 1;
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "the fields are named for what they hold")]
 pub enum Event {
     /// The workflow function begins, at the start of the run or after continuing as new.
     Started(Box<Beginning>),
     /// An activity ended, after all its attempts.
     ActivityEnded {
+        /// The operation.
         op: OpId,
+        /// How it ended.
         #[serde(with = "OutcomeFormat")]
         outcome: Outcome,
     },
     /// A timer came due.
-    TimerFired { op: OpId },
+    TimerFired {
+        /// The operation.
+        op: OpId,
+    },
     /// A signal arrived.
     Signal(Message),
-    /// An update passed its validator. `update` pairs it with its reply.
-    Update { update: u64, message: Message },
+    /// An update passed its validator.
+    Update {
+        /// The number that pairs it with its reply.
+        update: u64,
+        /// The update.
+        message: Message,
+    },
     /// The run was asked to cancel.
     CancelRequested,
-    /// A child run exists. `run_key` is the position of its first record.
-    ChildStarted { op: OpId, run_id: Name, run_key: u64 },
+    /// A child run exists.
+    ChildStarted {
+        /// The operation.
+        op: OpId,
+        /// The child's id.
+        run_id: Name,
+        /// The position of its first record.
+        run_key: u64,
+    },
     /// A child run ended, or could not be started.
     ChildEnded {
+        /// The operation.
         op: OpId,
+        /// How it ended.
         #[serde(with = "OutcomeFormat")]
         outcome: Outcome,
     },
     /// A signal to another run was delivered, or refused.
-    SignalSent { op: OpId, failure: Option<Failure> },
+    SignalSent {
+        /// The operation.
+        op: OpId,
+        /// Why it was refused, if it was.
+        failure: Option<Failure>,
+    },
     /// The history so far was copied from another run; from here on this one goes its own way.
-    Forked { run_id: Name, seed: Uid },
+    Forked {
+        /// This run's id.
+        run_id: Name,
+        /// The source of its randomness from here on.
+        seed: Uid,
+    },
 }
 
 /// All that a workflow function starts from.

@@ -9,6 +9,7 @@
 
 pub(crate) mod backlog;
 mod chain;
+pub(crate) mod checkpoint;
 pub(crate) mod codec;
 mod command;
 mod entry;

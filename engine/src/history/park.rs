@@ -11,32 +11,73 @@ use crate::{Failure, Name, Subject};
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "the fields are named for what they hold")]
 pub enum ParkReason {
     /// The code no longer does what the history says. Steps count from 1.
     #[non_exhaustive]
-    Mismatch { step: u64, expected: String, found: String, difference: Difference },
+    Mismatch {
+        /// The step at which it happened.
+        step: u64,
+        /// What the history has there.
+        expected: String,
+        /// What the code did.
+        found: String,
+        /// How the two differ.
+        difference: Difference,
+    },
     /// The workflow panicked.
     #[non_exhaustive]
-    Panicked { step: u64, message: String },
+    Panicked {
+        /// The step at which it happened.
+        step: u64,
+        /// The cause.
+        message: String,
+    },
     /// The workflow broke a rule, such as by awaiting something that is not durable.
     #[non_exhaustive]
-    BrokenRule { step: u64, message: String },
+    BrokenRule {
+        /// The step at which it happened.
+        step: u64,
+        /// The cause.
+        message: String,
+    },
     /// A recorded value does not fit the type that the code now expects.
     #[non_exhaustive]
-    Undecodable { step: u64, message: String },
+    Undecodable {
+        /// The step at which it happened.
+        step: u64,
+        /// The cause.
+        message: String,
+    },
     /// The worker has nothing registered under a name that the run uses.
     #[non_exhaustive]
-    Unregistered { kind: Subject, name: Name },
+    Unregistered {
+        /// What kind of thing is missing.
+        kind: Subject,
+        /// Its name.
+        name: Name,
+    },
     /// The run's history, or the index, cannot be read.
     #[non_exhaustive]
-    Unreadable { message: String },
+    Unreadable {
+        /// The cause.
+        message: String,
+    },
     /// An activity ran out of attempts under [`Retry::park_when_exhausted`](crate::Retry).
     #[non_exhaustive]
-    RetriesExhausted { activity: Name, failure: Failure },
+    RetriesExhausted {
+        /// The activity.
+        activity: Name,
+        /// How its last attempt failed.
+        failure: Failure,
+    },
     /// The process died again and again while an activity was running alone.
     #[non_exhaustive]
-    CrashLoop { activity: Name, crashes: u32 },
+    CrashLoop {
+        /// The activity.
+        activity: Name,
+        /// How many crashes it was under way at.
+        crashes: u32,
+    },
     /// The run comes from a [salvage](crate::storage::salvage), and may have got further than its
     /// history says.
     Salvaged,

@@ -77,7 +77,7 @@ impl Prefix {
 
     pub fn opening_of_fork(&self, run_id: Name, random: &mut Random) -> Opening {
         let origin =
-            ForkOrigin { run_id: self.opening.run_id.clone(), steps: self.steps.len() as u64 };
+            ForkOrigin { run_id: self.opening.run_id.clone(), step: self.steps.len() as u64 };
         Opening {
             run_id,
             uid: random.uid(),
@@ -101,6 +101,7 @@ impl Prefix {
 
 impl History {
     /// The latest step at which a [fork](crate::RunHandle::fork) of it can be made.
+    #[doc(hidden)]
     pub fn latest_fork_point(&self) -> u64 {
         let state = RunState::new(self.opening(), 0, Timestamp::default());
         let steps = copiable_steps(self.current())

@@ -8,11 +8,13 @@ use super::codec::{self, Decoder};
 use super::state::RunState;
 use super::{Entry, Published};
 use crate::error::{Error, Result};
-use crate::log::{Reader, Seq};
+use crate::log::{Batch, Reader, Seq};
 use crate::schedule::ScheduleChange;
 use crate::{Name, Timestamp};
 
 const RECORD_VERSION: u8 = 1;
+/// A record that is this long is not added to.
+pub(crate) const FULL_RECORD_BYTES: usize = 256 << 10;
 
 /// A run's identity within one log: the position of its first record.
 pub(crate) type RunKey = Seq;
@@ -63,17 +65,25 @@ pub(crate) struct PaceMark {
     pub started_at: Timestamp,
 }
 
-pub(crate) fn begin_body(at: Timestamp, header: &Header, out: &mut Vec<u8>) {
-    out.push(RECORD_VERSION);
-    codec::encode(&(at, header), out);
+pub(crate) fn begin_record(batch: &mut Batch, at: Timestamp, header: &Header) -> Seq {
+    let seq = batch.begin_record();
+    batch.body().push(RECORD_VERSION);
+    codec::encode(&(at, header), batch.body());
+    seq
 }
 
 impl Header {
     /// The header alone, which is quick to decode.
     pub fn peek(body: &[u8]) -> Option<Self> {
-        let decoded =
-            Decoder::new(body.strip_prefix(&[RECORD_VERSION])?).next::<(Timestamp, Self)>();
-        decoded.ok().map(|(_, header)| header)
+        Self::split(body).map(|(_, header, _)| header)
+    }
+
+    /// The record's time, its header, and a decoder of what follows.
+    #[inline]
+    fn split(body: &[u8]) -> Option<(Timestamp, Self, Decoder<'_>)> {
+        let mut rest = Decoder::new(body.strip_prefix(&[RECORD_VERSION])?);
+        let (at, header) = rest.next().ok()?;
+        Some((at, header, rest))
     }
 }
 
@@ -106,6 +116,10 @@ pub(crate) struct RunRecord {
     pub size: usize,
 }
 
+fn undecodable(file: &Path, offset: u64, reason: &str) -> Error {
+    Error::damaged(file, offset, format!("a record does not decode: {reason}"))
+}
+
 impl Record {
     pub fn read(reader: &mut Reader, seq: Seq) -> Result<Self> {
         let stored = reader.read(seq)?;
@@ -115,9 +129,9 @@ impl Record {
     /// Decodes the body that lies at `offset` of `file`.
     pub fn parse(seq: Seq, body: &[u8], file: &Path, offset: u64) -> Result<Self> {
         match body.split_first() {
-            Some((&RECORD_VERSION, body)) => Self::decode(seq, body).map_err(|reason| {
-                Error::damaged(file, offset, format!("a record does not decode: {reason}"))
-            }),
+            Some((&RECORD_VERSION, body)) => {
+                Self::decode(seq, body).map_err(|reason| undecodable(file, offset, &reason))
+            }
             Some((version, _)) => Err(Error::UnsupportedFormat {
                 file: file.to_owned(),
                 found: format!("record version {version}"),
@@ -153,18 +167,15 @@ impl RunRecord {
     /// The record, if it is a run's. No other is decoded.
     pub fn read_if_any(reader: &mut Reader, seq: Seq) -> Result<Option<Self>> {
         let stored = reader.read(seq)?;
-        let mut decoder =
-            Decoder::new(stored.body.strip_prefix(&[RECORD_VERSION]).unwrap_or_default());
-        let decoded = match decoder.next() {
-            Ok((at, Header::Run { to_first, to_previous })) => {
-                Self::decode(seq, at, (to_first, to_previous), decoder, stored.body.len() - 1).ok()
+        match Header::split(stored.body) {
+            Some((at, Header::Run { to_first, to_previous }, entries)) => {
+                Self::decode(seq, at, (to_first, to_previous), entries, stored.body.len() - 1)
+                    .map(Some)
+                    .map_err(|reason| undecodable(stored.file, stored.offset, &reason))
             }
-            Ok(_) => return Ok(None),
-            Err(_) => None,
-        };
-        match decoded {
+            Some(_) => Ok(None),
+            // For the error that says what is wrong with the header.
             None => Record::parse(seq, stored.body, stored.file, stored.offset).map(|_| None),
-            record => Ok(record),
         }
     }
 

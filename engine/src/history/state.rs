@@ -40,7 +40,7 @@ pub(crate) struct RunState {
     /// False while the run waits in its queue.
     pub admitted: bool,
     pub cancel_requested: bool,
-    pub ops: SmallMap<Op>,
+    pub ops: SmallMap<OpId, Op>,
     extra: Option<Box<Extra>>,
 }
 
@@ -66,7 +66,7 @@ pub(crate) struct Extra {
 static NO_EXTRA: Extra = Extra {
     labels: Labels::new(),
     parent: None,
-    placement: Placement { queue: None, key: None, priority: 0 },
+    placement: Placement { queue: None, concurrency_key: None, priority: 0 },
     trace: None,
     timeout: None,
     parked: None,

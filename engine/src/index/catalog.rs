@@ -8,6 +8,7 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::watch;
 
 use super::facts::{self, Fact, Finished};
+use super::name_filter::{NameFilter, NameHash};
 use super::overlay::{Overlay, RECORDS_PER_ROUND};
 use super::store::{MemoryStore, Order, Store, StoreResult, first_in};
 use crate::client::Filter;
@@ -22,16 +23,36 @@ const MOST_WAITING_RECORDS: usize = 64 * RECORDS_PER_ROUND;
 /// Why the index cannot answer.
 #[derive(Debug)]
 pub(crate) enum Unavailable {
-    /// It is being opened or rebuilt.
-    NotYet,
+    /// It is being opened or rebuilt. Ask again when it has [left](Catalog::left) this stage.
+    NotYet(Stage),
     Failed(Error),
+}
+
+/// What the index can answer.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Stage {
+    Nothing,
+    NewNames,
+    Whole,
 }
 
 #[derive(Clone)]
 pub(super) enum Condition {
     Building,
+    /// The store is not there yet, but it holds no names beyond these.
+    Outlined(Arc<NameFilter>),
     Ready(Arc<dyn Store>),
     Failed(Error),
+}
+
+impl Condition {
+    fn stage(&self) -> Stage {
+        match self {
+            Self::Building => Stage::Nothing,
+            Self::Outlined(_) => Stage::NewNames,
+            Self::Ready(_) | Self::Failed(_) => Stage::Whole,
+        }
+    }
 }
 
 pub(crate) struct Catalog {
@@ -95,8 +116,13 @@ impl Catalog {
         }
     }
 
-    pub fn is_building(&self) -> bool {
-        matches!(*self.condition.borrow(), Condition::Building)
+    pub fn stage(&self) -> Stage {
+        self.condition.borrow().stage()
+    }
+
+    pub async fn left(&self, stage: Stage) {
+        // The sender is part of `self`, so this cannot fail.
+        drop(self.condition.subscribe().wait_for(|now| now.stage() != stage).await);
     }
 
     /// Waits until the index can answer.
@@ -130,8 +156,8 @@ impl Catalog {
     ) -> Result<T, Unavailable> {
         let store = match &*self.condition.borrow() {
             Condition::Ready(store) => store.clone(),
-            Condition::Building => return Err(Unavailable::NotYet),
             Condition::Failed(error) => return Err(Unavailable::Failed(error.clone())),
+            early => return Err(Unavailable::NotYet(early.stage())),
         };
         question(&*store).map_err(|reason| {
             tracing::warn!(reason, "the index cannot be read, and will be rebuilt");
@@ -141,8 +167,25 @@ impl Catalog {
                 current.then(|| *condition = Condition::Building).is_some()
             });
             self.work_waiting.notify_one();
-            Unavailable::NotYet
+            Unavailable::NotYet(Stage::Nothing)
         })
+    }
+
+    /// Asks about one run id or stream. For a new one the overlay is enough.
+    fn ask_about<T>(
+        &self,
+        name: NameHash,
+        question: impl Fn(&dyn Store) -> StoreResult<T>,
+    ) -> Result<T, Unavailable> {
+        // While the condition is borrowed, nothing can move from the overlay to the store.
+        let early = match &*self.condition.borrow() {
+            Condition::Building => return Err(Unavailable::NotYet(Stage::Nothing)),
+            Condition::Outlined(names) if !names.may_hold(name) => {
+                question(&MemoryStore::default()).ok()
+            }
+            _ => None,
+        };
+        early.map_or_else(|| self.ask(question), Ok)
     }
 
     /// The overlay is read first: a pair enters the store before it leaves the overlay.
@@ -202,36 +245,24 @@ impl Catalog {
         }
     }
 
-    /// A run that has finished since the opening is found without waiting for the store.
-    fn find(
-        &self,
-        question: impl Fn(&dyn Store) -> StoreResult<Option<Finished>>,
-    ) -> Result<Option<Finished>, Unavailable> {
-        match self.ask(&question) {
-            Err(Unavailable::NotYet) => question(&MemoryStore::default())
-                .ok()
-                .flatten()
-                .map(Some)
-                .ok_or(Unavailable::NotYet),
-            answer => answer,
-        }
-    }
-
     pub fn find_key(&self, key: RunKey) -> Result<Option<Finished>, Unavailable> {
-        self.find(|store| self.finished(store, key))
+        let question = |store: &dyn Store| self.finished(store, key);
+        or_recent(self.ask(question), question)
     }
 
     /// The latest finished run with this id.
     pub fn find_id(&self, id: &str) -> Result<Option<Finished>, Unavailable> {
-        if self.overlay.lock().rules_out(id) {
+        let name = NameHash::of_run(id.as_bytes());
+        if self.overlay.lock().rules_out(name) {
             return Ok(None);
         }
-        self.find(|store| {
+        let question = |store: &dyn Store| {
             let list = |span, limit| {
                 self.positions(store, &facts::id_prefix(id), span, Order::Descending, limit)
             };
             Ok(self.runs_of(store, 0..RunKey::MAX, Order::Descending, 1, list)?.pop())
-        })
+        };
+        or_recent(self.ask_about(name, question), question)
     }
 
     /// Up to `limit` finished runs from the key `from` on, oldest first.
@@ -280,7 +311,7 @@ impl Catalog {
     }
 
     pub fn last_stream_event(&self, stream: &str, before: Seq) -> Result<Option<Seq>, Unavailable> {
-        self.ask(|store| {
+        self.ask_about(NameHash::of_stream(stream.as_bytes()), |store| {
             Ok(self
                 .positions(store, &facts::stream_prefix(stream), 0..before, Order::Descending, 1)?
                 .pop())
@@ -294,8 +325,27 @@ impl Catalog {
         span: Range<Seq>,
         limit: usize,
     ) -> Result<Vec<Seq>, Unavailable> {
-        self.ask(|store| {
-            self.positions(store, &facts::stream_prefix(stream), span, Order::Ascending, limit)
+        self.ask_about(NameHash::of_stream(stream.as_bytes()), |store| {
+            self.positions(
+                store,
+                &facts::stream_prefix(stream),
+                span.clone(),
+                Order::Ascending,
+                limit,
+            )
         })
+    }
+}
+
+/// A run that has finished since the opening is found without waiting for the store.
+fn or_recent(
+    answer: Result<Option<Finished>, Unavailable>,
+    question: impl Fn(&dyn Store) -> StoreResult<Option<Finished>>,
+) -> Result<Option<Finished>, Unavailable> {
+    match answer {
+        Err(wait @ Unavailable::NotYet(_)) => {
+            question(&MemoryStore::default()).ok().flatten().map(Some).ok_or(wait)
+        }
+        answer => answer,
     }
 }

@@ -10,10 +10,11 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::name_filter::NameHash;
 use super::store::Change;
 use crate::client::{Filter, RunInfo};
-use crate::history::record::RunKey;
-use crate::history::{Closing, Status, codec};
+use crate::history::record::{Body, Record, RunKey};
+use crate::history::{Closing, Entry, Status, codec};
 use crate::log::Seq;
 use crate::{Labels, Name, Timestamp};
 
@@ -82,6 +83,24 @@ pub(super) enum Fact {
 }
 
 impl Fact {
+    /// What a record adds.
+    pub fn added_by(seq: Seq, record: Record) -> Option<Self> {
+        match record.body {
+            Body::Stream { stream, .. } => Some(Self::Event(event_addition(&stream, seq))),
+            Body::Run(mut run) => match run.entries.pop()? {
+                Entry::Closed(closing) => {
+                    Some(Self::RunFinished(Finished::new(run.key, seq, record.at, *closing)))
+                }
+                _ => None,
+            },
+            Body::Deletion(_)
+            | Body::Schedule(_)
+            | Body::Checkpoint(_)
+            | Body::Pace(_)
+            | Body::LastDeletion(_) => None,
+        }
+    }
+
     pub fn changes(&self) -> Vec<Change> {
         match self {
             Self::RunFinished(run) => run.additions(),
@@ -90,8 +109,13 @@ impl Fact {
         }
     }
 
-    pub fn added_id(&self) -> Option<&[u8]> {
-        if let Self::RunFinished(run) = self { Some(run.id.as_bytes()) } else { None }
+    pub fn added_id(&self) -> Option<NameHash> {
+        let Self::RunFinished(run) = self else { return None };
+        Some(NameHash::of_run(run.id.as_bytes()))
+    }
+
+    pub fn added_name(&self) -> Option<NameHash> {
+        if let Self::Event((key, Some(_))) = self { stream_in(key) } else { self.added_id() }
     }
 }
 
@@ -102,8 +126,17 @@ pub(super) fn id_prefix(id: &str) -> Vec<u8> {
 }
 
 /// The run id in a key that lists one.
-pub(super) fn id_in(key: &[u8]) -> Option<&[u8]> {
-    key.strip_prefix(b"i")?.split_last_chunk::<9>().map(|(id, _)| id)
+pub(super) fn id_in(key: &[u8]) -> Option<NameHash> {
+    name_after(b"i", key).map(NameHash::of_run)
+}
+
+/// The stream in the key of an event.
+pub(super) fn stream_in(key: &[u8]) -> Option<NameHash> {
+    name_after(b"t", key).map(NameHash::of_stream)
+}
+
+fn name_after<'a>(tag: &[u8], key: &'a [u8]) -> Option<&'a [u8]> {
+    key.strip_prefix(tag)?.split_last_chunk::<9>().map(|(name, _)| name)
 }
 
 pub(super) fn at(prefix: &[u8], position: Seq) -> Vec<u8> {

@@ -1,34 +1,29 @@
 //! Keeps the store in step with the synced log.
 
 use std::collections::BTreeSet;
+use std::path::Path;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::catalog::{Catalog, Condition};
-use super::facts::{self, Finished};
-use super::id_filter::IdFilter;
+use super::facts::{self, Fact, Finished};
+use super::mark::Mark;
+use super::name_filter::NameFilter;
+use super::outline::{self, Outline};
 use super::overlay::RECORDS_PER_ROUND;
 use super::store::{Change, Store};
 use crate::error::{Error, Result};
+use crate::history::codec;
 use crate::history::record::{Body, Deletion, Record};
-use crate::history::{Entry, codec};
 use crate::log::{Seq, View};
 
-const LAYOUT_VERSION: u32 = 1;
-/// A damaged count must not size an allocation.
-const MOST_IDS_AHEAD: u64 = 16 << 20;
 const PROGRESS_KEY: &[u8] = b"#progress";
 
 /// Stored with every change, so that the store says what it must hold.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 struct Progress {
-    layout: u32,
-    log_id: u128,
-    /// Records before this one are indexed.
-    end: Seq,
-    /// The checksum of the last of them, which tells a log from a restored copy that has diverged.
-    last_checksum: u32,
+    mark: Mark,
     pairs: u64,
 }
 
@@ -50,11 +45,32 @@ impl From<Error> for Trouble {
     }
 }
 
+/// Offers readers the outline in `dir`, brought up to the overlay, if it is of this log.
+pub(super) fn offer_outline(catalog: &Catalog, view: &View, dir: &Path) -> Result<()> {
+    let floor = catalog.overlay.lock().floor;
+    if let Some((mut names, mark)) = outline::read(dir)
+        && mark.leads_to(view, floor)?
+    {
+        let (mut reader, mut span) = (view.reader(), mark.end..floor);
+        while let Some(seq) = reader.next_in(&mut span)? {
+            if seq % RECORDS_PER_ROUND as u64 == 0 && catalog.overlay.lock().stopping {
+                return Err(Error::ShutDown);
+            }
+            let fact = Fact::added_by(seq, Record::read(&mut reader, seq)?);
+            fact.and_then(|fact| fact.added_name()).into_iter().for_each(|name| names.add(name));
+        }
+        catalog.condition.send_replace(Condition::Outlined(Arc::new(names)));
+    }
+    Ok(())
+}
+
 pub(super) struct Indexer {
     catalog: Arc<Catalog>,
     view: View,
     store: Arc<dyn Store>,
     progress: Progress,
+    /// With its end, which runs ahead of the store's. A store in memory has none.
+    outline: Option<(Outline, Seq)>,
 }
 
 impl Indexer {
@@ -64,66 +80,59 @@ impl Indexer {
         view: &View,
         store: Arc<dyn Store>,
     ) -> Result<Self, Trouble> {
-        let fresh = Progress {
-            layout: LAYOUT_VERSION,
-            log_id: view.log_id(),
-            end: 1,
-            last_checksum: 0,
-            pairs: 0,
-        };
+        let (floor, rewrites) = (catalog.overlay.lock().floor, view.shape().rewrites);
         let stored =
             store.get(PROGRESS_KEY)?.map(|bytes| codec::decode::<Progress>(&bytes)).transpose()?;
-        let (progress, floor) = (stored.unwrap_or(fresh), catalog.overlay.lock().floor);
-        let mut indexer = Self { catalog: catalog.clone(), view: view.clone(), store, progress };
-        let shape = view.shape();
-        let is_sound = (progress.layout, progress.log_id) == (fresh.layout, fresh.log_id)
-            // Compaction may have taken out deletions that a store from before it has not seen.
-            && (stored.is_none() || (shape.whole_from..=floor).contains(&progress.end))
-            && indexer.checksum_before(progress.end)? == progress.last_checksum;
-        if !is_sound {
-            return Err(Trouble::Store("it does not match the log".to_owned()));
-        }
+        let progress = match stored {
+            None => Progress { mark: Mark::at(view, 1)?, pairs: 0 },
+            Some(stored) if stored.mark.leads_to(view, floor)? => stored,
+            Some(_) => return Err(Trouble::Store("it does not match the log".to_owned())),
+        };
+        let (catalog, view) = (catalog.clone(), view.clone());
+        let mut indexer = Self { catalog, view, store, progress, outline: None };
         indexer.catch_up(floor)?;
         let ids = indexer.survey()?;
-        if view.shape().rewrites != shape.rewrites {
+        if indexer.view.shape().rewrites != rewrites {
             return Err(Trouble::Store("the log was compacted meanwhile".to_owned()));
         }
-        catalog.overlay.lock().learn_ids(ids);
-        catalog.condition.send_replace(Condition::Ready(indexer.store.clone()));
+        indexer.offer_store(ids);
         Ok(indexer)
     }
 
-    /// Reads the whole store, since sled can lose pairs without a word, and collects its ids.
-    fn survey(&self) -> Result<IdFilter, Trouble> {
-        let expected = self.progress.pairs.saturating_add((self.progress.end > 1).into());
-        let room = self.progress.pairs.min(MOST_IDS_AHEAD) as usize;
-        let (mut ids, mut pairs) = (IdFilter::with_room_for(room), 0);
+    /// Reads the whole store, since sled can lose pairs without a word. It collects the ids, and
+    /// writes the outline afresh.
+    fn survey(&mut self) -> Result<NameFilter, Trouble> {
+        let Progress { mark, pairs: expected } = self.progress;
+        let (mut ids, mut pairs) = (NameFilter::with_room_for(expected), 0);
+        let mut outline = self.store.folder().map(Outline::begin);
         self.store.scan(&mut |key| {
             pairs += 1;
-            facts::id_in(key).into_iter().for_each(|id| ids.add(id));
+            let id = facts::id_in(key).inspect(|id| ids.add(*id));
+            if let Some((outline, name)) = outline.as_mut().zip(id.or(facts::stream_in(key))) {
+                outline.add(name);
+            }
         })?;
-        if pairs == expected {
-            Ok(ids)
-        } else {
-            Err(Trouble::Store("it lacks keys, or has strange ones".to_owned()))
+        if pairs != expected.saturating_add((mark.end > 1).into()) {
+            return Err(Trouble::Store("it lacks keys, or has strange ones".to_owned()));
         }
+        outline.iter_mut().for_each(|outline| outline.reach(&mark));
+        self.outline = outline.map(|outline| (outline, mark.end));
+        Ok(ids)
     }
 
-    fn checksum_before(&self, end: Seq) -> Result<u32> {
-        match (end > 1).then(|| self.view.reader().read(end - 1).map(|stored| stored.checksum)) {
-            None | Some(Err(Error::Deleted)) => Ok(0),
-            Some(checksum) => checksum,
-        }
+    fn offer_store(&self, ids: NameFilter) {
+        self.catalog.overlay.lock().learn_ids(ids);
+        self.catalog.condition.send_replace(Condition::Ready(self.store.clone()));
     }
 
     fn catch_up(&mut self, floor: Seq) -> Result<(), Trouble> {
         let (mut reader, mut span, mut changes) =
-            (self.view.reader(), self.progress.end..floor, Vec::new());
+            (self.view.reader(), self.progress.mark.end..floor, Vec::new());
         while let Some(seq) = reader.next_in(&mut span)? {
             let record = Record::read(&mut reader, seq)?;
             // What a deleted run had in the index is looked up in the store.
             let needs_store = matches!(record.body, Body::Deletion(Deletion::Runs(_)));
-            if needs_store || seq - self.progress.end >= 4 * RECORDS_PER_ROUND as u64 {
+            if needs_store || seq - self.progress.mark.end >= 4 * RECORDS_PER_ROUND as u64 {
                 self.put(std::mem::take(&mut changes), seq)?;
                 if self.catalog.overlay.lock().stopping {
                     return Err(Error::ShutDown.into());
@@ -131,18 +140,12 @@ impl Indexer {
             }
             changes.extend(self.changes_of(seq, record)?);
         }
-        if self.progress.end < floor { self.put(changes, floor) } else { Ok(()) }
+        if self.progress.mark.end < floor { self.put(changes, floor) } else { Ok(()) }
     }
 
     fn changes_of(&self, seq: Seq, record: Record) -> Result<Vec<Change>, Trouble> {
         let mut changes = Vec::new();
         match record.body {
-            Body::Stream { stream, .. } => changes.push(facts::event_addition(&stream, seq)),
-            Body::Run(mut run) => {
-                if let Some(Entry::Closed(closing)) = run.entries.pop() {
-                    changes = Finished::new(run.key, seq, record.at, *closing).additions();
-                }
-            }
             Body::Deletion(Deletion::Events { stream, positions }) => {
                 changes.extend(
                     positions.into_iter().map(|position| facts::event_removal(&stream, position)),
@@ -155,7 +158,7 @@ impl Indexer {
                     }
                 }
             }
-            Body::Schedule(_) | Body::Checkpoint(_) | Body::Pace(_) | Body::LastDeletion(_) => {}
+            _ => changes.extend(Fact::added_by(seq, record).iter().flat_map(Fact::changes)),
         }
         Ok(changes)
     }
@@ -164,20 +167,21 @@ impl Indexer {
     pub fn move_to(&mut self, copy: Arc<dyn Store>) -> Result<(), Trouble> {
         self.store = copy;
         let ids = self.survey()?;
-        self.catalog.overlay.lock().learn_ids(ids);
-        self.catalog.condition.send_replace(Condition::Ready(self.store.clone()));
+        self.offer_store(ids);
         Ok(())
     }
 
     /// How many durable records the store lacks.
     pub fn lag(&self) -> u64 {
-        self.view.next_seq() - self.progress.end
+        self.view.next_seq() - self.progress.mark.end
     }
 
     /// Moves the oldest durable part of the overlay into the store. False if there was none.
     pub fn take_round(&mut self) -> Result<bool, Trouble> {
-        let (records, end) = self.catalog.overlay.lock().oldest(self.view.next_seq());
-        if end == self.progress.end {
+        let durable_end = self.view.next_seq();
+        self.extend_outline(durable_end)?;
+        let (records, end) = self.catalog.overlay.lock().oldest(durable_end);
+        if end == self.progress.mark.end {
             return Ok(false);
         }
         self.put(records.iter().flat_map(|fact| fact.changes()).collect(), end)?;
@@ -186,9 +190,19 @@ impl Indexer {
         Ok(true)
     }
 
+    fn extend_outline(&mut self, durable_end: Seq) -> Result<()> {
+        if let Some((outline, end)) = self.outline.as_mut().filter(|(_, end)| *end < durable_end) {
+            let facts = self.catalog.overlay.lock().facts_in(*end..durable_end);
+            facts.iter().filter_map(|fact| fact.added_name()).for_each(|name| outline.add(name));
+            outline.reach(&Mark::at(&self.view, durable_end)?);
+            *end = durable_end;
+        }
+        Ok(())
+    }
+
     fn put(&mut self, mut changes: Vec<Change>, end: Seq) -> Result<(), Trouble> {
-        let (last_checksum, pairs) = (self.checksum_before(end)?, self.pairs_after(&changes)?);
-        self.progress = Progress { end, last_checksum, pairs, ..self.progress };
+        self.progress =
+            Progress { mark: Mark::at(&self.view, end)?, pairs: self.pairs_after(&changes)? };
         let mut value = Vec::new();
         codec::encode(&self.progress, &mut value);
         changes.push((PROGRESS_KEY.to_vec(), Some(value)));

@@ -5,14 +5,16 @@
 
 mod catalog;
 mod facts;
-mod id_filter;
 mod indexer;
+mod mark;
+mod name_filter;
+mod outline;
 mod overlay;
 mod page;
 mod sled_store;
 mod store;
 mod upkeep;
 
-pub(crate) use catalog::{Catalog, Unavailable};
+pub(crate) use catalog::{Catalog, Stage, Unavailable};
 pub(crate) use facts::Finished;
 pub(crate) use upkeep::{Indexing, wipe_index};

@@ -3,7 +3,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::facts::Fact;
-use super::id_filter::IdFilter;
+use super::name_filter::{NameFilter, NameHash};
 use super::store::Order;
 use crate::log::Seq;
 
@@ -19,7 +19,7 @@ pub(super) struct Overlay {
     values: BTreeMap<Vec<u8>, (Seq, Option<Vec<u8>>)>,
     spelled_out: usize,
     /// The ids here and in the store, once the store has been read.
-    ids: Option<IdFilter>,
+    ids: Option<NameFilter>,
     /// Records before this one are the store's business.
     pub floor: Seq,
     /// The indexer is asked to bring `floor` this far at once.
@@ -42,14 +42,14 @@ impl Overlay {
     }
 
     /// Takes a filter of the ids of all runs that finished before the floor.
-    pub fn learn_ids(&mut self, mut ids: IdFilter) {
+    pub fn learn_ids(&mut self, mut ids: NameFilter) {
         self.records.iter().filter_map(|(_, fact)| fact.added_id()).for_each(|id| ids.add(id));
         self.ids = Some(ids);
     }
 
     /// Whether it is certain that no finished run has this id.
-    pub fn rules_out(&self, id: &str) -> bool {
-        self.ids.as_ref().is_some_and(|ids| !ids.may_hold(id.as_bytes()))
+    pub fn rules_out(&self, id: NameHash) -> bool {
+        self.ids.as_ref().is_some_and(|ids| !ids.may_hold(id))
     }
 
     fn spell_out(&mut self) {
@@ -75,8 +75,12 @@ impl Overlay {
             .records
             .get(RECORDS_PER_ROUND)
             .map_or(durable_end, |(seq, _)| durable_end.min(*seq));
-        let records = self.records.iter().take_while(|(seq, _)| *seq < end);
-        (records.map(|(_, fact)| fact.clone()).collect(), end)
+        (self.facts_in(0..end), end)
+    }
+
+    pub fn facts_in(&self, span: Range<Seq>) -> Vec<Arc<Fact>> {
+        let place = |of| self.records.partition_point(|(seq, _)| *seq < of);
+        self.records.range(place(span.start)..place(span.end)).map(|(_, it)| it.clone()).collect()
     }
 
     /// The first `limit` keys that it adds to a range, and those that it removes up to there.

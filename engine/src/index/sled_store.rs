@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::page::{self, key_at, place_of};
@@ -13,7 +13,10 @@ use crate::fs::{FileSystem, OsFs};
 
 const PAGES_PER_COLLECTION: usize = 32;
 
-pub(super) struct SledStore(sled::Db);
+pub(super) struct SledStore {
+    db: sled::Db,
+    dir: PathBuf,
+}
 
 impl SledStore {
     const CACHE_BYTES: u64 = 16 << 20;
@@ -32,7 +35,7 @@ impl SledStore {
             std::thread::sleep(Duration::from_millis(5));
             outcome = open();
         }
-        outcome.map(Self)
+        outcome.map(|db| Self { db, dir: dir.to_owned() })
     }
 
     /// sled's files keep what has been removed. A copy holds only what is left.
@@ -40,11 +43,11 @@ impl SledStore {
         Self::wipe(dir)?;
         let copy = Self::open(dir)?;
         guarded(|| {
-            for pair in &*self.0 {
+            for pair in &*self.db {
                 let (key, value) = pair?;
-                copy.0.insert(&*key, &*value)?;
+                copy.db.insert(&*key, &*value)?;
             }
-            copy.0.flush()
+            copy.db.flush()
         })?;
         Ok(copy)
     }
@@ -83,13 +86,13 @@ fn guarded<T>(call: impl FnOnce() -> sled::Result<T>) -> StoreResult<T> {
 impl Store for SledStore {
     fn get(&self, key: &[u8]) -> StoreResult<Option<Vec<u8>>> {
         let (page, slot) = place_of(key);
-        let bytes = guarded(|| self.0.get(page))?.unwrap_or_default();
+        let bytes = guarded(|| self.db.get(page))?.unwrap_or_default();
         Ok(page::decode(&bytes)?.get(&slot).map(|value| value.to_vec()))
     }
 
     fn keys(&self, range: Range<Vec<u8>>, order: Order, limit: usize) -> StoreResult<Vec<Vec<u8>>> {
         let mut pages =
-            guarded(|| Ok(self.0.range(place_of(&range.start).0..=place_of(&range.end).0)))?;
+            guarded(|| Ok(self.db.range(place_of(&range.start).0..=place_of(&range.end).0)))?;
         let (mut keys, is_ascending) = (Vec::new(), order == Order::Ascending);
         while keys.len() < limit
             && let Some((page, bytes)) =
@@ -110,7 +113,7 @@ impl Store for SledStore {
         for of_page in changes.chunk_by(|(one, _), (other, _)| place_of(one).0 == place_of(other).0)
         {
             let key = place_of(&of_page[0].0).0;
-            let stored = guarded(|| self.0.get(key))?.unwrap_or_default();
+            let stored = guarded(|| self.db.get(key))?.unwrap_or_default();
             let mut page = page::decode(&stored)?;
             for (key, value) in of_page {
                 match value {
@@ -125,18 +128,22 @@ impl Store for SledStore {
             }
             pages += 1;
         }
-        guarded(|| self.0.apply_batch(batch))?;
+        guarded(|| self.db.apply_batch(batch))?;
         // sled frees what it has replaced only as it is called again, which a lone batch does too seldom.
         (0..pages.div_ceil(PAGES_PER_COLLECTION)).for_each(|_| crossbeam_epoch::pin().flush());
         Ok(())
     }
 
     fn scan(&self, visit: &mut dyn FnMut(&[u8])) -> StoreResult<()> {
-        let mut pages = guarded(|| Ok(self.0.iter()))?;
+        let mut pages = guarded(|| Ok(self.db.iter()))?;
         while let Some((page, bytes)) = guarded(|| pages.next().transpose())? {
             page::decode(&bytes)?.into_keys().for_each(|slot| visit(&key_at(&page, slot)));
         }
         Ok(())
+    }
+
+    fn folder(&self) -> Option<&Path> {
+        Some(&self.dir)
     }
 }
 

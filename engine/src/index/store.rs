@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::path::Path;
 
 use parking_lot::RwLock;
 
@@ -24,6 +25,11 @@ pub(super) trait Store: Send + Sync {
     fn put(&self, changes: Vec<Change>) -> StoreResult<()>;
     /// Reads every pair, and shows its key to `visit`.
     fn scan(&self, visit: &mut dyn FnMut(&[u8])) -> StoreResult<()>;
+
+    /// Where its files are, if it has any.
+    fn folder(&self) -> Option<&Path> {
+        None
+    }
 }
 
 pub(super) fn first_in<T>(

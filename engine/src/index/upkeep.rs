@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use super::catalog::{Catalog, Condition};
-use super::indexer::{Indexer, Trouble};
+use super::catalog::{Catalog, Condition, Stage};
+use super::indexer::{Indexer, Trouble, offer_outline};
 use super::sled_store::SledStore;
 use super::store::MemoryStore;
 use crate::error::{Error, IoContext, Result};
@@ -35,6 +35,8 @@ fn give_way() {
 fn follow(catalog: &Arc<Catalog>, view: &View, rebuilds: &mut u32) -> Result<(), Trouble> {
     let (dir, horizon) = sled_dir(view);
     SledStore::wipe_others(&dir)?;
+    // If the log cannot be read, the store's own catching up says so.
+    _ = offer_outline(catalog, view, &dir);
     let mut sled = Arc::new(SledStore::open(&dir)?);
     catalog.overlay.lock().erased_before = horizon;
     let (mut indexer, mut moved) = (Indexer::start(catalog, view, sled.clone())?, true);
@@ -47,7 +49,7 @@ fn follow(catalog: &Arc<Catalog>, view: &View, rebuilds: &mut u32) -> Result<(),
         }
         let stopping = overlay.stopping;
         drop(overlay);
-        if catalog.is_building() {
+        if catalog.stage() != Stage::Whole {
             return Err(Trouble::Store("a read failed".to_owned()));
         }
         if is_outdated {

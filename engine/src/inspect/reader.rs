@@ -24,6 +24,22 @@ const RECORDS_BETWEEN_REPORTS: u64 = 4096;
 /// A log as it was when it was opened or last refreshed. Opening reads every record once.
 ///
 /// A run that is deleted and compacted away meanwhile gives [`Error::Deleted`].
+///
+/// ```
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let folder = tempfile::tempdir()?;
+/// # let engine = cairnflow_engine::Engine::builder().workflow("echo", async |_, number: u32| Ok(number)).open(&folder).await?;
+/// # engine.start::<_, u32>("echo", &1).id("order-1").await?.result().await?;
+/// use cairnflow_engine::inspect::LogReader;
+///
+/// let log = LogReader::open(&folder)?;
+/// let run = log.find("order-1")?;
+/// assert!(run.status.is_finished());
+/// for item in log.history(&run)?.entries() {
+///     println!("{}: {:?}", item.at, item.entry);
+/// }
+/// # Ok(engine.shutdown().await?) }
+/// ```
 pub struct LogReader {
     snapshot: Snapshot,
     fold: Fold,
@@ -102,6 +118,7 @@ impl LogReader {
     }
 
     /// Opens it, and meanwhile tells `progress` how many positions it has read, and of how many.
+    #[doc(hidden)]
     pub fn open_with_progress(
         folder: impl AsRef<Path>,
         progress: impl FnMut(u64, u64),
@@ -180,6 +197,7 @@ impl LogReader {
     }
 
     /// Whether all of the run's entries are [confirmed](LogReader::is_confirmed).
+    #[doc(hidden)]
     pub fn is_run_confirmed(&self, run: &RunInfo) -> bool {
         self.stored(run).is_ok_and(|run| run.head() < self.snapshot.first_unconfirmed)
     }

@@ -119,10 +119,12 @@ impl Remains {
             let header =
                 SegmentHeader { log_id: self.log_id, segment_id: part.id, first_seq: walk.next };
             let torn_from = match following {
-                None if is_readable => last_batch_after(&bytes, 0, &header)
-                    .unwrap_or(0)
-                    .max(part.synced_bytes.try_into().unwrap_or(usize::MAX)),
-                _ => usize::MAX,
+                None if is_readable => Some(
+                    last_batch_after(&bytes, 0, &header)
+                        .unwrap_or(0)
+                        .max(part.synced_bytes.try_into().unwrap_or(usize::MAX)),
+                ),
+                _ => None,
             };
             // With no manifest, the next file may be an original that this copy stands for.
             let end = following
@@ -192,8 +194,8 @@ struct Source<'a> {
     bytes: &'a [u8],
     file: &'a PathBuf,
     header: SegmentHeader,
-    /// A fault from this offset on is a torn tail.
-    torn_from: usize,
+    /// A fault from this offset on is a torn tail. Only the last segment can have one.
+    torn_from: Option<usize>,
     /// No record of it has this position or a later one.
     end: Seq,
 }
@@ -240,7 +242,7 @@ impl Walk<'_> {
                 .as_ref()
                 .filter(is_affordable)
                 .and_then(|batch| batch.body(&rest[BATCH_HEADER_BYTES..]));
-            if at >= torn_from.max(whole_until) && body.is_none() {
+            if torn_from.is_some_and(|from| at >= from.max(whole_until)) && body.is_none() {
                 return Ok(is_sealed);
             }
             if let Some(batch) = batch {
@@ -273,7 +275,7 @@ impl Walk<'_> {
             }
         }
         // Where a tail may be torn, a directory is only what a crash during rotation left.
-        if bytes.len() < torn_from && (!is_sealed || torn_from != usize::MAX) {
+        if torn_from.map_or(!is_sealed, |from| bytes.len() < from) {
             self.fault.get_or_insert_with(|| (file.clone(), bytes.len() as u64));
         }
         Ok(is_sealed)

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::real_folder;
 use crate::error::{Error, Result};
-use crate::history::record::{Header, RunKey, begin_body};
+use crate::history::record::{Header, RunKey, begin_record};
 use crate::history::{Beginning, Entry, Event, Prefix, Uid, codec};
 use crate::inspect::LogReader;
 use crate::log::{Batch, Folder, Locked, SEGMENT_BYTES, Seq, Snapshot};
@@ -14,13 +14,13 @@ use crate::{Limits, Name, Subject, Timestamp};
 
 /// Does what [`RunHandle::fork`](crate::RunHandle::fork) does. The fork goes on when a worker next
 /// opens the log. While one holds it, this is [`Error::Locked`].
-pub fn fork(log: impl AsRef<Path>, run_id: &str, steps: u64, new_id: &str) -> Result<()> {
+pub fn fork(log: impl AsRef<Path>, run_id: &str, step: u64, new_id: &str) -> Result<()> {
     let (folder, new_id) = (real_folder(log.as_ref())?, Name::from(new_id));
     Limits::new().check_id("run id", &new_id)?;
     // Locking would make a new log of any other folder.
     Snapshot::take(&folder)?;
     append(&folder, |log, batch| {
-        let prefix = Prefix::of(&log.history(&log.find(run_id)?)?, steps)?;
+        let prefix = Prefix::of(&log.history(&log.find(run_id)?)?, step)?;
         if log.find(&new_id).is_ok() {
             return Err(Error::already_exists(Subject::Run, &new_id));
         }
@@ -69,9 +69,9 @@ pub(super) struct RunWriter(Option<(RunKey, Seq)>);
 
 impl RunWriter {
     pub fn record(&mut self, batch: &mut Batch, at: Timestamp, entries: &[Entry]) {
-        let seq = batch.begin_record();
+        let seq = batch.next_seq();
         let (key, head) = self.0.unwrap_or((seq, seq));
-        begin_body(at, &Header::Run { to_first: seq - key, to_previous: seq - head }, batch.body());
+        begin_record(batch, at, &Header::Run { to_first: seq - key, to_previous: seq - head });
         entries.iter().for_each(|entry| codec::encode(entry, batch.body()));
         self.0 = Some((key, seq));
     }

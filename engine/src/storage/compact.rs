@@ -6,14 +6,12 @@ use serde::Serialize;
 
 use super::{Garbage, real_folder};
 use crate::error::Result;
-use crate::history::codec;
+use crate::history::checkpoint;
 use crate::history::fold::Fold;
-use crate::history::record::{Header, PaceMark, begin_body};
+use crate::history::record::PaceMark;
 use crate::index::wipe_index;
 use crate::log::{Batch, Locked, Rewrite, SEGMENT_BYTES, Seq, Snapshot, Writer};
-use crate::schedule::ScheduleChange;
 
-const STATES_PER_RECORD: usize = 256;
 const FULL_BATCH_BYTES: usize = 4 << 20;
 
 /// What a compaction did.
@@ -59,27 +57,17 @@ pub fn compact(log: impl AsRef<Path>) -> Result<Compacted> {
 
 fn write_checkpoint(writer: &mut Writer, fold: Fold, first: Seq) -> Result<()> {
     let (mut batch, at) = (Batch::new(first), fold.last_at.unwrap_or_default());
-    let schedules = fold.schedules.into_values().map(|(schedule, progress)| {
-        Header::Schedule(ScheduleChange::Set(Box::new(schedule), progress))
-    });
-    let paces = fold
-        .paces
-        .into_iter()
-        .map(|((work, queue), started_at)| Header::Pace(PaceMark { work, queue, started_at }));
-    for header in schedules.chain(paces).chain([Header::LastDeletion(fold.last_deletion)]) {
-        batch.begin_record();
-        begin_body(at, &header, batch.body());
-    }
-    for (index, state) in fold.runs.iter().enumerate() {
+    let paces = fold.paces.into_iter();
+    let paces = paces.map(|((work, queue), started_at)| PaceMark { work, queue, started_at });
+    checkpoint::begin(&mut batch, at, fold.schedules.values(), paces, fold.last_deletion);
+    let mut resume_at = Some(0);
+    while let Some(key) = resume_at {
         if batch.size() > FULL_BATCH_BYTES {
             writer.commit(&mut batch)?;
             batch.reset(batch.next_seq());
         }
-        if index % STATES_PER_RECORD == 0 || batch.is_empty() {
-            batch.begin_record();
-            begin_body(at, &Header::Checkpoint, batch.body());
-        }
-        codec::encode(&state, batch.body());
+        let runs = fold.runs.range(key..).map(|(key, state)| (*key, &**state));
+        resume_at = checkpoint::add_runs(&mut batch, at, runs);
     }
     batch.checkpoint = Some(first);
     writer.commit(&mut batch)

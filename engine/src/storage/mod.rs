@@ -56,6 +56,7 @@ pub fn salvage(log: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<Salvaged> 
 }
 
 /// Like [`salvage()`], on another file system.
+#[doc(hidden)]
 pub fn salvage_on(
     fs: impl FileSystem,
     log: impl AsRef<Path>,

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::{AffectedRun, Harm, Salvaged};
 use crate::history::ops::Op;
-use crate::history::record::{Body, Deletion, Header, Record, RunKey, RunRecord, begin_body};
+use crate::history::record::{Body, Deletion, Header, Record, RunKey, RunRecord, begin_record};
 use crate::history::state::RunState;
 use crate::history::{
     Entry, Event, HistoryEntry, Note, OpId, Outcome, ParkReason, Status, codec, outcome_in,
@@ -202,19 +202,18 @@ impl Triage {
                     .collect(),
             };
             if !entries.is_empty() {
-                let seq = batch.begin_record();
-                begin_body(
+                let seq = batch.next_seq();
+                begin_record(
+                    batch,
                     self.last_at,
                     &Header::Run { to_first: seq - key, to_previous: seq - run.state.head },
-                    batch.body(),
                 );
                 entries.iter().for_each(|entry| codec::encode(entry, batch.body()));
                 if run.is_deleted {
-                    batch.begin_record();
-                    begin_body(
+                    begin_record(
+                        batch,
                         self.last_at,
                         &Header::Deletion(Deletion::Runs(vec![(key, seq)])),
-                        batch.body(),
                     );
                 }
             }

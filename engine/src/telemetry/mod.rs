@@ -1,7 +1,7 @@
 //! Spans through `tracing`, and measurements through `metrics`.
 //!
 //! A run outlives processes, so its place in a trace is recorded with it. `tracing` has no notion
-//! of such a place: a [`Tracer`], like the one in `cairnflow-telemetry`, supplies it.
+//! of such a place: `cairnflow-telemetry` supplies it.
 
 mod context;
 mod quiet;

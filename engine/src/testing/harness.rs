@@ -26,9 +26,9 @@ const ORIGIN: Timestamp = Timestamp::from_millis(1_893_456_000_000);
 /// const NAP: Workflow<(), ()> = Workflow::new("nap");
 ///
 /// let app = || Engine::builder().workflow(NAP, async |ctx: Context, ()| ctx.sleep(days(30)).await);
-/// let harness = Harness::start(app()).await?;
+/// let harness = Harness::open(app()).await?;
 /// harness.start(NAP, &()).id("nap").await?;
-/// harness.crash(app()).await?.run("nap").returning::<()>().result().await
+/// harness.crash(app()).await?.attach("nap").returning::<()>().result().await
 /// # }
 /// ```
 pub struct Harness {
@@ -43,17 +43,17 @@ impl Harness {
     pub const FOLDER: &'static str = "/log";
 
     /// Opens an engine on an empty log.
-    pub async fn start(builder: Builder) -> Result<Self> {
+    pub async fn open(builder: Builder) -> Result<Self> {
         Self::with_stress(builder, Stress::None).await
     }
 
-    /// Like [`Harness::start`], but after every step the workflow is dropped, and is rebuilt from
+    /// Like [`Harness::open`], but after every step the workflow is dropped, and is rebuilt from
     /// its history when it is next needed. Code that is not deterministic gets parked.
     pub async fn replaying_every_step(builder: Builder) -> Result<Self> {
         Self::with_stress(builder, Stress::ReplayEveryStep).await
     }
 
-    /// Like [`Harness::start`], but once each step is durable the worker forgets all that it knows
+    /// Like [`Harness::open`], but once each step is durable the worker forgets all that it knows
     /// and recovers from the log. Running activities are cut off and run again. Calls and handles
     /// carry on, as those of a client in another process would.
     pub async fn crashing_every_step(builder: Builder) -> Result<Self> {
@@ -67,10 +67,10 @@ impl Harness {
                 "the harness needs #[tokio::test(start_paused = true)]",
             ));
         }
-        Self::open(builder, SimDisk::new(0), TokioClock::starting_at(ORIGIN), stress).await
+        Self::open_on(builder, SimDisk::new(0), TokioClock::starting_at(ORIGIN), stress).await
     }
 
-    async fn open(
+    async fn open_on(
         builder: Builder,
         disk: SimDisk,
         clock: TokioClock,
@@ -92,14 +92,14 @@ impl Harness {
         let disk = disk.cut_power();
         drop(engine);
         tokio::time::sleep(downtime).await;
-        Self::open(builder, disk, clock, stress).await
+        Self::open_on(builder, disk, clock, stress).await
     }
 
     /// Shuts down in good order, and opens the log again with the given code.
     pub async fn restart(self, builder: Builder) -> Result<Self> {
         let Self { engine, disk, clock, stress } = self;
         engine.shutdown().await?;
-        Self::open(builder, disk, clock, stress).await
+        Self::open_on(builder, disk, clock, stress).await
     }
 
     /// Lets `duration` pass, with all that comes due in it.

@@ -7,19 +7,32 @@ use crate::{Error, Name, Workflows};
 /// Why a replay check did not pass.
 #[derive(Debug, Clone, thiserror::Error)]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "each message says what its fields are")]
 pub enum ReplayError {
+    /// The code no longer does what a run's history says.
     #[error("the run {run_id:?} does not replay: {reason}")]
     #[non_exhaustive]
-    Mismatched { run_id: Name, reason: ParkReason },
+    Mismatched {
+        /// The run.
+        run_id: Name,
+        /// Why.
+        reason: ParkReason,
+    },
 
+    /// There is no code for a run.
     #[error("the run {run_id:?} was not checked: there is no workflow {workflow:?} in the set")]
     #[non_exhaustive]
-    NotChecked { run_id: Name, workflow: Name },
+    NotChecked {
+        /// The run.
+        run_id: Name,
+        /// Its workflow.
+        workflow: Name,
+    },
 
+    /// There are no runs, so the check would prove nothing.
     #[error("the log has no runs to check")]
     Empty,
 
+    /// The log or the history cannot be read.
     #[error(transparent)]
     Unreadable(#[from] Error),
 }

@@ -35,7 +35,7 @@ impl Core {
             return;
         }
         while let Some((ticket, slot)) = self.agenda.activities.next(self.now) {
-            self.record_pace(Work::Activities, Some(&slot));
+            self.record_pace(Work::Activities, &slot);
             self.start_attempt(ticket.run, ticket.op, slot);
         }
     }

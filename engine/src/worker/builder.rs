@@ -19,6 +19,25 @@ use crate::{Activities, Activity, ActivityContext, Failure, Limits, Name, Signal
 
 /// Sets up an [`Engine`]. Everything is registered before it opens, so no recovered run can meet a
 /// half-registered worker. A mistake, such as a name given twice, is reported by opening.
+///
+/// ```
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let folder = tempfile::tempdir()?;
+/// use cairnflow_engine::time::days;
+/// use cairnflow_engine::{Context, Engine, Queue};
+///
+/// let engine = Engine::builder()
+///     .workflow("greet", async |ctx: Context, name: String| {
+///         ctx.activity::<_, usize>("send", &name).queue("mail").await
+///     })
+///     .activity("send", async |_, name: String| Ok(name.len()))
+///     .queue(Queue::new("mail").concurrency(4))
+///     .retention(days(30))
+///     .open(&folder)
+///     .await?;
+/// assert_eq!(engine.start::<_, usize>("greet", &"ada").await?.result().await?, 3);
+/// # Ok(engine.shutdown().await?) }
+/// ```
 #[derive(Default)]
 #[must_use = "a builder does nothing until it is opened"]
 pub struct Builder {

@@ -7,7 +7,8 @@ use std::sync::atomic::Ordering;
 
 use super::core::Core;
 use super::link::Reply;
-use crate::history::record::{Header, RunKey, Work};
+use crate::history::checkpoint;
+use crate::history::record::{RunKey, Work};
 use crate::log::Seq;
 
 /// A checkpoint is due once the log has grown by this many times the size of the last one, which
@@ -67,12 +68,8 @@ impl Core {
             return;
         };
         let before = self.journal.written_bytes();
-        self.journal.begin(self.now, &Header::Checkpoint);
-        let last_added = self
-            .runs
-            .within(keys.clone())
-            .find(|(key, run)| !self.journal.add_item(&(key, &run.state)));
-        let resume_at = last_added.map(|(key, _)| key + 1);
+        let runs = self.runs.within(keys.clone()).map(|(key, run)| (key, &run.state));
+        let resume_at = checkpoint::add_runs(self.journal.batch(), self.now, runs);
         self.checkpointer.last_size += self.journal.written_bytes() - before;
         match resume_at {
             Some(key) => self.checkpointer.writing = Some((first, key..keys.end)),
@@ -99,12 +96,15 @@ impl Core {
             return;
         }
         let (first, began_at_bytes) = (self.journal.cut(), self.journal.written_bytes());
-        self.record_all_schedules();
-        self.record_pace(Work::Activities, None);
-        self.record_pace(Work::Runs, None);
-        if let last @ 1.. = self.link.last_deletion.load(Ordering::SeqCst) {
-            self.journal.begin(self.now, &Header::LastDeletion(last));
-        }
+        let paces = [Work::Activities, Work::Runs]
+            .map(|work| Vec::from_iter(self.agenda.gates(work).pace_marks(work, None)));
+        checkpoint::begin(
+            self.journal.batch(),
+            self.now,
+            self.schedules.all(),
+            paces.into_iter().flatten(),
+            self.link.last_deletion.load(Ordering::SeqCst),
+        );
         let last_size = self.journal.written_bytes() - began_at_bytes;
         self.checkpointer = Checkpointer {
             writing: Some((first, 0..first)),

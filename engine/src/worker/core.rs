@@ -26,6 +26,7 @@ use crate::history::ops::Due;
 use crate::history::record::{Header, RunKey, Work};
 use crate::history::state::RunState;
 use crate::history::{Command, Entry, Event, Note, Outcome, Status};
+use crate::index::Stage;
 use crate::random::Random;
 use crate::{Failure, Timeout, Timestamp};
 
@@ -50,7 +51,7 @@ pub(super) struct Core {
     /// Resident runs with an event to decide.
     pub ready: VecDeque<RunKey>,
     /// Runs whose next step needs the index, which is being built.
-    pub awaiting_index: Vec<RunKey>,
+    pub awaiting_index: Option<(Stage, Vec<RunKey>)>,
     pub attempts: Attempts,
     pub isolation: Isolation,
     pub cache: Cache,
@@ -149,8 +150,8 @@ impl Core {
     }
 
     /// Records the last start of the slot's queue, or of every queue, if its rate is slow.
-    pub fn record_pace(&mut self, work: Work, slot: Option<&Slot>) {
-        for mark in self.agenda.gates(work).pace_marks(work, slot) {
+    pub fn record_pace(&mut self, work: Work, slot: &Slot) {
+        for mark in self.agenda.gates(work).pace_marks(work, Some(slot)) {
             self.journal.begin(self.now, &Header::Pace(mark));
         }
     }
@@ -184,10 +185,10 @@ impl Core {
             }
             self.work(STEPS_PER_INPUT);
         }
-        if !self.awaiting_index.is_empty() && !self.link.catalog.is_building() {
-            std::mem::take(&mut self.awaiting_index)
-                .into_iter()
-                .for_each(|key| self.request_load(key));
+        if let Some((_, keys)) =
+            self.awaiting_index.take_if(|(stage, _)| *stage != self.link.catalog.stage())
+        {
+            keys.into_iter().for_each(|key| self.request_load(key));
         }
         self.run_schedules();
         self.work(STEPS_PER_TURN);
@@ -241,7 +242,7 @@ impl Core {
 
     /// When the next turn is needed, unless an input comes first.
     pub fn next_due(&self) -> Option<Timestamp> {
-        let index = (!self.awaiting_index.is_empty()).then(|| self.now + INDEX_POLL);
+        let index = self.awaiting_index.is_some().then(|| self.now + INDEX_POLL);
         let openings = [
             self.isolation.end().or(self.agenda.activities.next_opening()),
             self.agenda.runs.next_opening(),

@@ -12,7 +12,7 @@ impl Core {
     pub fn fork(&mut self, prefix: &Prefix, run_id: Name) -> Result<Option<RunRef>> {
         let is_taken = match self.finished_in_the_way(&run_id, IdReuse::Reject) {
             Ok(finished) => finished.is_some() || self.runs.key_of(&run_id).is_some(),
-            Err(Unavailable::NotYet) => return Ok(None),
+            Err(Unavailable::NotYet(_)) => return Ok(None),
             Err(Unavailable::Failed(error)) => return Err(error),
         };
         if is_taken {

@@ -2,15 +2,13 @@
 
 use super::launch::Launch;
 use crate::Timestamp;
-use crate::history::record::{Header, RunKey, begin_body};
+use crate::history::record::{FULL_RECORD_BYTES, Header, RunKey, begin_record};
 use crate::history::{Entry, codec};
 use crate::log::{Batch, Seq};
 
 /// With this much waiting to be written, the core takes on nothing more.
 const FULL_BATCH_BYTES: usize = 4 << 20;
 const FULL_EFFECTS: usize = 64 * 1024;
-/// A record that is this long is not added to.
-const FULL_RECORD_BYTES: usize = 256 << 10;
 
 /// Something that must not happen until all that was recorded before it is durable.
 pub(super) enum Effect {
@@ -70,16 +68,13 @@ impl Journal {
     }
 
     pub fn begin(&mut self, at: Timestamp, header: &Header) -> Seq {
-        self.open_record = None;
-        let seq = self.batch.begin_record();
-        begin_body(at, header, self.batch.body());
-        seq
+        begin_record(self.batch(), at, header)
     }
 
-    /// Adds an item to the record that [`Journal::begin`] began. False once that is full.
-    pub fn add_item(&mut self, item: &impl serde::Serialize) -> bool {
-        codec::encode(item, self.batch.body());
-        self.batch.last_record_size() < FULL_RECORD_BYTES
+    /// The batch, for records that are no run's.
+    pub fn batch(&mut self) -> &mut Batch {
+        self.open_record = None;
+        &mut self.batch
     }
 
     /// Ends the last record, and returns the position of the next: all that is recorded from now

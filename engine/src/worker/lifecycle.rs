@@ -13,7 +13,7 @@ use crate::history::ops::Op;
 use crate::history::record::{RunKey, Work};
 use crate::history::state::RunState;
 use crate::history::{Beginning, Entry, Event, Note, Opening, Outcome, Parent, RunOptions, Status};
-use crate::index::{Finished, Unavailable};
+use crate::index::{Finished, Stage, Unavailable};
 use crate::limits::LimitExceeded;
 use crate::workflow::Machine;
 use crate::{Failure, FailureKind, IdReuse, Name, ParentClose, Payload, Subject};
@@ -32,7 +32,7 @@ pub(super) enum StartOutcome {
     Finished(Box<Finished>),
     /// A new run is allowed, unless this one has had the signal already.
     MayRepeat(Box<Finished>),
-    IndexNotReady,
+    IndexNotReady(Stage),
 }
 
 type Children = Vec<(RunKey, ParentClose)>;
@@ -76,7 +76,7 @@ impl Core {
             }
             Ok(Some(run)) => return Ok(StartOutcome::Finished(Box::new(run))),
             Ok(None) => {}
-            Err(Unavailable::NotYet) => return Ok(StartOutcome::IndexNotReady),
+            Err(Unavailable::NotYet(stage)) => return Ok(StartOutcome::IndexNotReady(stage)),
             Err(Unavailable::Failed(error)) => return Err(error),
         }
         self.check_room(&options)?;
@@ -164,7 +164,7 @@ impl Core {
         while self.journal.has_room()
             && let Some((ticket, slot)) = self.agenda.runs.next(self.now)
         {
-            self.record_pace(Work::Runs, Some(&slot));
+            self.record_pace(Work::Runs, &slot);
             self.note(ticket.run, Note::Admitted);
             if let Some(run) = self.runs.get(ticket.run) {
                 self.agenda.add_ops(ticket.run, &run.state);

@@ -138,7 +138,7 @@ impl Link {
             match self.read(move |link| question(&link.catalog)).await? {
                 Ok(answer) => return self.durable_deletion().await.map(|_| answer),
                 Err(Unavailable::Failed(error)) => return Err(error),
-                Err(Unavailable::NotYet) => self.catalog.ready().await?,
+                Err(Unavailable::NotYet(stage)) => self.catalog.left(stage).await,
             }
         }
     }

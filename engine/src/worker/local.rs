@@ -150,7 +150,10 @@ impl Backend for Local {
                 &request.signal,
             ) {
                 (StartOutcome::Open(started), _) => return Ok(started),
-                (StartOutcome::IndexNotReady, _) => self.0.catalog.ready().await.map(|()| None)?,
+                (StartOutcome::IndexNotReady(stage), _) => {
+                    self.0.catalog.left(stage).await;
+                    None
+                }
                 (StartOutcome::Finished(run), Some(signal)) => {
                     self.signal_finished(&run, signal).await.map(|()| Some(run))?
                 }
@@ -252,7 +255,7 @@ impl Backend for Local {
     async fn fork(&self, request: ForkRequest) -> Result<RunRef> {
         self.0.setup.limits.check_id("run id", &request.run_id)?;
         let history = self.history(&request.run).await?;
-        let prefix = Arc::new(self.0.read(move |_| Prefix::of(&history, request.steps)).await??);
+        let prefix = Arc::new(self.0.read(move |_| Prefix::of(&history, request.step)).await??);
         loop {
             self.0.catalog.ready().await?;
             let (prefix, run_id) = (prefix.clone(), request.run_id.clone());

@@ -9,6 +9,7 @@ use crate::history::OpId;
 use crate::history::fold::Fold;
 use crate::history::record::{PaceMark, RunKey, Work};
 use crate::options::Placement;
+use crate::small_map::SmallMap;
 use crate::{Name, Timestamp};
 
 /// Limits on the activities and runs that name this queue. Activities and runs are counted apart,
@@ -112,45 +113,9 @@ struct Gate {
     running: usize,
     waiting: u64,
     /// Tickets without a key, and the first of each key that has a slot to spare.
-    eligible: Eligible,
+    eligible: SmallMap<Ticket, Option<Name>>,
     keys: HashMap<Name, KeyLine>,
     pace: Option<Pace>,
-}
-
-/// Tickets in order, each with its key. A lone one, which usually leaves at once, needs no tree.
-#[derive(Default)]
-struct Eligible {
-    lone: Option<(Ticket, Option<Name>)>,
-    /// Empty while there is a lone one.
-    several: BTreeMap<Ticket, Option<Name>>,
-}
-
-impl Eligible {
-    fn is_empty(&self) -> bool {
-        self.lone.is_none() && self.several.is_empty()
-    }
-
-    fn first(&self) -> Option<(Ticket, Option<Name>)> {
-        let of_several =
-            || self.several.first_key_value().map(|(ticket, key)| (*ticket, key.clone()));
-        self.lone.clone().or_else(of_several)
-    }
-
-    /// Whether it is new.
-    fn insert(&mut self, ticket: Ticket, key: Option<Name>) -> bool {
-        if self.is_empty() {
-            self.lone = Some((ticket, key));
-            return true;
-        }
-        self.several.extend(self.lone.take());
-        self.several.insert(ticket, key).is_none()
-    }
-
-    /// Whether it was there.
-    fn remove(&mut self, ticket: &Ticket) -> bool {
-        self.lone.take_if(|(lone, _)| lone == ticket).is_some()
-            || self.several.remove(ticket).is_some()
-    }
 }
 
 #[derive(Default)]
@@ -212,7 +177,7 @@ impl Gates {
                 queue: queue.clone(),
                 running: 0,
                 waiting: 0,
-                eligible: Eligible::default(),
+                eligible: SmallMap::default(),
                 keys: HashMap::new(),
                 pace,
             }
@@ -240,9 +205,13 @@ impl Gates {
     pub fn enqueue(&mut self, placement: &Placement, ticket: Ticket) {
         let Some(index) = self.index_of(placement) else { return };
         let gate = &mut self.gates[index];
-        let added = match &placement.key {
+        let added = match &placement.concurrency_key {
             Some(key) => gate.change_line(key, |line| line.waiting.insert(ticket)),
-            None => gate.eligible.insert(ticket, None),
+            None => {
+                let is_new = gate.eligible.get(ticket).is_none();
+                gate.eligible.insert(ticket, None);
+                is_new
+            }
         };
         gate.waiting += u64::from(added);
     }
@@ -250,22 +219,22 @@ impl Gates {
     /// Does nothing if the ticket is not in the queue.
     pub fn withdraw(&mut self, placement: &Placement, ticket: Ticket) {
         if let Some(index) = self.index_of(placement) {
-            self.gates[index].withdraw(placement.key.as_ref(), ticket);
+            self.gates[index].withdraw(placement.concurrency_key.as_ref(), ticket);
         }
     }
 
     /// Takes a slot whatever the limits say, for work that is under way already.
     pub fn occupy(&mut self, placement: &Placement) -> Option<Slot> {
         let gate = self.index_of(placement)?;
-        self.gates[gate].occupy(placement.key.as_ref());
-        Some(Slot { gate, key: placement.key.clone() })
+        self.gates[gate].occupy(placement.concurrency_key.as_ref());
+        Some(Slot { gate, key: placement.concurrency_key.clone() })
     }
 
     /// Takes a slot out of turn, if the limits on concurrency leave one.
     pub fn occupy_within_limits(&mut self, placement: &Placement) -> Option<Slot> {
         let gate = &self.gates[self.index_of(placement)?];
         let of_key = placement
-            .key
+            .concurrency_key
             .as_ref()
             .and_then(|key| gate.keys.get(key))
             .map_or(0, |line| line.running);
@@ -296,7 +265,7 @@ impl Gates {
     /// Releases the slot that work with this placement holds.
     pub fn release_placed(&mut self, placement: &Placement) {
         if let Some(gate) = self.index_of(placement) {
-            self.release(Slot { gate, key: placement.key.clone() });
+            self.release(Slot { gate, key: placement.concurrency_key.clone() });
         }
     }
 
@@ -310,7 +279,8 @@ impl Gates {
             if !gate.pace.as_mut().is_none_or(|pace| pace.admit(now)) {
                 return None;
             }
-            let (ticket, key) = gate.eligible.first()?;
+            let (ticket, key) =
+                gate.eligible.iter().next().map(|(ticket, key)| (ticket, key.clone()))?;
             gate.withdraw(key.as_ref(), ticket);
             gate.occupy(key.as_ref());
             Some((ticket, Slot { gate: index, key }))
@@ -336,7 +306,7 @@ impl Gate {
     fn withdraw(&mut self, key: Option<&Name>, ticket: Ticket) {
         let removed = match key {
             Some(key) => self.change_line(key, |line| line.waiting.remove(&ticket)),
-            None => self.eligible.remove(&ticket),
+            None => self.eligible.remove(ticket).is_some(),
         };
         self.waiting -= u64::from(removed);
     }
@@ -350,12 +320,12 @@ impl Gate {
     fn change_line<T>(&mut self, key: &Name, change: impl FnOnce(&mut KeyLine) -> T) -> T {
         let line = self.keys.entry(key.clone()).or_default();
         if let Some(first) = line.waiting.first() {
-            self.eligible.remove(first);
+            self.eligible.remove(*first);
         }
         let result = change(line);
         match line.waiting.first() {
             Some(first) if line.running < self.queue.per_key => {
-                _ = self.eligible.insert(*first, Some(key.clone()))
+                self.eligible.insert(*first, Some(key.clone()))
             }
             None if line.running == 0 => drop(self.keys.remove(key)),
             _ => {}

@@ -49,7 +49,7 @@ impl Core {
             steps: 0,
             agenda,
             ready: VecDeque::new(),
-            awaiting_index: Vec::new(),
+            awaiting_index: None,
             attempts: Attempts::default(),
             isolation: Isolation::default(),
             cache: Cache::default(),

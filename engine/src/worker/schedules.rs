@@ -20,6 +20,10 @@ pub(super) struct Schedules {
 }
 
 impl Schedules {
+    pub fn all(&self) -> impl Iterator<Item = &(Schedule, ScheduleProgress)> {
+        self.by_id.values()
+    }
+
     pub fn new(recovered: BTreeMap<Name, (Schedule, ScheduleProgress)>) -> Self {
         let mut schedules = Self::default();
         recovered.into_values().for_each(|(schedule, progress)| schedules.put(schedule, progress));
@@ -145,13 +149,6 @@ impl Core {
                 self.start_pending(&schedule, &mut progress);
                 self.store_progress(schedule, progress);
             }
-        }
-    }
-
-    pub fn record_all_schedules(&mut self) {
-        for (schedule, progress) in self.schedules.by_id.values() {
-            let change = ScheduleChange::Set(Box::new(schedule.clone()), progress.clone());
-            self.journal.begin(self.now, &Header::Schedule(change));
         }
     }
 

@@ -14,14 +14,14 @@ use crate::history::{
     Beginning, ChildRequest, Command, Decision, Entry, Event, OpId, Outcome, Parent, ParkReason,
     RunOptions, Status,
 };
-use crate::index::Unavailable;
+use crate::index::{Stage, Unavailable};
 use crate::limits::{LABELS_PER_RUN, LimitExceeded, STEP_BYTES};
 use crate::{Failure, Name, Payload, Subject};
 
 /// Why a decision cannot be recorded.
 enum Objection {
     Park(ParkReason),
-    IndexNotReady,
+    IndexNotReady(Stage),
 }
 
 impl From<ParkReason> for Objection {
@@ -50,9 +50,9 @@ impl Core {
         let (taken_ids, decision) = match vetted {
             Ok(vetted) => vetted,
             Err(Objection::Park(reason)) => return self.park(key, reason),
-            Err(Objection::IndexNotReady) => {
+            Err(Objection::IndexNotReady(stage)) => {
                 self.evict(key);
-                return self.awaiting_index.push(key);
+                return self.awaiting_index.get_or_insert((stage, Vec::new())).1.push(key);
             }
         };
         if was_parked {
@@ -104,7 +104,9 @@ impl Core {
                         .map(|id| self.finished_in_the_way(id, request.id_reuse));
                     match standing.transpose() {
                         Ok(standing) => taken_ids.extend(standing.flatten().map(|_| request.op)),
-                        Err(Unavailable::NotYet) => return Err(Objection::IndexNotReady),
+                        Err(Unavailable::NotYet(stage)) => {
+                            return Err(Objection::IndexNotReady(stage));
+                        }
                         Err(Unavailable::Failed(error)) => {
                             Err(ParkReason::Unreadable { message: error.to_string() })?
                         }

@@ -103,7 +103,7 @@ impl<O> ActivityCall<O> {
 
     /// Counts each attempt against this key's share of its queue.
     pub fn concurrency_key(self, key: impl Into<Name>) -> Self {
-        self.with(|options| options.placement.key = Some(key.into()))
+        self.with(|options| options.placement.concurrency_key = Some(key.into()))
     }
 
     /// Lets the activity leave its queue before those of lower priority. The default is 0.

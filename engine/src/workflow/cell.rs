@@ -5,6 +5,8 @@ use parking_lot::RwLock;
 use super::Context;
 use crate::prefetch::Region;
 
+pub(super) const MOST_LASTING_REGIONS: usize = 8;
+
 impl Context {
     /// A value that the workflow shares with its query and update handlers. It is not stored:
     /// replay rebuilds it.
@@ -17,7 +19,11 @@ impl Context {
     /// A hint that every step will use `value`, where it lies now. It changes nothing but speed.
     #[doc(hidden)]
     pub fn expect_use_of<T: ?Sized>(&self, value: &T) {
-        self.shared.lock().lasting_memory.push(Region::of(value));
+        let regions = &mut self.shared.lock().lasting_memory;
+        // A query takes no step, so nothing would ever empty the list.
+        if regions.len() < MOST_LASTING_REGIONS {
+            regions.push(Region::of(value));
+        }
     }
 }
 

@@ -15,6 +15,24 @@ use crate::{Failure, LimitExceeded, Name, Payload, Timestamp};
 /// Workflow code is run again from its beginning after a restart, so it must do the same each
 /// time: await only futures that come from here, and take time, randomness and all outside data
 /// from here too.
+///
+/// ```
+/// use cairnflow_engine::time::days;
+/// use cairnflow_engine::{Activity, Context, Either, Failure, Signal};
+///
+/// const PAID: Signal<()> = Signal::new("paid");
+/// const REMIND: Activity<u32, ()> = Activity::new("remind");
+///
+/// async fn collect(ctx: Context, invoice: u32) -> Result<(), Failure> {
+///     loop {
+///         match ctx.race(ctx.signal(PAID), ctx.sleep(days(7))).await {
+///             Either::First(paid) => return paid,
+///             Either::Second(slept) => slept?,
+///         }
+///         ctx.activity(REMIND, &invoice).await?;
+///     }
+/// }
+/// ```
 #[derive(Clone)]
 pub struct Context {
     pub(super) shared: Arc<Shared>,

@@ -6,6 +6,7 @@ use std::task::{Context as Task, Poll, Waker};
 
 use futures_util::future::BoxFuture;
 
+use super::cell::MOST_LASTING_REGIONS;
 use super::scheduler::{Scheduler, TaskId, TaskWaker};
 use super::shared::{Recorded, Shared, SlotKind};
 use super::{Context, ForeignHistory, Workflows};
@@ -22,8 +23,6 @@ use crate::{Failure, FailureKind, Name, Payload, Subject, Timestamp};
 const MAIN_TASK: TaskId = 0;
 /// A step that takes this many polls is taken to be spinning.
 const MOST_POLLS: u32 = 1_000_000;
-
-const MOST_LASTING_REGIONS: usize = 8;
 
 const NOT_DURABLE: &str = "the workflow awaits something that is not durable, such as a tokio \
     timer, channel or task, or I/O; use ctx.sleep, ctx.signal or ctx.activity instead";

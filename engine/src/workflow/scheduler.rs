@@ -1,13 +1,12 @@
 //! The ready queue of one machine, and the wakers that fill it.
 
 use std::cell::Cell;
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Wake, Waker};
 
 use parking_lot::Mutex;
-
-use crate::line::Line;
 
 pub(super) type TaskId = u64;
 
@@ -18,10 +17,30 @@ thread_local! {
 
 #[derive(Default)]
 pub(super) struct Scheduler {
-    ready: Mutex<Line<TaskId>>,
+    ready: Mutex<Line>,
     /// Something outside the machine woke a task or used the context.
     disturbed: AtomicBool,
     pub on_disturbance: Mutex<Option<Waker>>,
+}
+
+/// First in, first out. It holds a lone task in place, since most steps wake only one.
+#[derive(Default)]
+struct Line {
+    first: Option<TaskId>,
+    rest: VecDeque<TaskId>,
+}
+
+impl Line {
+    fn push_back(&mut self, task: TaskId) {
+        match self.first {
+            None if self.rest.is_empty() => self.first = Some(task),
+            _ => self.rest.push_back(task),
+        }
+    }
+
+    fn pop_front(&mut self) -> Option<TaskId> {
+        self.first.take().or_else(|| self.rest.pop_front())
+    }
 }
 
 /// Marks this thread as running a machine, until dropped.

@@ -34,10 +34,10 @@ pub(super) struct Inner {
     pub forks: u32,
     pub cancel_requested: bool,
 
-    pub slots: SmallMap<Slot>,
+    pub slots: SmallMap<OpId, Slot>,
     /// Slots that are held by a future and have no result yet.
     pub awaited: usize,
-    pub waits: SmallMap<Wait>,
+    pub waits: SmallMap<u64, Wait>,
     pub mailbox: Mailbox,
     /// During a live step: the events that are recorded behind the one being decided.
     pub upcoming: VecDeque<Event>,

@@ -8,9 +8,8 @@ use cairnflow_engine::client::Content;
 use cairnflow_engine::history::{Entry, Event, Uid};
 use cairnflow_engine::time::{Clock, SystemClock};
 use cairnflow_runtime::events::{ChildPolicy, StreamEvent, StreamPayload};
-use cairnflow_runtime::inspect::RunSearch;
 use cairnflow_runtime::model::Message;
-use cairnflow_runtime::store::RunQuery;
+use cairnflow_runtime::store::RunFilter;
 use cairnflow_runtime::{AgentRun, Cursor, Profile, RunOutcome, Runtime, Stop};
 use futures_util::TryStreamExt;
 
@@ -77,9 +76,9 @@ async fn find_or_start(
 ) -> Result<AgentRun> {
     let (agent, session) =
         (agent_id(&options.agent), options.session.as_deref().unwrap_or(USUAL_SESSION));
-    let search = RunSearch::new(RunQuery::new().agent(&agent).session(session), Default::default());
+    let filter = RunFilter::new().agent(&agent).session(session);
     let unshown = unshown::run_ids(runtime.engine()).await?;
-    for earlier in runtime.search(&search, None, RUNS_LOOKED_AT).await?.items {
+    for earlier in runtime.list_runs(&filter, None, RUNS_LOOKED_AT).await?.items {
         // Opening the log has let it go on, and it may have ended already.
         let was_open = !earlier.status.is_finished()
             || earlier.updated_at >= opened_at
@@ -114,7 +113,7 @@ async fn prompt_of(runtime: &Runtime, run_id: &str) -> Result<Option<String>> {
     struct Input {
         messages: Vec<Message>,
     }
-    let mut events = runtime.engine().run(run_id).subscribe().stored_only().await?;
+    let mut events = runtime.engine().attach(run_id).subscribe().stored_only().await?;
     while let Some(event) = events.try_next().await? {
         if let Content::Entry(Entry::Event(Event::Started(beginning))) = event.content {
             return Ok(beginning.input.decode::<Input>()?.messages.last().map(Message::text));
@@ -134,10 +133,12 @@ async fn stuck(run: &AgentRun) -> Problem {
                     format_args!("the run {id} is parked: {reason}. {advice}"),
                 );
             }
-            Ok(Stop::Paused) => {
+            Ok(Stop::Paused { run_id: id, .. }) => {
                 return Problem::new(
                     Exit::Waiting,
-                    "the run is paused; resume it in the console of `cairnflow serve`",
+                    format_args!(
+                        "the run {id} is paused; resume it in the console of `cairnflow serve`"
+                    ),
                 );
             }
             _ => tokio::time::sleep(Duration::from_millis(500)).await,

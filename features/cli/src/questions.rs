@@ -2,7 +2,7 @@
 
 use cairnflow_runtime::awaits::{Await, AwaitConfirmation};
 use cairnflow_runtime::events::StreamPayload;
-use cairnflow_runtime::{AgentRun, Decision, Error};
+use cairnflow_runtime::{AgentRun, Decision, Error, Refusal};
 
 use crate::problem::{Exit, Problem, Result};
 use crate::terminal::{ask, remark};
@@ -36,7 +36,7 @@ pub(crate) async fn answer(run: &AgentRun, await_id: &str, approves_all: bool) -
     };
     match answered {
         // Its time budget has run out meanwhile, as the stream will tell.
-        Err(Error::Refused(_) | Error::RunFinished(_)) => Ok(()),
+        Err(Error::Refused { kind: Refusal::AwaitNotFound, .. } | Error::Finished(_)) => Ok(()),
         answered => Ok(answered?),
     }
 }

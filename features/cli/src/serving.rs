@@ -6,8 +6,8 @@ use std::time::Duration;
 use cairnflow_engine::client::Scope;
 use cairnflow_engine::inspect::{LiveLog, LogReader};
 use cairnflow_runtime::store::CustomStores;
-use cairnflow_runtime::{Access, RuntimeClient};
-use cairnflow_server::{Listening, Prometheus, Server};
+use cairnflow_runtime::{Access, Listening, RuntimeClient};
+use cairnflow_server::{Prometheus, Server};
 use futures_util::TryStreamExt;
 
 use crate::Listen;
@@ -41,8 +41,8 @@ impl Listen {
         let listening = self
             .allow_host
             .into_iter()
-            .fold(server.access(access), Server::allow_host)
-            .listen(&self.addr)
+            .fold(server, Server::allow_host)
+            .listen(&self.addr, access)
             .await?;
         remark(format_args!("The console and the API are at {}", listening.url()));
         Ok(listening)

@@ -7,39 +7,57 @@ use cairnflow_runtime::tool::{RetryHint, RetryReason};
 /// What went wrong with an MCP server. It never quotes a header, an address or the environment.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "the fields are named for what they hold")]
 pub enum McpError {
     /// A setting or an argument cannot be used.
     #[error("invalid {what}: {reason}")]
     #[non_exhaustive]
-    Invalid { what: String, reason: String },
+    Invalid {
+        /// What it is.
+        what: String,
+        /// Why.
+        reason: String,
+    },
     /// The server could not be started or reached. The request was not sent.
     #[error("cannot connect to the MCP server: {0}")]
     Unreachable(String),
     /// The connection ended before the answer came. The request may have had its effect.
     #[error("the connection to the MCP server was lost, so the outcome is unknown: {0}")]
-    Disconnected(String),
+    OutcomeUnknown(String),
     /// The server answered with an HTTP error.
     #[error("the MCP server answered with HTTP {status}{}", hint_for(*status))]
     #[non_exhaustive]
-    Http { status: u16, retry_after: Option<Duration> },
+    Http {
+        /// The status.
+        status: u16,
+        /// How long it asked to wait.
+        retry_after: Option<Duration>,
+    },
     /// The server was silent for this long. The request has been canceled.
     #[error("the MCP server did not answer within {0:?}")]
     Timeout(Duration),
     /// The server answered with a JSON-RPC error.
     #[error("the MCP server refused the request ({code}): {message}")]
     #[non_exhaustive]
-    Refused { code: i32, message: String },
+    Refused {
+        /// The error's code.
+        code: i32,
+        /// What it said.
+        message: String,
+    },
     /// The tool ran, and reported this error.
-    #[error("{0}")]
-    Tool(String),
+    #[error("{message}")]
+    #[non_exhaustive]
+    Tool {
+        /// What it said.
+        message: String,
+    },
     /// The server's answer does not follow the protocol, or is too large.
     #[error("the MCP server's answer is of no use: {0}")]
     Malformed(String),
     /// The client has been closed.
     #[error("the MCP client has been closed")]
     Closed,
-    /// A server of ours could not listen, or go on serving.
+    /// A server of ours could not go on serving.
     #[error("cannot serve MCP: {0}")]
     Serve(String),
 }
@@ -58,9 +76,9 @@ impl McpError {
         match self {
             Self::Refused { code, .. } => code.to_string(),
             Self::Http { status, .. } => status.to_string(),
-            Self::Tool(_) => "tool_error".to_owned(),
+            Self::Tool { .. } => "tool_error".to_owned(),
             Self::Timeout(_) => "timeout".to_owned(),
-            Self::Unreachable(_) | Self::Disconnected(_) => "connection_error".to_owned(),
+            Self::Unreachable(_) | Self::OutcomeUnknown(_) => "connection_error".to_owned(),
             _ => "_OTHER".to_owned(),
         }
     }
@@ -74,7 +92,7 @@ impl McpError {
             Self::Timeout(_) => (true, Some(Timeout)),
             Self::Http { status: 429, .. } => (true, Some(RateLimited)),
             Self::Unreachable(_)
-            | Self::Disconnected(_)
+            | Self::OutcomeUnknown(_)
             | Self::Http { status: 408 | 500.., .. } => (true, None),
             Self::Http { .. } | Self::Closed | Self::Refused { code: -32601, .. } => {
                 (false, Some(ToolUnavailable))
@@ -83,7 +101,7 @@ impl McpError {
                 (false, Some(InvalidArguments))
             }
             Self::Malformed(_) => (false, Some(MalformedResponse)),
-            Self::Refused { .. } | Self::Tool(_) | Self::Serve(_) => (false, None),
+            Self::Refused { .. } | Self::Tool { .. } | Self::Serve(_) => (false, None),
         };
         let mut failure =
             if is_retryable { Failure::new(&self) } else { Failure::permanent(&self) };

@@ -26,7 +26,7 @@ pub use axum;
 pub use client::{Elicitation, McpClient, McpClientBuilder, Reply, ToolInfo};
 pub use error::McpError;
 #[cfg(feature = "server")]
-pub use server::{ApprovalRequest, Listening, McpServer};
+pub use server::{ConfirmationRequest, McpServer};
 
 /// The key in a call's `_meta` whose value is the same for every attempt of that call.
 pub const IDEMPOTENCY_KEY: &str = "cairnflow/idempotencyKey";

@@ -150,7 +150,7 @@ async fn headers_go_with_every_request_and_into_no_error_or_trace() {
     });
     let (server, logs) = (server.await, Logs::capture());
     let builder = McpClient::http(format!("{}/mcp?key={TOKEN}", server.url))
-        .bearer_token(TOKEN)
+        .token(TOKEN)
         .header("x-team", "a");
     let client = builder.clone().connect().await.unwrap();
     client.call("plain", json!({})).await.unwrap();
@@ -181,12 +181,12 @@ async fn neither_a_legacy_endpoint_nor_a_redirect_takes_the_headers_to_another_o
     let event = format!("event: endpoint\ndata: {}/message\n\n", elsewhere.url);
     let pointing =
         StandIn::replying([HttpReply::pieces("text/event-stream", vec![event.into()])]).await;
-    let error = McpClient::sse(&pointing.url).bearer_token(TOKEN).connect().await.unwrap_err();
+    let error = McpClient::sse(&pointing.url).token(TOKEN).connect().await.unwrap_err();
     assert!(error.to_string().contains("another origin"), "{error}");
     assert_eq!(pointing.received()[0].header("authorization"), Some(&*format!("Bearer {TOKEN}")));
 
     let redirecting = StandIn::replying([empty(307).header("location", &elsewhere.url)]).await;
-    let error = McpClient::http(&redirecting.url).bearer_token(TOKEN).connect().await.unwrap_err();
+    let error = McpClient::http(&redirecting.url).token(TOKEN).connect().await.unwrap_err();
     assert!(matches!(error, McpError::Http { status: 307, .. }), "{error}");
     assert!(elsewhere.received().is_empty());
 }
@@ -199,7 +199,7 @@ async fn bad_settings_are_refused_before_anything_starts() {
         local().arg("x"),
         local().header("a", "b\n"),
         local().idle_timeout(Duration::ZERO),
-        McpClient::stdio("x").bearer_token("t"),
+        McpClient::stdio("x").token("t"),
     ] {
         assert!(matches!(wrong.connect().await, Err(McpError::Invalid { .. })));
     }

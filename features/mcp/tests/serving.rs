@@ -72,7 +72,11 @@ async fn tools_are_described_validated_and_run() {
         ("fail", "closed today"),
         ("panic", "the tool panicked"),
     ] {
-        assert_eq!(client.call(tool, json!({})).await, Err(McpError::Tool(error.to_owned())));
+        let failed = client.call(tool, json!({})).await;
+        assert!(
+            matches!(&failed, Err(McpError::Tool { message, .. }) if message == error),
+            "{failed:?}"
+        );
     }
 }
 
@@ -92,7 +96,10 @@ async fn a_tool_that_needs_confirmation_runs_only_with_it() {
         .connect()
         .await
         .unwrap();
-    assert!(matches!(declining.call("pay", json!({"amount": 20})).await, Err(McpError::Tool(_))));
+    assert!(matches!(
+        declining.call("pay", json!({"amount": 20})).await,
+        Err(McpError::Tool { .. })
+    ));
     declining.call("pay", json!({"amount": 1})).await.unwrap();
     for (approve, amount) in [(false, 30), (true, 40)] {
         let client = McpClient::http(server.url())
@@ -202,7 +209,7 @@ async fn output_becomes_progress_and_canceling_the_run_stops_the_served_tool() {
         start(Runtime::builder().agent(calling(toolset, &[("wait", json!({}))]))).await;
     until_output(&run).await;
     run.cancel().await.unwrap();
-    let uid = runtime.engine().run(run.id()).history().await.unwrap().opening().uid;
+    let uid = runtime.engine().attach(run.id()).history().await.unwrap().opening().uid;
     assert!(heard.recv().await.unwrap().starts_with(&uid.to_string()));
 }
 
@@ -253,16 +260,9 @@ async fn web_pages_strangers_and_unprotected_addresses_are_refused() {
     ));
 
     let server = bank().0.listen("127.0.0.1:0", Access::token("s3cret").unwrap()).await.unwrap();
-    let refused = McpClient::http(server.url()).bearer_token("guess").connect().await;
+    let refused = McpClient::http(server.url()).token("guess").connect().await;
     assert!(matches!(refused, Err(McpError::Http { status: 401, .. })), "{refused:?}");
-    McpClient::http(server.url())
-        .bearer_token("s3cret")
-        .connect()
-        .await
-        .unwrap()
-        .tools()
-        .await
-        .unwrap();
+    McpClient::http(server.url()).token("s3cret").connect().await.unwrap().tools().await.unwrap();
 }
 
 #[tokio::test]

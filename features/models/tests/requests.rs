@@ -32,7 +32,7 @@ fn everything() -> Request {
         Message::system("Be kind."),
         Message::new(
             Role::User,
-            vec![Part::Text("Look.".into()), image, file, Part::CacheCheckpoint],
+            vec![Part::Text("Look.".into()), image, file, Part::cache_checkpoint()],
         ),
         Message::new(Role::Assistant, [vec![Part::Text(" \n".into())], uses(&["a", "b"])].concat()),
         results(&["a", "b"]),
@@ -183,7 +183,7 @@ async fn each_tool_choice_has_its_form() {
 async fn a_named_model_wins_over_the_class_and_that_over_the_usual_one() {
     for format in FORMATS {
         let server = StandIn::replying([format.whole(&[Block::Text("ok")], Stop::End)]).await;
-        let model = client!(format, &server.url, high_model("big"), without_streaming());
+        let model = client!(format, &server.url, high_reasoning_model("big"), without_streaming());
         let table = [
             (ModelClass::HighReasoning, None, "big"),
             (ModelClass::Small, None, "usual"),
@@ -191,7 +191,7 @@ async fn a_named_model_wins_over_the_class_and_that_over_the_usual_one() {
         ];
         for (class, name, expected) in table {
             let mut request = asking("hi");
-            (request.class, request.model) = (class, name.map(str::to_owned));
+            (request.model_class, request.model) = (class, name.map(str::to_owned));
             assert_eq!(model.target(&request).model.unwrap(), expected);
             assert_eq!(streamed(&model, request).await.unwrap().usage.model_class, Some(class));
             let last = server.received().pop().unwrap();
@@ -265,7 +265,7 @@ async fn no_more_than_four_cache_checkpoints_are_sent_and_the_latest_stay() {
     for turn in 0..5 {
         request.messages.push(Message::new(
             Role::User,
-            vec![Part::Text(format!("turn {turn}")), Part::CacheCheckpoint],
+            vec![Part::Text(format!("turn {turn}")), Part::cache_checkpoint()],
         ));
     }
     for (format, marker) in CLAUDE_FORMATS.into_iter().zip(["cache_control", "cachePoint"]) {

@@ -16,8 +16,12 @@ use sha2::{Digest, Sha256};
 const PIECE_BYTES: usize = 8 << 20;
 const DUPLICATE_KEY: i32 = 11000;
 
-pub(crate) fn failed(error: impl std::fmt::Display) -> Error {
-    Error::Store(format!("MongoDB: {error}"))
+pub(crate) fn failed(error: mongodb::error::Error) -> Error {
+    Error::store_unavailable(format_args!("MongoDB: {error}"))
+}
+
+pub(crate) fn malformed(error: impl std::fmt::Display) -> Error {
+    Error::store_fault(format_args!("MongoDB: {error}"))
 }
 
 #[derive(Clone)]
@@ -50,7 +54,7 @@ impl Collection {
 
     /// The fields that hold the value. The pieces of a long one are stored first, under `owner`.
     pub async fn fields_of(&self, value: &impl Serialize, owner: &Document) -> Result<Document> {
-        let json = serde_json::to_string(value).map_err(failed)?;
+        let json = serde_json::to_string(value).map_err(malformed)?;
         if json.len() <= PIECE_BYTES {
             return Ok(doc! {"json": json});
         }
@@ -78,17 +82,20 @@ impl Collection {
 
     pub async fn value_of<T: DeserializeOwned>(&self, document: &Document) -> Result<T> {
         let Ok(ids) = document.get_array("json") else {
-            return serde_json::from_str(document.get_str("json").map_err(failed)?).map_err(failed);
+            return serde_json::from_str(document.get_str("json").map_err(malformed)?)
+                .map_err(malformed);
         };
         let mut json = String::new();
         for id in ids {
             let piece = self.pieces.find_one(doc! {"_id": id}).await.map_err(failed)?;
             json += piece
-                .ok_or_else(|| failed("a piece of a value is missing"))?
+                .ok_or_else(|| {
+                    Error::store_unavailable("MongoDB: a value is being deleted, or lacks a piece")
+                })?
                 .get_str("text")
-                .map_err(failed)?;
+                .map_err(malformed)?;
         }
-        serde_json::from_str(&json).map_err(failed)
+        serde_json::from_str(&json).map_err(malformed)
     }
 
     pub async fn find(

@@ -5,7 +5,7 @@ use cairnflow_runtime::store::PromptStore;
 use mongodb::bson::{Document, doc};
 
 use crate::Mongo;
-use crate::collection::failed;
+use crate::collection::malformed;
 
 impl Mongo {
     async fn overrides(&self, filter: Document) -> Result<Vec<PromptOverride>> {
@@ -26,7 +26,7 @@ impl PromptStore for Mongo {
             let number = last
                 .first()
                 .map_or(Ok(0), |last| last.get_i64("number"))
-                .map_err(failed)?
+                .map_err(malformed)?
                 .saturating_add(1);
             let similar =
                 self.overrides(doc! {"prompt_id": prompt_id, "session_id": session_id}).await?;

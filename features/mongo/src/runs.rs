@@ -1,7 +1,8 @@
 use async_trait::async_trait;
 use cairnflow_runtime::Result;
 use cairnflow_runtime::engine::Labels;
-use cairnflow_runtime::store::{Page, RunQuery, RunRecord, RunStatus, RunStore};
+use cairnflow_runtime::host::AGENT_WORKFLOW;
+use cairnflow_runtime::store::{Page, RunFilter, RunRecord, RunStatus, RunStore};
 use mongodb::bson::oid::ObjectId;
 use mongodb::bson::{Document, doc};
 
@@ -56,26 +57,49 @@ impl RunStore for Mongo {
             .pop())
     }
 
-    async fn search(
+    async fn list(
         &self,
-        query: &RunQuery,
+        filter: &RunFilter,
         after: Option<&str>,
         limit: usize,
     ) -> Result<Page<RunRecord>> {
         let wanted = [
-            ("status", query.status.map(name_of)),
-            ("agent_id", query.agent_id.clone()),
-            ("session_id", query.session_id.clone()),
+            ("status", filter.status.map(name_of)),
+            ("agent_id", filter.agent_id.clone()),
+            ("session_id", filter.session_id.clone()),
         ];
-        let mut filter: Document = wanted
+        let mut conditions: Document = wanted
             .into_iter()
             .filter_map(|(field, value)| Some((field.to_owned(), value?.into())))
             .collect();
-        if !query.labels.is_empty() {
-            filter.insert("labels", doc! {"$all": pairs(&query.labels)});
+        if !filter.labels.is_empty() {
+            conditions.insert("labels", doc! {"$all": pairs(&filter.labels)});
         }
-        let page = self.runs.page_by_time(filter, ("started_at", -1), after, limit).await?;
-        Ok(Page::new(self.runs.values(&page.items).await?, page.next))
+        let bounds = [("$gte", filter.started_from), ("$lt", filter.started_before)];
+        let bounds: Document = bounds
+            .into_iter()
+            .filter_map(|(bound, time)| Some((bound.to_owned(), millis(time?))))
+            .collect();
+        if !bounds.is_empty() {
+            conditions.insert("started_at", bounds);
+        }
+        if filter.workflow.as_ref().is_some_and(|name| name != AGENT_WORKFLOW) {
+            conditions.insert("run_id", doc! {"$in": []});
+        }
+        // What no index helps with is checked here.
+        let mut after = after.map(str::to_owned);
+        loop {
+            let page = self
+                .runs
+                .page_by_time(conditions.clone(), ("started_at", -1), after.as_deref(), limit)
+                .await?;
+            let mut records = self.runs.values(&page.items).await?;
+            records.retain(|record| filter.admits(record));
+            if !records.is_empty() || page.next.is_none() {
+                return Ok(Page::new(records, page.next));
+            }
+            after = page.next;
+        }
     }
 
     async fn delete(&self, run_id: &str) -> Result<()> {

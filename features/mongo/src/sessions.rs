@@ -6,14 +6,14 @@ use cairnflow_runtime::{Error, Result};
 use mongodb::bson::{Document, doc};
 
 use crate::Mongo;
-use crate::collection::{failed, millis, unless_duplicate};
+use crate::collection::{failed, malformed, millis, unless_duplicate};
 
 fn session_of(document: &Document) -> Result<Session> {
     let time =
         |field| document.get_i64(field).map(|millis| Timestamp::from_millis(millis.unsigned_abs()));
     let mut session = Session::new(
-        document.get_str("session_id").map_err(failed)?,
-        time("created_at").map_err(failed)?,
+        document.get_str("session_id").map_err(malformed)?,
+        time("created_at").map_err(malformed)?,
     );
     session.ended_at = time("ended_at").ok();
     Ok(session)
@@ -21,7 +21,7 @@ fn session_of(document: &Document) -> Result<Session> {
 
 impl Mongo {
     async fn known_session(&self, id: &str) -> Result<Session> {
-        SessionStore::get(self, id).await?.ok_or_else(|| Error::UnknownSession(id.to_owned()))
+        SessionStore::get(self, id).await?.ok_or_else(|| Error::SessionNotFound(id.to_owned()))
     }
 }
 

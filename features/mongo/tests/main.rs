@@ -6,7 +6,7 @@ use cairnflow_mongo::Mongo;
 use cairnflow_mongo::mongodb::bson::{Document, doc};
 use cairnflow_mongo::mongodb::{Client, Database};
 use cairnflow_runtime::prompt::{Prompt, PromptScope};
-use cairnflow_runtime::store::{MemoryStore, PromptStore, RunLog, RunQuery, RunStatus, RunStore};
+use cairnflow_runtime::store::{MemoryStore, PromptStore, RunFilter, RunLog, RunStatus, RunStore};
 use cairnflow_runtime::testing::check_stores;
 use cairnflow_runtime::{Agent, Error, Plan, PlanInput, Runtime};
 use cairnflow_testbed::{service, unique_name};
@@ -26,7 +26,7 @@ async fn count(database: &Database, collection: &str) -> u64 {
 /// A runtime with the session `s`, whose agent answers with the length of its message.
 async fn runtime_on(mongo: &Mongo) -> Runtime {
     let planner = async |_, input: PlanInput| {
-        Ok(Plan::answer(input.messages().last().unwrap().text().len().to_string()))
+        Ok(Plan::answer(input.transcript().last().unwrap().text().len().to_string()))
     };
     let builder =
         Runtime::builder().agent(Agent::new("t.main", planner)).prompt(Prompt::new("p", "base"));
@@ -57,7 +57,7 @@ async fn writes_that_come_again_at_once_or_late_change_nothing() {
         (
             mongo.page("r", None, 1000).await.unwrap().items,
             mongo.load("t.main", "r").await.unwrap(),
-            mongo.search(&RunQuery::new(), None, 9).await.unwrap().items,
+            RunStore::list(&mongo, &RunFilter::new(), None, 9).await.unwrap().items,
             mongo.history("p").await.unwrap(),
         )
     };
@@ -88,7 +88,10 @@ async fn keys_and_values_that_look_like_paths_or_operators_stay_data() {
         finish(&runtime, label.0, "Hi.", label).await;
     }
     for (name, value) in labels {
-        let found = mongo.search(&RunQuery::new().label(name, value), None, 9).await.unwrap().items;
+        let found = RunStore::list(&mongo, &RunFilter::new().label(name, value), None, 9)
+            .await
+            .unwrap()
+            .items;
         let found: Vec<_> = found.iter().map(|run| (&*run.run_id, &*run.labels[name])).collect();
         assert_eq!(found, [(name, value)]);
     }

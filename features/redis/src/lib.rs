@@ -29,6 +29,7 @@ mod subscriber;
 use std::time::Duration;
 
 pub use budget::RedisBudget;
+#[doc(hidden)]
 pub use redis;
 use redis::aio::{ConnectionLike, MultiplexedConnection};
 use redis::{Client, ConnectionInfo, IntoConnectionInfo};
@@ -42,9 +43,12 @@ pub enum RedisError {
     /// An address or a position cannot be used.
     #[error("invalid {0}")]
     Invalid(&'static str),
-    /// Redis could not be reached, or refused a command.
+    /// Redis could not be reached, or did not answer in time.
     #[error("Redis: {0}")]
-    Failed(String),
+    Unreachable(String),
+    /// Redis refused the password or a command.
+    #[error("Redis: {0}")]
+    Refused(String),
     /// Events after the subscriber's position were trimmed, expired or lost before it read them. It
     /// goes on with the oldest that is left.
     #[error("some events are no longer on the stream")]
@@ -54,9 +58,11 @@ pub enum RedisError {
     Malformed(String),
 }
 
+#[doc(hidden)]
 impl From<redis::RedisError> for RedisError {
     fn from(error: redis::RedisError) -> Self {
-        Self::Failed(error.to_string())
+        let text = error.to_string();
+        if error.is_io_error() { Self::Unreachable(text) } else { Self::Refused(text) }
     }
 }
 
@@ -82,11 +88,13 @@ impl Redis {
     }
 
     /// The shared connection, for commands that do not block. They fail at once while Redis is down.
+    #[doc(hidden)]
     pub fn connection(&self) -> impl ConnectionLike + Clone + Send + Sync + use<> {
         self.0.clone()
     }
 
     /// A new connection, for commands that block for up to `longest`.
+    #[doc(hidden)]
     pub async fn blocking_connection(
         &self,
         longest: Duration,

@@ -146,7 +146,7 @@ async fn a_refused_password_is_an_error_and_is_tried_again() {
     }
     assert!(matches!(
         redis.subscribe(SESSION, Position::START).next().await,
-        Err(RedisError::Failed(_))
+        Err(RedisError::Refused(_))
     ));
     cmd("CONFIG").arg(&["SET", "requirepass", "old"]).exec_async(&mut admin).await.unwrap();
     redis.delete_stream(SESSION).await.unwrap();

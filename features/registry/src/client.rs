@@ -1,5 +1,6 @@
 //! The consumer's side: finding toolsets, and calling their tools.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
@@ -7,7 +8,7 @@ use std::time::Duration;
 use cairnflow_runtime::engine::telemetry;
 use cairnflow_runtime::tool::{RetryHint, RetryReason, Toolbox};
 use cairnflow_runtime::{Failure, Tool, ToolCallMeta, Toolset};
-use serde_json::Value;
+use serde_json::{Value, json};
 use tonic::metadata::AsciiMetadataValue;
 use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 use tonic::{Request, Response, Status};
@@ -119,7 +120,7 @@ impl RegistryClient {
 
     async fn call_under(
         &self,
-        key: Option<AsciiMetadataValue>,
+        meta: Option<&ToolCallMeta>,
         toolset: &str,
         tool: &str,
         payload: &Value,
@@ -128,7 +129,10 @@ impl RegistryClient {
             toolset: toolset.to_owned(),
             tool: tool.to_owned(),
             payload: Some(any_of(payload)),
+            run: meta.map(|meta| json!(meta.run()).to_string()),
         };
+        let key: Option<AsciiMetadataValue> =
+            meta.and_then(|meta| meta.idempotency_key().parse().ok());
         let answer = self
             .ask(request, false, |mut node, mut it| {
                 key.clone().map(|key| it.metadata_mut().insert(IDEMPOTENCY_KEY, key));
@@ -136,7 +140,13 @@ impl RegistryClient {
             })
             .await?;
         match answer.error {
-            Some(pb::ToolError { code, message }) => Err(RegistryError::Tool { code, message }),
+            Some(pb::ToolError { code, message, retry_hint }) => {
+                let whole = retry_hint.and_then(|hint| serde_json::from_str(&hint).ok());
+                let by_code =
+                    || serde_json::from_value(code.as_str().into()).ok().map(RetryHint::new);
+                let retry_hint = whole.or_else(by_code).map(Box::new);
+                Err(RegistryError::Tool { code, message, retry_hint })
+            }
             None => Ok(value_in(answer.result)),
         }
     }
@@ -149,18 +159,19 @@ impl RegistryClient {
         id: impl Into<String>,
     ) -> Result<Toolset, RegistryError> {
         let ToolsetSpec { summary, tools } = self.get(name).await?;
+        let id = id.into();
+        let ids = tools.iter().map(|tool| (tool.name.clone(), format!("{id}.{}", tool.name)));
+        let ids = Arc::new(BTreeMap::from_iter(ids));
         let mut toolset =
             summary.tags.into_iter().fold(Toolset::new(id).tag("registry"), Toolset::tag);
         for ToolSpec { name: tool, description, input_schema, output_schema } in tools {
-            let target = Arc::new((self.clone(), name.to_owned(), tool.clone()));
+            let target = Arc::new((self.clone(), name.to_owned(), tool.clone(), ids.clone()));
             let call = move |meta: ToolCallMeta, payload: Value| {
-                let (target, key) = (target.clone(), meta.idempotency_key().parse().ok());
+                let target = target.clone();
                 async move {
-                    target
-                        .0
-                        .call_under(key, &target.1, &target.2, &payload)
-                        .await
-                        .map_err(failure_of)
+                    let (client, toolset, tool, ids) = &*target;
+                    let called = client.call_under(Some(&meta), toolset, tool, &payload).await;
+                    called.map_err(|error| failure_of(error, ids))
                 }
             };
             let parse = |schema: String| {
@@ -239,7 +250,8 @@ fn stub(address: &str) -> Result<Stub, RegistryError> {
     Ok(Stub::new(channel).max_decoding_message_size(LONGEST_MESSAGE_BYTES + 1024))
 }
 
-fn failure_of(error: RegistryError) -> Failure {
+/// `ids` has the id here of each tool of the toolset.
+fn failure_of(error: RegistryError, ids: &BTreeMap<String, String>) -> Failure {
     let hinted = |failure: Failure, reason| failure.with_details(&RetryHint::new(reason));
     match &error {
         RegistryError::Invalid(_) => {
@@ -251,9 +263,12 @@ fn failure_of(error: RegistryError) -> Failure {
         RegistryError::Unhealthy(_) => hinted(Failure::new(&error), RetryReason::ToolUnavailable),
         RegistryError::Timeout(_) => hinted(Failure::new(&error), RetryReason::Timeout),
         RegistryError::Unreachable(_) | RegistryError::OutcomeUnknown(_) => Failure::new(&error),
-        RegistryError::Tool { code, .. } => {
-            let reason = serde_json::from_value(code.as_str().into()).ok();
-            reason.into_iter().fold(Failure::permanent(&error).with_code(code), hinted)
+        RegistryError::Tool { code, retry_hint, .. } => {
+            let mut hint = retry_hint.clone();
+            if let Some(tool) = hint.as_mut().and_then(|hint| hint.tool.as_mut()) {
+                *tool = ids.get(tool).unwrap_or(tool).clone();
+            }
+            hint.iter().fold(Failure::permanent(&error).with_code(code), Failure::with_details)
         }
     }
 }

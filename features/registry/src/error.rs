@@ -1,6 +1,7 @@
 use std::error::Error;
 use std::fmt::Display;
 
+use cairnflow_runtime::tool::RetryHint;
 use tonic::metadata::MetadataValue;
 use tonic::{Code, Status};
 
@@ -40,6 +41,8 @@ pub enum RegistryError {
         code: String,
         /// What it said.
         message: String,
+        /// Its advice to the planner.
+        retry_hint: Option<Box<RetryHint>>,
     },
 }
 
@@ -93,6 +96,7 @@ impl RegistryError {
     }
 }
 
+#[doc(hidden)]
 impl From<redis::RedisError> for RegistryError {
     fn from(error: redis::RedisError) -> Self {
         cairnflow_redis::RedisError::from(error).into()

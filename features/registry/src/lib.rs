@@ -32,7 +32,7 @@ pub use client::RegistryClient;
 pub use error::RegistryError;
 pub use node::{Registry, RegistryBuilder};
 pub use provider::{Provider, ProviderBuilder};
-pub use store::{CatalogStore, MemoryCatalog};
+pub use store::CatalogStore;
 
 /// The service's definition, from which a client in any language can be built.
 pub const PROTO: &str = include_str!("../proto/registry.proto");

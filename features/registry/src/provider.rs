@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use cairnflow_redis::Redis;
 use cairnflow_runtime::engine::telemetry;
-use cairnflow_runtime::tool::{Accepted, Caller, OfferedTool, Toolbox};
-use cairnflow_runtime::{Toolset, async_trait};
+use cairnflow_runtime::tool::{Accepted, Caller, OfferedTool, ToolError, Toolbox};
+use cairnflow_runtime::{RunContext, Toolset, async_trait};
 use redis::AsyncCommands;
 use redis::aio::MultiplexedConnection;
 use redis::streams::{StreamId, StreamReadOptions, StreamReadReply};
@@ -241,6 +241,7 @@ impl Replica {
                     let call = Call {
                         key: origin.idempotency_key.unwrap_or_else(|| tool_use_id.clone()),
                         id: tool_use_id,
+                        run: origin.run,
                         deadline: Instant::now() + Duration::from_millis(left.min(u32::MAX.into())),
                     };
                     let span =
@@ -275,12 +276,19 @@ impl Replica {
         let fail = |code: &str, message: &str| pb::ToolError {
             code: code.to_owned(),
             message: message.to_owned(),
+            retry_hint: None,
         };
-        let of_tool = |error: cairnflow_runtime::tool::ToolError| {
-            fail(
-                json!(error.retry_hint.map(|hint| hint.reason)).as_str().unwrap_or("tool_error"),
-                &error.message,
-            )
+        let of_tool = |ToolError { message, mut retry_hint, .. }| {
+            // The caller has the toolset under another id.
+            let prefix = format!("{}.", self.toolbox.id());
+            if let Some(tool) = retry_hint.as_mut().and_then(|hint| hint.tool.as_mut()) {
+                *tool = tool.strip_prefix(&prefix).unwrap_or(tool).to_owned();
+            }
+            let reason = json!(retry_hint.as_ref().map(|hint| hint.reason));
+            pb::ToolError {
+                retry_hint: retry_hint.map(|hint| json!(hint).to_string()),
+                ..fail(reason.as_str().unwrap_or("tool_error"), &message)
+            }
         };
         let (tool_use_id, deadline) = (call.id.clone(), call.deadline);
         let outcome = match self.toolbox.get(&tool).map(|tool| tool.accept(payload)) {
@@ -330,14 +338,19 @@ struct Call {
     id: String,
     /// The same for each of a run's attempts.
     key: String,
+    run: Option<Box<RunContext>>,
     /// When its caller stops waiting.
     deadline: Instant,
 }
 
 #[async_trait]
 impl Caller for Call {
-    fn call_id(&self) -> String {
+    fn tool_call_id(&self) -> String {
         self.key.clone()
+    }
+
+    fn run(&self) -> Option<RunContext> {
+        self.run.as_deref().cloned()
     }
 
     async fn canceled(&self) {

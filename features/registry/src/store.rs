@@ -27,7 +27,7 @@ pub trait CatalogStore: Send + Sync + 'static {
 
 /// A copy that lasts as long as its node does. It is the default.
 #[derive(Debug, Default)]
-pub struct MemoryCatalog(Mutex<BTreeMap<String, ToolsetSpec>>);
+pub(crate) struct MemoryCatalog(Mutex<BTreeMap<String, ToolsetSpec>>);
 
 #[async_trait]
 impl CatalogStore for MemoryCatalog {

@@ -1,5 +1,6 @@
 //! The gRPC messages, and the entries of a toolset's stream.
 
+use cairnflow_runtime::RunContext;
 use prost::Message;
 use prost_types::Any;
 use prost_types::value::Kind;
@@ -47,13 +48,15 @@ pub(crate) fn random_id() -> Result<String, RegistryError> {
     Ok(text)
 }
 
-/// What a caller may say of a call in gRPC metadata.
+/// What a caller may say of a call, beside its tool and payload.
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Origin {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub traceparent: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub idempotency_key: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub run: Option<Box<RunContext>>,
 }
 
 pub(crate) const IDEMPOTENCY_KEY: &str = "idempotency-key";

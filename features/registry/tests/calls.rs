@@ -204,3 +204,32 @@ async fn an_agent_uses_a_registrys_toolset_as_its_own() {
     let outcome = runtime.agent("t.main").run("s", "Add.").await.unwrap();
     assert_eq!(outcome.text(), Some(r#"5 "missing_fields" null"#));
 }
+
+#[tokio::test]
+async fn a_remote_tool_learns_its_run_and_its_whole_hint_comes_back() {
+    use cairnflow_runtime::tool::{RetryHint, RetryReason};
+    let world = World::new().await;
+    let (_node, client) = listen(world.builder()).await;
+    let ask = async |meta: ToolCallMeta, (): ()| {
+        let mut hint = RetryHint::new(RetryReason::MissingFields).restricted_to("t.maths.add");
+        hint.missing_fields = vec![meta.run().session_id.clone(), meta.run().labels["org"].clone()];
+        Err::<(), _>(hint.into_failure("more, please"))
+    };
+    let _provider =
+        world.provider(&client, maths().tool(Tool::new("ask", ask))).start().await.unwrap();
+    let planner = async |_, input: PlanInput| match input.results() {
+        [result] => {
+            Ok(Plan::answer(json!(result.outcome.clone().unwrap_err().retry_hint).to_string()))
+        }
+        _ => Ok(Plan::call("far.maths.ask", ())),
+    };
+    let agent =
+        Agent::new("t.main", planner).toolset(client.toolset("maths", "far.maths").await.unwrap());
+    let runtime = Runtime::builder().agent(agent).in_memory().await.unwrap();
+    runtime.create_session("s").await.unwrap();
+    let run = runtime.agent("t.main").start("s", "Go.").label("org", "ü").await.unwrap();
+    assert_eq!(
+        run.result().await.unwrap().text().unwrap().parse::<Value>().unwrap(),
+        json!({"reason": "missing_fields", "tool": "far.maths.add", "restrict_to_tool": true, "missing_fields": ["s", "ü"]})
+    );
+}

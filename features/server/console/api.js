@@ -11,7 +11,7 @@
  *   | { kind: "external_tools", items: Call[] })} Await
  * @typedef {{ run_id: string, request: Await }} PendingAwait
  * @typedef {Run & { cancel_requested: boolean, waiting: string[], awaits: PendingAwait[], output: unknown,
- *   failure: string?, parked: { message: string, likely_cause: string, remedy: string }? }} RunDetails
+ *   last_failure: string?, parked: { message: string, likely_cause: string, remedy: string }? }} RunDescription
  * @typedef {{ text?: string, thinking?: { text: string }, citations?: { text: string }, image?: object,
  *   document?: { name: string }, tool_use?: { id: string, name: string, input: unknown },
  *   tool_result?: { tool_use_id: string, content: unknown, is_error: boolean } }} Part
@@ -19,8 +19,8 @@
  * @typedef {{ started_at: number, ended_at: number?, error?: string }} Span
  * @typedef {Span & { kind: string, name: string, detail: string, status: string, step: number, attempts?: Span[],
  *   usage?: Usage, child_run_id?: string }} Work
- * @typedef {{ turn: number, messages: number, reminders: { text: string }[], finalizing: string?,
- *   prompts: { prompt_id: string, version: string }[], caps: { max_tool_calls: number, tool_calls: number } }} PlannerView
+ * @typedef {{ turn: number, message_count: number, reminders: { text: string }[], finalizing: string?,
+ *   prompt_refs: { prompt_id: string, version: string }[], caps: { max_tool_calls: number, tool_calls: number } }} PlannerView
  * @typedef {{ step: number, steps: number, event: string, cursor: string, at: number, run: Run, phase: string?,
  *   transcript: Message[], omitted_messages: number, draft: string, pending: Work[], planner: PlannerView?,
  *   usage: Usage, fork_step: number }} Moment

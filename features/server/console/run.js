@@ -9,12 +9,12 @@ import { noticeOf, stateOf, treeOf } from "./state.js";
 import { timelineView } from "./timeline.js";
 import { transcriptView } from "./transcript.js";
 
-/** @typedef {import("./api.js").RunDetails} RunDetails */
+/** @typedef {import("./api.js").RunDescription} RunDescription */
 
 const MESSAGES_AT_ONCE = 60;
 
 /**
- * @param {RunDetails} run
+ * @param {RunDescription} run
  * @param {import("./api.js").Info} info
  * @param {() => void} reload
  */
@@ -51,7 +51,7 @@ function actionsOf(run, info, reload) {
 }
 
 /**
- * @param {RunDetails} run
+ * @param {RunDescription} run
  * @param {import("./dom.js").Child[]} actions
  */
 function headingOf(run, actions) {
@@ -141,7 +141,7 @@ export function runPage(info, signal, runId) {
       if (!loaded.run || wanted === loaded.moment) return;
       now = await routes.get(`/steps/${step === Infinity ? "last" : step}`, { messages }).catch(unlessUnsupported);
       if (now) {
-        transcript.show(now.transcript, now.omitted_messages, step === Infinity ? 0 : (now.planner?.messages ?? 0));
+        transcript.show(now.transcript, now.omitted_messages, step === Infinity ? 0 : (now.planner?.message_count ?? 0));
         show(state, now, stateOf);
         if (!isFollowing && step === Infinity && now.run.agent_id && !isFinished(now.run)) {
           isFollowing = true;
@@ -161,7 +161,7 @@ export function runPage(info, signal, runId) {
 
   const loadRun = keepLoading(
     async () => {
-      /** @type {[RunDetails, import("./api.js").Run[]]} */
+      /** @type {[RunDescription, import("./api.js").Run[]]} */
       const [run, family] = await Promise.all([routes.get(""), routes.get("/tree")]);
       const stable = { ...run, updated_at: isFinished(run) ? run.updated_at : 0, waiting: run.agent_id ? [] : run.waiting };
       show(heading, stable, () => headingOf(run, info.read_only ? [] : actionsOf(run, info, () => loadRun())));

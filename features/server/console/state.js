@@ -22,8 +22,8 @@ export function stateOf({ event, at, run, phase, pending, planner, usage }) {
     ["status", h("span", "", pill(run.status), phase !== run.status && ` ${phase?.replace("_", " ") ?? ""}`)],
     ["pending", lines(waits)],
     ["tokens so far", tokens(usage)],
-    ["planner saw", planner && `${planner.messages} ${planner.messages === 1 ? "message" : "messages"}, on turn ${planner.turn}`],
-    ["prompts", lines(planner?.prompts.map((it) => `${it.prompt_id}, version ${it.version}`) ?? [])],
+    ["planner saw", planner && `${planner.message_count} ${planner.message_count === 1 ? "message" : "messages"}, on turn ${planner.turn}`],
+    ["prompts", lines(planner?.prompt_refs.map((it) => `${it.prompt_id}, version ${it.version}`) ?? [])],
     ["reminders", lines(planner?.reminders.map((it) => it.text) ?? [])],
     ["tool calls", caps && caps.max_tool_calls > 0 && `${caps.tool_calls} of ${caps.max_tool_calls}`],
     ["had to answer", planner?.finalizing?.replace("_", " ")],
@@ -32,16 +32,16 @@ export function stateOf({ event, at, run, phase, pending, planner, usage }) {
 
 /**
  * Why the run is parked or has failed, or what a workflow has returned or waits for.
- * @param {import("./api.js").RunDetails} run
+ * @param {import("./api.js").RunDescription} run
  */
-export function noticeOf({ parked, status, failure, agent_id, output, waiting }) {
+export function noticeOf({ parked, status, last_failure, agent_id, output, waiting }) {
   const card = (/** @type {string} */ look, /** @type {string} */ title, /** @type {Node[]} */ ...content) =>
     h("section", `card ${look}`, h("h2", "", title), ...content);
   if (parked) {
     const advice = facts([["likely cause", parked.likely_cause], ["remedy", parked.remedy]]);
     return card("alarm", "This run is parked", h("p", "text", parked.message), advice);
   }
-  if (status === "failed") return card("alarm", "This run has failed", h("p", "text", failure));
+  if (status === "failed") return card("alarm", "This run has failed", h("p", "text", last_failure));
   if (agent_id) return h("div", "");
   if (status === "completed") return card("", "Output", h("pre", "", json(output)));
   return waiting.length > 0 ? card("", "Waits for", h("p", "text", waiting.slice(0, MOST_PENDING_SHOWN).join("\n"))) : h("div", "");

@@ -7,7 +7,7 @@ use axum::http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use cairnflow_engine as engine;
-use cairnflow_runtime::Error;
+use cairnflow_runtime::{Error, Refusal};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -18,6 +18,9 @@ pub(crate) struct Problem {
     pub code: String,
     /// The cause, for people.
     pub message: String,
+    /// Why an agent's run has refused.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub refusal: Option<Refusal>,
     /// The engine's own error, if it is one.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<serde_json::Value>")]
@@ -31,7 +34,15 @@ pub(crate) type Answer<T> = Result<Json<T>, ApiError>;
 
 impl ApiError {
     pub fn new(status: StatusCode, code: &str, message: impl Display) -> Self {
-        Self(status, Problem { code: code.to_owned(), message: message.to_string(), engine: None })
+        Self(
+            status,
+            Problem {
+                code: code.to_owned(),
+                message: message.to_string(),
+                refusal: None,
+                engine: None,
+            },
+        )
     }
 
     pub fn invalid(message: impl Display) -> Self {
@@ -67,6 +78,7 @@ impl From<engine::Error> for ApiError {
             Problem {
                 code: code.to_owned(),
                 message: error.to_string(),
+                refusal: None,
                 engine: Some(Box::new(error)),
             },
         )
@@ -78,7 +90,7 @@ impl From<Error> for ApiError {
         use Error::*;
         let (status, code) = match error {
             Engine(error) => return error.into(),
-            UnknownSession(id) => {
+            SessionNotFound(id) => {
                 let message =
                     format!("there is no session {id:?}; create it first with POST /v1/sessions");
                 return Self::new(StatusCode::NOT_FOUND, "not_found", message);
@@ -91,13 +103,17 @@ impl From<Error> for ApiError {
                 );
             }
             Invalid { .. } => (StatusCode::BAD_REQUEST, "invalid"),
-            UnknownAgent(_) | UnknownRun(_) | UnknownPrompt(_) => {
+            AgentNotFound(_) | RunNotFound(_) | PromptNotFound(_) => {
                 (StatusCode::NOT_FOUND, "not_found")
             }
-            RunFinished(_) => (StatusCode::CONFLICT, "finished"),
-            Refused(_) => (StatusCode::UNPROCESSABLE_ENTITY, "refused"),
+            Finished(_) => (StatusCode::CONFLICT, "finished"),
+            Refused { kind, .. } => {
+                let mut refused = Self::new(StatusCode::UNPROCESSABLE_ENTITY, "refused", error);
+                refused.1.refusal = Some(kind);
+                return refused;
+            }
             Failed(_) => (StatusCode::UNPROCESSABLE_ENTITY, "failed"),
-            Store(_) => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
+            Store { is_transient: true, .. } => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
             _ => (StatusCode::INTERNAL_SERVER_ERROR, "internal"),
         };
         Self::new(status, code, error)

@@ -21,7 +21,6 @@ use crate::error::ApiError;
 const CONTENT_POLICY: &str = "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'none'; \
     require-trusted-types-for 'script'; trusted-types 'none'";
 
-#[derive(Debug, Clone, Default)]
 pub(crate) struct Guard {
     pub access: Access,
     pub hosts: Vec<String>,

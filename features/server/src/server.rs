@@ -4,9 +4,9 @@ use std::sync::Arc;
 use axum::Router;
 use axum::extract::DefaultBodyLimit;
 use axum::middleware::from_fn_with_state;
-use cairnflow_runtime::{Access, Error, Result, RuntimeClient};
+use cairnflow_runtime::{Access, Listening, Result, RuntimeClient};
 use tokio::net::TcpListener;
-use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::sync::CancellationToken;
 
 use crate::api::{self, App};
 use crate::guard::{self, Guard};
@@ -20,29 +20,23 @@ const ENVELOPE_BYTES: usize = 64 << 10;
 #[must_use = "a server does nothing until it listens or is mounted"]
 pub struct Server {
     client: RuntimeClient,
-    guard: Guard,
+    hosts: Vec<String>,
     body_limit: usize,
     prometheus: Option<Prometheus>,
 }
 
 impl Server {
-    /// A server that only this machine may use. Whoever may use it can do all that `client` can.
+    /// A server through which whoever gets in can do all that `client` can.
     pub fn new(client: RuntimeClient) -> Self {
         let largest_value = client.engine().backend().limits().most_payload_bytes();
         let body_limit =
             usize::try_from(largest_value).unwrap_or(usize::MAX).saturating_add(ENVELOPE_BYTES);
-        Self { client, guard: Guard::default(), body_limit, prometheus: None }
-    }
-
-    /// Who may use it.
-    pub fn access(mut self, access: Access) -> Self {
-        self.guard.access = access;
-        self
+        Self { client, hosts: Vec::new(), body_limit, prometheus: None }
     }
 
     /// Also answers to this host name, such as a proxy's. A server with a token answers to any.
     pub fn allow_host(mut self, name: impl Into<String>) -> Self {
-        self.guard.hosts.push(name.into().to_ascii_lowercase());
+        self.hosts.push(name.into().to_ascii_lowercase());
         self
     }
 
@@ -60,12 +54,13 @@ impl Server {
     ///
     /// With loopback access, serve them with `into_make_service_with_connect_info::<SocketAddr>`, so
     /// that they can tell who connects. Streams end when the runtime shuts down.
-    pub fn router(self) -> Router {
-        self.router_until(CancellationToken::new())
+    pub fn router(self, access: Access) -> Router {
+        self.router_until(access, CancellationToken::new())
     }
 
-    fn router_until(self, stop: CancellationToken) -> Router {
-        let (guard, (public, private, document)) = (Arc::new(self.guard), api::routes());
+    fn router_until(self, access: Access, stop: CancellationToken) -> Router {
+        let (guard, (public, private, document)) =
+            (Arc::new(Guard { access, hosts: self.hosts }), api::routes());
         let app = App {
             client: self.client,
             prometheus: self.prometheus,
@@ -82,43 +77,21 @@ impl Server {
             .with_state(app)
     }
 
-    /// Serves on this [address](Access::address), until the result is dropped.
-    pub async fn listen(self, address: &str) -> Result<Listening> {
-        let address = self.guard.access.address(address)?;
-        let failed = |error| {
-            Error::invalid(
-                format!("address {address}"),
-                format_args!("cannot listen there: {error}"),
-            )
-        };
-        let listener = TcpListener::bind(address).await.map_err(failed)?;
-        let (address, stop) = (listener.local_addr().map_err(failed)?, CancellationToken::new());
-        let router = self.router_until(stop.clone()).fallback(api::no_route);
+    /// Serves on this [address](Access), until the result is dropped.
+    pub async fn listen(self, address: &str, access: Access) -> Result<Listening> {
+        let stop = CancellationToken::new();
+        let (listening, listener) = Listening::bind(
+            (address, &access),
+            "",
+            TcpListener::from_std,
+            stop.clone().drop_guard(),
+        )?;
+        let router = self.router_until(access, stop.clone()).fallback(api::no_route);
         let listener =
             axum::serve::ListenerExt::tap_io(listener, |socket| drop(socket.set_nodelay(true)));
         let serving =
             axum::serve(listener, router.into_make_service_with_connect_info::<SocketAddr>());
-        tokio::spawn(serving.with_graceful_shutdown(stop.clone().cancelled_owned()).into_future());
-        Ok(Listening { address, _stop: stop.drop_guard() })
-    }
-}
-
-/// A server that is listening. Dropping it ends its streams, and lets other requests finish.
-#[derive(Debug)]
-#[must_use = "dropping it stops the server"]
-pub struct Listening {
-    address: SocketAddr,
-    _stop: DropGuard,
-}
-
-impl Listening {
-    /// Where it listens.
-    pub fn address(&self) -> SocketAddr {
-        self.address
-    }
-
-    /// The URL of the API and the console, without a slash at its end.
-    pub fn url(&self) -> String {
-        format!("http://{}", self.address)
+        tokio::spawn(serving.with_graceful_shutdown(stop.cancelled_owned()).into_future());
+        Ok(listening)
     }
 }

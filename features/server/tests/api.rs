@@ -66,7 +66,7 @@ async fn a_run_is_started_once_approved_and_looked_into() {
         (201, &json!("f"), &json!("paused"))
     );
     assert!(world.post("/v1/sessions/ada/end", Value::Null).await.1["ended_at"].is_u64());
-    assert_eq!(world.attach("f").result().await.unwrap(), RunOutcome::Canceled);
+    assert!(world.attach("f").result().await.unwrap().is_canceled());
     for path in ["/v1/runs/f", "/v1/sessions/ada"] {
         assert_eq!(world.send(world.request(Method::DELETE, path)).await.0, 204);
     }
@@ -85,7 +85,7 @@ async fn pages_add_up_to_the_whole_history_and_all_hooks() {
     let run = world.waiting("r").await;
     let hooks = world.stores().run_log.page("r", None, 999).await.unwrap().items;
     for (route, whole) in [
-        ("history", json!(world.engine().run(run.id()).history().await.unwrap())),
+        ("history", json!(world.engine().attach(run.id()).history().await.unwrap())),
         ("hooks", json!(hooks)),
     ] {
         let (mut items, mut after) = (Vec::new(), Some("0.0".to_owned()));
@@ -107,7 +107,7 @@ async fn a_run_is_paused_resumed_canceled_and_terminated() {
         204
     );
     run.provide_confirmation("", Decision::approve("ada")).await.unwrap();
-    assert_eq!(run.next_stop().await.unwrap(), Stop::Paused);
+    assert!(matches!(run.next_stop().await.unwrap(), Stop::Paused { .. }));
     assert_eq!(
         world.post("/v1/runs/r/resume", json!({"by": "ada", "messages": ["Be brief."]})).await.0,
         204

@@ -84,7 +84,7 @@ async fn a_run_is_found_approved_wound_back_and_forked_by_keyboard() {
     assert_eq!(
         world
             .engine()
-            .run("f")
+            .attach("f")
             .history()
             .await
             .unwrap()
@@ -92,7 +92,7 @@ async fn a_run_is_found_approved_wound_back_and_forked_by_keyboard() {
             .forked_from
             .as_ref()
             .unwrap()
-            .steps,
+            .step,
         1
     );
 }
@@ -180,7 +180,7 @@ async fn behind_a_token_a_run_is_started_and_its_text_shows_as_it_is_written() {
     let (words, dictated) = mpsc::unbounded_channel();
     let agent = Agent::new("t.writer", ModelPlanner::new(Dictated(Some(dictated).into())));
     let runtime = Runtime::builder().agent(agent).in_memory().await.unwrap();
-    let world = World::of(runtime, |server| server.access(Access::token("s3cret").unwrap())).await;
+    let world = World::guarded(runtime, Access::token("s3cret").unwrap(), |server| server).await;
     let mut browser = open(&world, "").await;
     browser
         .run("await page.getByLabel('Token').fill('s3cret'); await page.keyboard.press('Enter')")
@@ -210,7 +210,7 @@ async fn on_a_log_folder_it_follows_the_worker_and_offers_no_change() {
     let world = World::of(builder().open(&folder).await.unwrap(), |server| server).await;
     let log = LiveLog::new(LogReader::open(&folder).unwrap(), workflows());
     let server = Server::new(RuntimeClient::new(log.client(), CustomStores::new()))
-        .listen(":0")
+        .listen(":0", Access::loopback())
         .await
         .unwrap();
     let run = world.waiting("r").await;

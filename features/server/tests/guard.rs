@@ -5,8 +5,8 @@ use crate::support::*;
 #[tokio::test]
 async fn a_page_of_another_site_cannot_approve_a_tool() {
     for access in [Access::loopback(), Access::open()] {
-        let world = World::of(builder().in_memory().await.unwrap(), |server| {
-            server.access(access).allow_host("agents.example")
+        let world = World::guarded(builder().in_memory().await.unwrap(), access, |server| {
+            server.allow_host("agents.example")
         })
         .await;
         let run = world.waiting("r").await;
@@ -51,9 +51,11 @@ async fn a_page_of_another_site_cannot_approve_a_tool() {
 
 #[tokio::test]
 async fn with_a_token_only_what_holds_no_data_is_open() {
-    let world = World::of(builder().in_memory().await.unwrap(), |server| {
-        server.access(Access::token("s3cret").unwrap())
-    })
+    let world = World::guarded(
+        builder().in_memory().await.unwrap(),
+        Access::token("s3cret").unwrap(),
+        |server| server,
+    )
     .await;
     for (path, methods) in world.get("/v1/openapi.json").await["paths"].as_object().unwrap() {
         for method in methods.as_object().unwrap().keys() {
@@ -83,8 +85,17 @@ async fn with_a_token_only_what_holds_no_data_is_open() {
 #[tokio::test]
 async fn without_a_token_it_listens_on_loopback_only() {
     let runtime = builder().in_memory().await.unwrap();
-    assert!(Server::new(runtime.client()).listen(":0").await.unwrap().address().ip().is_loopback());
-    let error = Server::new(runtime.client()).listen("192.0.2.1:0").await.unwrap_err();
+    assert!(
+        Server::new(runtime.client())
+            .listen(":0", Access::loopback())
+            .await
+            .unwrap()
+            .address()
+            .ip()
+            .is_loopback()
+    );
+    let error =
+        Server::new(runtime.client()).listen("192.0.2.1:0", Access::loopback()).await.unwrap_err();
     assert!(error.to_string().contains("needs a token"), "{error}");
 }
 
@@ -92,7 +103,7 @@ async fn without_a_token_it_listens_on_loopback_only() {
 async fn the_routes_can_be_nested_beside_others() {
     let runtime = builder().in_memory().await.unwrap();
     let router = axum::Router::new()
-        .nest("/agents", Server::new(runtime.client()).router())
+        .nest("/agents", Server::new(runtime.client()).router(Access::loopback()))
         .fallback(async || "mine");
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}", listener.local_addr().unwrap());

@@ -9,9 +9,11 @@ use crate::support::*;
 
 #[tokio::test]
 async fn it_starts_steers_and_follows_an_agent() {
-    let world = World::of(builder().in_memory().await.unwrap(), |server| {
-        server.access(Access::token("s3cret").unwrap())
-    })
+    let world = World::guarded(
+        builder().in_memory().await.unwrap(),
+        Access::token("s3cret").unwrap(),
+        |server| server,
+    )
     .await;
     let refusal = Remote::new(world.server.url()).token("guess").connect().await.unwrap_err();
     assert!(matches!(&refusal, Error::Invalid { what, .. } if what == "credentials"), "{refusal}");
@@ -32,7 +34,7 @@ async fn it_starts_steers_and_follows_an_agent() {
     let Stop::Awaiting(pending) = run.next_stop().await.unwrap() else { panic!() };
     assert!(matches!(
         run.provide_confirmation("wrong", Decision::deny("ada")).await,
-        Err(Error::Refused(_))
+        Err(Error::Refused { kind: Refusal::AwaitNotFound, .. })
     ));
     run.provide_confirmation(pending[0].request.id(), Decision::approve("ada")).await.unwrap();
     assert_eq!(run.result().await.unwrap().text(), Some(ANSWER));
@@ -53,7 +55,7 @@ async fn it_starts_steers_and_follows_an_agent() {
         world.moment("r", Some(2)).await.unwrap()
     );
     client.delete_session("far").await.unwrap();
-    assert!(matches!(own.result().await, Err(Error::UnknownRun(_))));
+    assert!(matches!(own.result().await, Err(Error::RunNotFound(_))));
 }
 
 #[tokio::test]
@@ -74,7 +76,7 @@ async fn it_has_the_engines_calls_and_typed_errors() {
         client.list(&Filter::new(), None, 1).await.unwrap(),
         world.engine().list(&Filter::new(), None, 1).await.unwrap()
     );
-    assert_eq!(run.history().await.unwrap(), world.engine().run("c").history().await.unwrap());
+    assert_eq!(run.history().await.unwrap(), world.engine().attach("c").history().await.unwrap());
     fork.terminate("enough").await.unwrap();
     assert!(matches!(fork.result().await, Err(engine::Error::Failed(_))));
     run.unpark().await.and(run.signal("stop", &()).await).unwrap();
@@ -101,7 +103,7 @@ async fn a_change_is_in_doubt_only_if_it_may_have_arrived_and_a_broken_stream_is
     let proxy =
         StandIn::replying([Reply::json(200, &abilities), Reply::json(502, &json!("bad gateway"))])
             .await;
-    let run = Remote::new(&proxy.url).connect().await.unwrap().engine().run("r");
+    let run = Remote::new(&proxy.url).connect().await.unwrap().engine().attach("r");
     assert!(matches!(run.cancel().await, Err(engine::Error::OutcomeUnknown(_))));
     assert!(matches!(run.describe().await, Err(engine::Error::Unreachable(_))));
 

@@ -7,7 +7,7 @@ use cairnflow_runtime::model::{Response, Thinking, Usage};
 use cairnflow_runtime::prompt::Prompt;
 use cairnflow_runtime::testing::ScriptedModel;
 pub use cairnflow_runtime::*;
-pub use cairnflow_server::{Listening, Remote, Server};
+pub use cairnflow_server::{Remote, Server};
 pub use futures_util::{StreamExt, TryStreamExt};
 pub use reqwest::Method;
 pub use serde_json::{Value, json};
@@ -62,7 +62,7 @@ fn support() -> Agent {
 
 /// Asks one thing of each kind, quoting its first message, and answers with all that it was told.
 async fn curious(_: PlannerContext, input: PlanInput) -> Result<Plan, Failure> {
-    let said = input.messages().iter().next().unwrap().text();
+    let said = input.transcript().iter().next().unwrap().text();
     let question =
         Question::new("colour", &said).option("red", "Red").option("blue", &said).allow_multiple();
     Ok(match input.turn() {
@@ -76,7 +76,7 @@ async fn curious(_: PlannerContext, input: PlanInput) -> Result<Plan, Failure> {
             .with_text(&said),
         _ => Plan::answer(
             json!([
-                input.messages().last().unwrap().text(),
+                input.transcript().last().unwrap().text(),
                 Value::from_iter(
                     input.results().iter().map(|it| json!([it.denied, it.outcome.as_ref().ok()]))
                 )
@@ -137,8 +137,17 @@ impl World {
     }
 
     pub async fn of(runtime: Runtime, change: impl FnOnce(Server) -> Server) -> Self {
+        Self::guarded(runtime, Access::loopback(), change).await
+    }
+
+    pub async fn guarded(
+        runtime: Runtime,
+        access: Access,
+        change: impl FnOnce(Server) -> Server,
+    ) -> Self {
         runtime.create_session("s").await.unwrap();
-        let server = change(Server::new(runtime.client())).listen("127.0.0.1:0").await.unwrap();
+        let server =
+            change(Server::new(runtime.client())).listen("127.0.0.1:0", access).await.unwrap();
         let http = reqwest::Client::builder().no_proxy().build().unwrap();
         let document = http
             .get(server.url() + "/v1/openapi.json")

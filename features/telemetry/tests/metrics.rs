@@ -58,7 +58,7 @@ async fn steps_syncs_queues_and_parked_runs_are_measured() {
         engine.start::<(), ()>("stuck", &()).id(id).queue("one").await.unwrap();
     }
     let until_parked = async |engine: &Engine, id: &str| {
-        while engine.run(id).describe().await.unwrap().info.status != Status::Parked {}
+        while engine.attach(id).describe().await.unwrap().info.status != Status::Parked {}
         engine.stats().await.unwrap()
     };
     let stats = until_parked(&engine, "a").await;
@@ -71,7 +71,7 @@ async fn steps_syncs_queues_and_parked_runs_are_measured() {
 
     let engine = open().await;
     assert_eq!(until_parked(&engine, "a").await.parked_runs, 1);
-    engine.run("a").terminate("enough").await.unwrap();
+    engine.attach("a").terminate("enough").await.unwrap();
     until_parked(&engine, "b").await;
     assert_eq!((gauges(), number("cairnflow.steps", log)), ([2, 1, 1], 2));
 }

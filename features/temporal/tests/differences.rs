@@ -96,3 +96,14 @@ async fn the_stream_of_a_run_that_no_worker_ever_saw_ends_with_it() {
         matches!(&events[..], [only] if matches!(only.content, Content::Entry(Entry::Closed(_))))
     );
 }
+
+#[tokio::test]
+async fn a_worker_starts_an_agent_that_another_serves_in_a_queue() {
+    use runtime::{Agent, AgentRef, Plan};
+    let (near, queue) = (Agents::new(On::Temporal, Runtime::builder()).await, unique_name());
+    let far = Runtime::builder().agent(Agent::new("t.far", async |_, _| Ok(Plan::answer("far"))));
+    let _far =
+        far.stores(sessions().await).launch_on(worker_of(&connect(&queue).await)).await.unwrap();
+    let agent = near.runtime.agent(AgentRef::new("t.far").queue(&*queue));
+    assert_eq!(agent.run(&near.session, "Go.").await.unwrap().text(), Some("far"));
+}

@@ -1,7 +1,7 @@
 //! The `fleet` example: a client and two workers, each a process of its own.
 
 use cairnflow_mongo::Mongo;
-use cairnflow_runtime::store::{RunQuery, RunStatus};
+use cairnflow_runtime::store::{RunFilter, RunStatus};
 use cairnflow_runtime::{Profile, RuntimeClient};
 use cairnflow_testbed::{RedisServer, Server, example};
 use tokio::process::Command;
@@ -50,9 +50,9 @@ async fn when_the_worker_of_a_run_is_killed_the_other_finishes_it_and_the_stream
         run.hooks(Cursor::START).await.unwrap().try_collect::<Vec<_>>().await.unwrap(),
         reader.stores(),
     );
-    let completed = RunQuery::new().session(&name).status(RunStatus::Completed);
+    let completed = RunFilter::new().session(&name).status(RunStatus::Completed);
     let caught_up = async {
-        while stores.runs.search(&completed, None, 9).await.unwrap().items.len() != 1
+        while stores.runs.list(&completed, None, 9).await.unwrap().items.len() != 1
             || stores.run_log.page(run.id(), None, 1000).await.unwrap().items != hooks
         {}
     };

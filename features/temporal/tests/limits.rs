@@ -15,7 +15,7 @@ fn noise(seed: u64, bytes: usize) -> String {
 fn reader(pages: u32, page_bytes: usize) -> RuntimeBuilder {
     let planner = move |_, input: PlanInput| async move {
         let size = || {
-            input.messages().iter().map(|message| json!(message).to_string().len()).sum::<usize>()
+            input.transcript().iter().map(|message| json!(message).to_string().len()).sum::<usize>()
         };
         Ok(match input.turn() {
             turn if input.finalizing().is_some() || turn > pages + 1 => {

@@ -48,7 +48,7 @@ pub fn manifest(crash_after: Option<u64>) -> Agent {
 
 /// Called once a turn with all that has happened so far, also after a restart.
 async fn plan(_: PlannerContext, input: PlanInput) -> Result<Plan, Failure> {
-    let request = input.messages().iter().next().map(Message::text).unwrap_or_default();
+    let request = input.transcript().iter().next().map(Message::text).unwrap_or_default();
     let job: Job = serde_json::from_str(&request)?;
     let Some((listed, later)) = input.all_results().split_first() else {
         return Ok(Plan::call(LIST, job));

@@ -16,7 +16,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use cairnflow_runtime::engine::ParkReason;
-use cairnflow_runtime::store::RunQuery;
+use cairnflow_runtime::store::RunFilter;
 use cairnflow_runtime::{AgentRun, Await, Decision, Runtime, Stop};
 use clap::Parser;
 
@@ -88,17 +88,17 @@ async fn continue_or_start(runtime: &Runtime, job: &Job) -> Result<AgentRun, Box
     let session = &job.id();
     runtime.create_session(session).await?;
     let latest =
-        runtime.stores().runs.search(&RunQuery::new().session(session), None, 1).await?.items.pop();
+        runtime.stores().runs.list(&RunFilter::new().session(session), None, 1).await?.items.pop();
     match latest {
         Some(record) if !record.status.is_finished() => {
             eprintln!("Continuing the run {}.", record.run_id);
             let run = runtime.attach(&record.run_id);
             if let Some(ParkReason::CrashLoop { .. }) =
-                runtime.engine().run(run.id()).describe().await?.parked
+                runtime.engine().attach(run.id()).describe().await?.parked
             {
                 // The engine parks a call that was running alone at crash after crash. Here the
                 // crashes are on purpose.
-                runtime.engine().run(run.id()).unpark().await?;
+                runtime.engine().attach(run.id()).unpark().await?;
             }
             Ok(run)
         }

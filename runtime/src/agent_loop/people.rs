@@ -11,6 +11,7 @@ use super::flag::Flag;
 use super::run::Run;
 use super::{ANSWER, PAUSE, Pause, RESUME, WAITS, WAS_ANSWERED, Waits};
 use crate::awaits::{Answer, Await, Requester, Resume};
+use crate::error::Refusal;
 use crate::events::Hook;
 use crate::model::{Message, Role, check_order};
 use crate::names::{PAUSED, RUNNING, STATE_LABEL};
@@ -38,24 +39,28 @@ impl People {
 
     /// The await that the answer is for, or `None` if it repeats one that was taken.
     fn check(&self, id: &str, answer: &Answer) -> Result<Option<String>, Failure> {
-        let refuse = |reason| Failure::permanent(format_args!("{id:?}: {reason}"));
+        let refuse = |kind: Refusal, reason| kind.because(format_args!("{id:?}: {reason}"));
         let unclear = "without an id, the run must have had exactly one await of that kind";
         let id = if id.is_empty() {
-            self.only_await_for(answer).ok_or_else(|| refuse(unclear))?
+            self.only_await_for(answer).ok_or_else(|| refuse(Refusal::Invalid, unclear))?
         } else {
             id
         };
         if let Some(earlier) = self.answers.get(id) {
-            let contrary =
-                || Failure::permanent(format_args!("{id:?} has been answered otherwise"));
+            let contrary = || {
+                Refusal::AnsweredOtherwise
+                    .because(format_args!("{id:?} has been answered otherwise"))
+            };
             return if answer.repeats(earlier) { Ok(None) } else { Err(contrary()) };
         }
-        let (_, request, _) =
-            self.open.get(id).ok_or_else(|| refuse("the run has no such await"))?;
+        let (_, request, _) = self
+            .open
+            .get(id)
+            .ok_or_else(|| refuse(Refusal::AwaitNotFound, "the run has no such await"))?;
         let verdict = request
             .check(answer)
-            .ok_or_else(|| refuse("that await takes another kind of answer"))?;
-        verdict.map(|()| Some(id.to_owned())).map_err(Failure::permanent)
+            .ok_or_else(|| refuse(Refusal::Invalid, "that await takes another kind of answer"))?;
+        verdict.map(|()| Some(id.to_owned())).map_err(|reason| Refusal::Invalid.because(reason))
     }
 
     /// Answered ones count too, or a repeated approval would approve the next call unseen.
@@ -74,7 +79,7 @@ impl People {
         open.sort_unstable_by_key(|(place, ..)| place);
         Waits {
             awaits: open.into_iter().map(|(_, request, _)| request.clone()).collect(),
-            is_paused_by_hand: self.is_held,
+            pause: self.pause.clone().filter(|_| self.is_held),
         }
     }
 }
@@ -199,13 +204,12 @@ impl Run {
     fn check_pause(&self) -> Result<(), Failure> {
         match self.state.read(|state| state.policy.as_ref().map(|policy| policy.interrupts_allowed))
         {
-            Some(false) => Err(Failure::permanent(
-                "the run's policy does not allow interrupts; set `interrupts_allowed`",
-            )),
+            Some(false) => Err(Refusal::InterruptsNotAllowed
+                .because("the run's policy does not allow interrupts; set `interrupts_allowed`")),
             _ if self.cut.is_raised()
                 || self.state.read(|state| state.people.is_too_late_to_pause) =>
             {
-                Err(Failure::permanent("the run is ending"))
+                Err(Refusal::Ending.because("the run is ending"))
             }
             _ => Ok(()),
         }
@@ -220,14 +224,13 @@ impl Run {
 
     fn check_resume(&self, resume: &Resume) -> Result<(), Failure> {
         if self.state.read(|state| state.people.pause.is_none()) {
-            return Err(Failure::permanent(
-                "the run has not been paused by hand; an await ends with its answer",
-            ));
+            return Err(Refusal::NotPaused
+                .because("the run has not been paused by hand; an await ends with its answer"));
         }
         if resume.messages.iter().any(|message| message.role == Role::Assistant) {
-            return Err(Failure::permanent("only user and system messages can be added"));
+            return Err(Refusal::Invalid.because("only user and system messages can be added"));
         }
-        check_order(&resume.messages).map_err(Failure::permanent)
+        check_order(&resume.messages).map_err(|reason| Refusal::Invalid.because(reason))
     }
 
     fn take_resume(&self, resume: Resume) {

@@ -63,7 +63,7 @@ fn activity_of<I, O>(agent: &str, job: &str) -> Activity<I, O> {
     [agent, ":", job].concat().as_str().into()
 }
 
-pub(crate) fn plan_step(turn: u32) -> String {
+pub(crate) fn plan_call(turn: u32) -> String {
     format!("plan-{turn}")
 }
 
@@ -278,7 +278,8 @@ pub(crate) struct Pause {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Waits {
     pub awaits: Vec<Await>,
-    pub is_paused_by_hand: bool,
+    /// A manual pause that has taken effect.
+    pub pause: Option<Pause>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

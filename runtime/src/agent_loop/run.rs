@@ -152,7 +152,7 @@ impl Run {
         let RunInput { agent_id: agent, session_id: session, turn_id: turn, .. } = &self.input;
         let origin =
             Origin { agent, session, turn, parent: self.parent().map(|parent| &parent.run_id) };
-        self.or_abort(self.ctx.publish(Name::new(HOOK_KIND), &Stored { origin, step: None, hook }));
+        self.or_abort(self.ctx.publish(Name::new(HOOK_KIND), &Stored { origin, call: None, hook }));
     }
 
     pub fn enter(&self, phase: Phase) {

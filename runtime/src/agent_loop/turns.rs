@@ -7,7 +7,7 @@ use cairnflow_engine::{Context, Either, Failure};
 
 use super::run::Run;
 use super::{
-    LATEST_TURN, PlanOutput, PlanRequest, RunInput, plan_activity, plan_step, prepare_activity,
+    LATEST_TURN, PlanOutput, PlanRequest, RunInput, plan_activity, plan_call, prepare_activity,
 };
 use crate::error::Error;
 use crate::events::{Hook, Phase, Progress, Thought};
@@ -189,7 +189,7 @@ impl Run {
 
     /// What the last planner call streamed is not going into the transcript.
     fn withdraw_streamed_text(&self) {
-        self.emit(Hook::AttemptReset { step: plan_step(self.state.read(|state| state.turn)) });
+        self.emit(Hook::AttemptReset { call: plan_call(self.state.read(|state| state.turn)) });
     }
 
     fn answer(&self, plan: PlanOutput, limit: Option<Limit>) -> Ending {

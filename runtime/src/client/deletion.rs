@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use super::{CALLS_AT_ONCE, PAGE_SIZE, RuntimeClient};
 use crate::error::{Error, Result, unless_deleted};
 use crate::names::{AGENT_LABEL, SESSION_LABEL, check_id, depth_of, tree_label};
-use crate::store::RunQuery;
+use crate::store::RunFilter;
 
 const SINK_WAIT: Duration = Duration::from_secs(5);
 const STORE_WAIT: Duration = Duration::from_secs(30);
@@ -23,7 +23,7 @@ impl RuntimeClient {
     /// A conversation that went on from it now begins after it. A parent keeps what it got from it.
     pub async fn delete_run(&self, run_id: &str) -> Result<()> {
         self.require_log("deleting runs")?;
-        let run = self.engine.run(run_id).describe().await?.info;
+        let run = self.engine.attach(run_id).describe().await?.info;
         if !run.status.is_finished() {
             return Err(engine::Error::unfinished(run_id).into());
         }
@@ -42,13 +42,13 @@ impl RuntimeClient {
         self.require_log("deleting sessions")?;
         check_id("session id", id)?;
         match self.stores.sessions.end(id).await {
-            Ok(_) | Err(Error::UnknownSession(_)) => {}
+            Ok(_) | Err(Error::SessionNotFound(_)) => {}
             Err(error) => return Err(error),
         }
         self.delete_all(&Filter::new().label(SESSION_LABEL, id), |_| true).await?;
         // The user's own stores may have runs that the log no longer has.
         while let copies =
-            self.stores.runs.search(&RunQuery::new().session(id), None, PAGE_SIZE).await?.items
+            self.stores.runs.list(&RunFilter::new().session(id), None, PAGE_SIZE).await?.items
             && !copies.is_empty()
         {
             for copy in copies {
@@ -75,7 +75,7 @@ impl RuntimeClient {
             let open: Vec<_> = runs
                 .iter()
                 .filter(|run| !run.status.is_finished())
-                .map(|run| self.engine.run_of(run))
+                .map(|run| self.engine.attach_listed(run))
                 .collect();
             let ends = futures_util::stream::iter(open).map(|run| async move {
                 unless_deleted(run.terminate("it is being deleted").await).map(drop)
@@ -94,8 +94,8 @@ impl RuntimeClient {
         }
         tracing::warn!("a subscriber or sink lags, and may miss events of what is being deleted");
         let lags = |_| {
-            Error::Store(
-                "it has not caught up with the log, so it cannot be deleted from".to_owned(),
+            Error::store_unavailable(
+                "it has not caught up with the log, so it cannot be deleted from",
             )
         };
         timeout(STORE_WAIT, self.feeds.of_stores.flush()).await.map_err(lags)?
@@ -110,7 +110,7 @@ impl RuntimeClient {
         if let Some(agent_id) = run.labels.get(AGENT_LABEL) {
             self.delete_copies(agent_id, &run.id).await?;
         }
-        unless_deleted(self.engine.run_of(&run).delete().await).map(drop)
+        unless_deleted(self.engine.attach_listed(&run).delete().await).map(drop)
     }
 
     async fn delete_copies(&self, agent_id: &str, run_id: &str) -> Result<()> {

@@ -12,19 +12,19 @@ use cairnflow_engine::client::{RunInfo, Scope};
 use cairnflow_engine::{Client, Cursor, Filter, Subject};
 use futures_util::{StreamExt, TryStreamExt};
 
-pub use run::{AgentRun, RunDetails, Stop};
+pub use run::{AgentRun, AgentRunDescription, Stop};
 pub use start::{AgentClient, StartRun};
 pub(crate) use streams::hooks_of;
 pub use streams::{EventStream, Events, HookStream};
 
-use crate::agent_loop::WAITS;
+use crate::agent_loop::{Pause, WAITS};
 use crate::awaits::PendingAwait;
 use crate::error::{Error, Result};
 use crate::events::Profile;
 use crate::model::Message;
 use crate::names::{AgentRef, SESSION_LABEL, check_id};
 use crate::prompt::{Prompt, PromptOverride, PromptScope};
-use crate::store::{CustomStores, Page, RunQuery, RunStatus, Session, StoreSetup, Stores};
+use crate::store::{CustomStores, Page, RunFilter, RunStatus, Session, StoreSetup, Stores};
 use crate::worker::{Conversations, Feeds, Services};
 
 const PAGE_SIZE: usize = 1000;
@@ -59,7 +59,7 @@ impl RuntimeClient {
         }
     }
 
-    /// The engine beneath, for workflows of your own and for terminating or resuming parked runs.
+    /// The engine beneath, for workflows of your own and for terminating or unparking runs.
     pub fn engine(&self) -> &Client {
         &self.engine
     }
@@ -81,7 +81,7 @@ impl RuntimeClient {
         let session = self.stores.sessions.end(id).await?;
         let open = self.all_runs(&Filter::new().open().label(SESSION_LABEL, id)).await?;
         let cancels = futures_util::stream::iter(open)
-            .map(|run| async move { self.engine.run(run.id).cancel().await });
+            .map(|run| async move { self.engine.attach(run.id).cancel().await });
         cancels.buffer_unordered(CALLS_AT_ONCE).try_collect::<()>().await?;
         Ok(session)
     }
@@ -99,21 +99,25 @@ impl RuntimeClient {
     /// A handle on a run, also one that was started before a restart. Nothing is checked until it
     /// is used.
     pub fn attach(&self, run_id: &str) -> AgentRun {
-        AgentRun::new(self.clone(), self.engine.run(run_id).returning())
+        AgentRun::new(self.clone(), self.engine.attach(run_id).returning())
     }
 
-    /// What the paused runs that the query admits are waiting for. `limit` counts runs, newest
+    /// What the paused runs that the filter admits are waiting for. `limit` counts runs, newest
     /// first, so a page may hold more awaits than that. Only the last page can be empty.
     pub async fn awaits(
         &self,
-        query: &RunQuery,
+        filter: &RunFilter,
         after: Option<&str>,
         limit: usize,
     ) -> Result<Page<PendingAwait>> {
-        let (filter, mut after) =
-            (query.clone().status(RunStatus::Paused).to_filter(), after.map(str::to_owned));
+        let may_be_paused =
+            |filter: &RunFilter| filter.status.is_none_or(|it| it == RunStatus::Paused);
+        let Some(filter) = filter.of_agents().filter(may_be_paused) else {
+            return Ok(Page::new(Vec::new(), None));
+        };
+        let (filter, mut after) = (filter.status(RunStatus::Paused), after.map(str::to_owned));
         loop {
-            let paused = self.engine.list(&filter, after.as_deref(), limit).await?;
+            let paused = filter.list(&self.engine, after.as_deref(), limit).await?;
             let awaits = self.waits_of(paused.items).await?.0;
             // Runs that were paused by hand ask nothing.
             if !awaits.is_empty() || paused.next.is_none() {
@@ -136,7 +140,7 @@ impl RuntimeClient {
             .sessions
             .get(session_id)
             .await?
-            .ok_or_else(|| Error::UnknownSession(session_id.to_owned()))?;
+            .ok_or_else(|| Error::SessionNotFound(session_id.to_owned()))?;
         streams::events_of(
             self.engine.subscribe(Scope::Label(SESSION_LABEL.to_owned(), session_id.to_owned())),
             None,
@@ -187,10 +191,10 @@ impl RuntimeClient {
         }
     }
 
-    /// The runs' awaits, and whether any of them is paused by hand.
-    async fn waits_of(&self, runs: Vec<RunInfo>) -> Result<(Vec<PendingAwait>, bool)> {
+    /// The runs' awaits, and the first manual pause among them.
+    async fn waits_of(&self, runs: Vec<RunInfo>) -> Result<(Vec<PendingAwait>, Option<Stop>)> {
         let queries = futures_util::stream::iter(runs).map(|run| async move {
-            match self.engine.run(run.id.clone()).query(WAITS, &()).await {
+            match self.engine.attach(run.id.clone()).query(WAITS, &()).await {
                 // It was parked or deleted after it was listed, and can take no answer.
                 Err(Parked { .. } | NotFound { kind: Subject::Run, .. } | Deleted) => {
                     Ok((run, Default::default()))
@@ -198,9 +202,11 @@ impl RuntimeClient {
                 waits => waits.map(|waits| (run, waits)),
             }
         });
-        let (mut awaits, mut is_paused_by_hand) = (Vec::new(), false);
+        let (mut awaits, mut paused) = (Vec::new(), None);
         for (run, waits) in queries.buffered(CALLS_AT_ONCE).try_collect::<Vec<_>>().await? {
-            is_paused_by_hand |= waits.is_paused_by_hand;
+            let stop =
+                |Pause { reason, by }| Stop::Paused { run_id: run.id.to_string(), reason, by };
+            paused = paused.or(waits.pause.map(stop));
             awaits.extend(
                 waits
                     .awaits
@@ -208,11 +214,11 @@ impl RuntimeClient {
                     .map(|request| PendingAwait { run_id: run.id.to_string(), request }),
             );
         }
-        Ok((awaits, is_paused_by_hand))
+        Ok((awaits, paused))
     }
 
     async fn transcript_of(&self, run_id: &str) -> Result<Vec<Message>> {
-        let info = self.engine.run(run_id).describe().await?.info;
+        let info = self.engine.attach(run_id).describe().await?.info;
         self.conversations().so_far(&self.engine, &info).await
     }
 
@@ -225,7 +231,7 @@ fn active(id: &str, session: Option<Session>) -> Result<Session> {
     match session {
         Some(session) if session.ended_at.is_none() => Ok(session),
         Some(_) => Err(Error::SessionEnded(id.to_owned())),
-        None => Err(Error::UnknownSession(id.to_owned())),
+        None => Err(Error::SessionNotFound(id.to_owned())),
     }
 }
 

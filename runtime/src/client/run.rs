@@ -32,8 +32,16 @@ pub enum Stop {
     Finished(RunOutcome),
     /// These need an answer.
     Awaiting(Vec<PendingAwait>),
-    /// It, or a child, is paused by hand.
-    Paused,
+    /// A run of the tree is paused by hand.
+    #[non_exhaustive]
+    Paused {
+        /// Which: the one to resume.
+        run_id: String,
+        /// Why.
+        reason: String,
+        /// Who paused it.
+        by: Requester,
+    },
     /// A run of the tree is parked.
     #[non_exhaustive]
     Parked {
@@ -47,7 +55,7 @@ pub enum Stop {
 /// A run's record, and what takes reading its events.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
-pub struct RunDetails {
+pub struct AgentRunDescription {
     /// The record.
     pub record: RunRecord,
     /// Its phase, once it has begun.
@@ -79,7 +87,7 @@ impl AgentRun {
     pub async fn result(&self) -> Result<RunOutcome> {
         match self.run.result().await {
             Err(engine::Error::Failed(failure)) if failure.is_canceled() => {
-                Ok(RunOutcome::Canceled)
+                Ok(RunOutcome::Canceled {})
             }
             Err(engine::Error::Failed(failure)) => {
                 Err(Error::Failed(Box::new(RunError::of(&failure))))
@@ -139,7 +147,7 @@ impl AgentRun {
         }
         Ok(match self.client.waits_of(paused_among(open)).await? {
             (awaits, _) if !awaits.is_empty() => Some(Stop::Awaiting(awaits)),
-            (_, is_paused_by_hand) => is_paused_by_hand.then_some(Stop::Paused),
+            (_, paused) => paused,
         })
     }
 
@@ -151,7 +159,9 @@ impl AgentRun {
             level.retain(|run| !run.info.status.is_finished());
             let children: Vec<_> = (level.iter().flat_map(|run| &run.waiting))
                 .filter_map(|wait| match wait {
-                    Waiting::Child { run_id, .. } => Some(self.client.engine.run(run_id.clone()?)),
+                    Waiting::Child { run_id, .. } => {
+                        Some(self.client.engine.attach(run_id.clone()?))
+                    }
                     _ => None,
                 })
                 .collect();
@@ -209,7 +219,7 @@ impl AgentRun {
     async fn answer(&self, await_id: &str, answer: Answer) -> Result<()> {
         let request = (await_id.to_owned(), answer);
         match self.update(ANSWER, &request).await {
-            Err(Error::RunFinished(_))
+            Err(Error::Finished(_))
                 if self.run.query(WAS_ANSWERED, &request).await.is_ok_and(|was| was) =>
             {
                 Ok(())
@@ -237,7 +247,7 @@ impl AgentRun {
             "the answer",
         )?;
         match self.run.update(update, input).await {
-            Err(engine::Error::Failed(failure)) => Err(Error::Refused(failure.to_string())),
+            Err(engine::Error::Failed(failure)) => Err(Error::refused(&failure)),
             outcome => Ok(outcome?),
         }
     }
@@ -271,11 +281,11 @@ impl AgentRun {
     }
 
     /// The run in detail, from the log itself.
-    pub async fn describe(&self) -> Result<RunDetails> {
+    pub async fn describe(&self) -> Result<AgentRunDescription> {
         let description = self.run.describe().await?;
         let record = RunRecord::of(description.info)
-            .ok_or_else(|| Error::UnknownRun(self.id().to_owned()))?;
-        let mut details = RunDetails {
+            .ok_or_else(|| Error::RunNotFound(self.id().to_owned()))?;
+        let mut described = AgentRunDescription {
             record,
             phase: None,
             prompt_refs: Vec::new(),
@@ -290,20 +300,20 @@ impl AgentRun {
                 event => event?.hook,
             };
             match hook {
-                Hook::RunPhaseChanged { phase } => details.phase = Some(phase),
-                Hook::RunCompleted(progress) => details.phase = Some(progress.phase),
-                Hook::ChildRunLinked(link) => details.child_run_ids.push(link.child_run_id),
+                Hook::RunPhaseChanged { phase } => described.phase = Some(phase),
+                Hook::RunCompleted(progress) => described.phase = Some(progress.phase),
+                Hook::ChildRunLinked(link) => described.child_run_ids.push(link.child_run_id),
                 Hook::PromptRendered(prompt) => {
                     let reference =
                         PromptRef { prompt_id: prompt.prompt_id, version: prompt.version };
-                    if !details.prompt_refs.contains(&reference) {
-                        details.prompt_refs.push(reference);
+                    if !described.prompt_refs.contains(&reference) {
+                        described.prompt_refs.push(reference);
                     }
                 }
                 _ => {}
             }
         }
-        Ok(details)
+        Ok(described)
     }
 
     /// The scope of this run and all below it.
@@ -315,7 +325,7 @@ impl AgentRun {
     async fn agent_run(&self) -> Result<RunDescription> {
         let run = Some(self.run.describe().await?)
             .filter(|run| run.info.workflow == AGENT_WORKFLOW.name());
-        run.ok_or_else(|| Error::UnknownRun(self.id().to_owned()))
+        run.ok_or_else(|| Error::RunNotFound(self.id().to_owned()))
     }
 }
 

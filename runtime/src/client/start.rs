@@ -71,7 +71,7 @@ impl StartRun {
     }
 
     /// Names the turn of the conversation that the run answers. By default it is the run's id.
-    pub fn turn(self, turn_id: impl Into<String>) -> Self {
+    pub fn turn_id(self, turn_id: impl Into<String>) -> Self {
         Self { turn_id: Some(turn_id.into()), ..self }
     }
 
@@ -120,13 +120,12 @@ impl StartRun {
             "the run's input",
         )?;
         let registered = client.services.as_ref().map(|services| services.agents.get(agent.id()));
-        let policy = registered
-            .map(|found| {
-                found
-                    .map(|agent| agent.policy())
-                    .ok_or_else(|| Error::UnknownAgent(agent.id().to_owned()))
-            })
-            .transpose()?;
+        // With a log there is only this worker. Elsewhere another may serve the agent's queue.
+        let may_be_elsewhere = agent.queue.is_some() && !client.engine.backend().keeps_log();
+        if matches!(registered, Some(None)) && !may_be_elsewhere {
+            return Err(Error::AgentNotFound(agent.id().to_owned()));
+        }
+        let policy = registered.flatten().map(|agent| agent.policy());
         client.require_active(&self.session_id).await?;
 
         let continues = self.continued_run().await?;
@@ -165,7 +164,7 @@ impl StartRun {
         // Whoever ended or deleted the session meanwhile may have looked too early to see this run.
         match client.require_active(&input.session_id).await {
             Err(Error::SessionEnded(_)) => run.cancel().await?,
-            Err(deleted @ Error::UnknownSession(_)) => {
+            Err(deleted @ Error::SessionNotFound(_)) => {
                 return client
                     .delete_all(&Filter::new().label(tree_label(0), &run_id), |_| true)
                     .await
@@ -178,7 +177,7 @@ impl StartRun {
 
     async fn continued_run(&self) -> Result<Option<String>> {
         let Continues::Run(run_id) = &self.continues else { return Ok(None) };
-        let run = self.starter.client.engine.run(run_id.as_str()).describe().await?.info;
+        let run = self.starter.client.engine.attach(run_id.as_str()).describe().await?.info;
         if can_be_continued(&run, &self.session_id) {
             return Ok(Some(run_id.clone()));
         }

@@ -31,7 +31,27 @@ pub trait HookSubscriber: Send + Sync + 'static {
     async fn close(&self) {}
 }
 
-/// Gets the stream events of all runs, on the same terms as a [`HookSubscriber`].
+/// Gets the stream events of all runs, on the same terms as a [`HookSubscriber`]. Those of child runs
+/// are left out if its profile has children [off](ChildPolicy::Off).
+///
+/// ```
+/// use cairnflow_runtime::events::{StreamEvent, StreamPayload, StreamSink};
+/// use cairnflow_runtime::{Failure, Profile, Runtime, async_trait};
+///
+/// struct Printer;
+///
+/// #[async_trait]
+/// impl StreamSink for Printer {
+///     async fn send(&self, event: &StreamEvent) -> Result<(), Failure> {
+///         if let StreamPayload::AssistantReply { text, .. } = &event.payload {
+///             println!("{}: {text:?}", event.run_id);
+///         }
+///         Ok(())
+///     }
+/// }
+///
+/// let builder = Runtime::builder().sink("printer", Profile::user_chat(), Printer);
+/// ```
 #[async_trait]
 pub trait StreamSink: Send + Sync + 'static {
     /// Delivers one event.

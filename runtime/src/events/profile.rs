@@ -39,6 +39,7 @@ pub enum ChildPolicy {
     /// All their events, each under its own run id.
     Flatten,
     /// A link to each, for following it separately, and their awaits, which someone has to see.
+    /// A sink cannot follow links, so it gets all their events.
     Linked,
 }
 
@@ -86,7 +87,8 @@ impl Profile {
         )
     }
 
-    /// For dashboards: `usage` and `workflow`, with children off.
+    /// For dashboards: `usage` and `workflow`, with children off. To count the tokens of children
+    /// too, [flatten](ChildPolicy::Flatten) them.
     pub fn metrics() -> Self {
         Self::new([EventKind::Usage, EventKind::Workflow], ChildPolicy::Off)
     }
@@ -108,8 +110,8 @@ impl Profile {
         Self { children, ..self }
     }
 
-    /// Words a tool's display hint for this audience, from the call's arguments. `None` keeps the
-    /// stored hint, which is never changed.
+    /// Words a tool's display hint for this audience, from the call's payload, which may be invalid.
+    /// `None` keeps the stored hint, which is never changed.
     pub fn display_hint(
         mut self,
         tool: impl Into<String>,
@@ -127,7 +129,17 @@ impl Profile {
     pub(crate) fn project(&self, news: RunNews, is_of_child: bool) -> Option<StreamEvent> {
         let is_end = matches!(news, RunNews::StreamEnd(_));
         let (RunNews::Hook(event) | RunNews::StreamEnd(event)) = news;
-        let HookEvent { id, timestamp, run_id, agent_id, session_id, attempt, hook, .. } = event;
+        let HookEvent {
+            id,
+            timestamp,
+            run_id,
+            agent_id,
+            session_id,
+            parent_run_id,
+            attempt,
+            hook,
+            ..
+        } = event;
         let mut payload =
             if is_end { StreamPayload::RunStreamEnd {} } else { StreamPayload::of(hook)? };
         let kinds = payload.kinds();
@@ -158,7 +170,16 @@ impl Profile {
             }
             _ => {}
         }
-        Some(StreamEvent { id, timestamp, run_id, agent_id, session_id, attempt, payload })
+        Some(StreamEvent {
+            id,
+            timestamp,
+            run_id,
+            agent_id,
+            session_id,
+            parent_run_id,
+            attempt,
+            payload,
+        })
     }
 }
 

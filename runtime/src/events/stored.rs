@@ -31,7 +31,7 @@ pub(crate) struct Origin<Text = String> {
 pub(crate) struct Stored<O, H = Hook> {
     pub origin: O,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub step: Option<String>,
+    pub call: Option<String>,
     pub hook: H,
 }
 
@@ -40,7 +40,7 @@ pub(crate) struct Stored<O, H = Hook> {
 pub(crate) struct Publisher {
     pub activity: ActivityContext,
     run: Arc<RunContext>,
-    step: Name,
+    call: Name,
 }
 
 impl Publisher {
@@ -48,11 +48,11 @@ impl Publisher {
     pub async fn begin(
         activity: ActivityContext,
         run: &Arc<RunContext>,
-        step: &str,
+        call: &str,
     ) -> Result<Self, Failure> {
-        let publisher = Self { activity, run: run.clone(), step: step.into() };
+        let publisher = Self { activity, run: run.clone(), call: call.into() };
         if publisher.activity.attempt() > 1 {
-            publisher.publish(Hook::AttemptReset { step: step.to_owned() }).await?;
+            publisher.publish(Hook::AttemptReset { call: call.to_owned() }).await?;
         }
         Ok(publisher)
     }
@@ -65,7 +65,7 @@ impl Publisher {
         self.activity
             .publish(
                 Name::new(HOOK_KIND),
-                &Stored { origin, step: Some(self.step.to_string()), hook },
+                &Stored { origin, call: Some(self.call.to_string()), hook },
             )
             .await
     }
@@ -92,9 +92,9 @@ impl RunNews {
         };
         Ok(match &event.content {
             Content::Published { event, attempt, .. } if event.kind == HOOK_KIND => {
-                let Stored::<Origin> { origin, step, hook } = event.payload.decode()?;
+                let Stored::<Origin> { origin, call, hook } = event.payload.decode()?;
                 let attempt =
-                    step.zip(*attempt).map(|(step, (_, number))| Attempt { step, number });
+                    call.zip(*attempt).map(|(call, (_, number))| Attempt { call, number });
                 vec![Self::Hook(HookEvent { attempt, ..envelope(id, at, &run.id, origin, hook) })]
             }
             Content::Entry(Entry::Closed(closing)) if closing.workflow == AGENT_WORKFLOW.name() => {
@@ -128,6 +128,7 @@ impl RunNews {
 
 impl Hook {
     /// What an application event of the engine's log says, if it is a hook event.
+    #[doc(hidden)]
     pub fn from_published(event: &Published) -> Option<Self> {
         (event.kind == HOOK_KIND)
             .then(|| event.payload.decode::<Stored<Origin>>().ok())?

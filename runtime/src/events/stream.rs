@@ -23,6 +23,9 @@ pub struct StreamEvent {
     pub agent_id: String,
     /// Its session.
     pub session_id: String,
+    /// Its parent, if it is a child.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub parent_run_id: Option<String>,
     /// Set if a planner or tool published it while running.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub attempt: Option<Attempt>,
@@ -35,31 +38,50 @@ pub struct StreamEvent {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "type", content = "payload", rename_all = "snake_case")]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "docs/events.md describes the events and their fields")]
 pub enum StreamPayload {
+    /// The run has entered a phase, or has ended.
     Workflow(Box<Progress>),
+    /// The assistant has said something.
     #[non_exhaustive]
     AssistantReply {
+        /// A streamed piece, or all that was not streamed.
         text: String,
     },
+    /// A planner's note, or a model's reasoning.
     PlannerThought(Thought),
+    /// A planner has rendered a prompt.
     PromptRendered(PromptRendered),
+    /// A model has spent tokens.
     Usage(Usage),
+    /// The text, reasoning and output of a call's earlier attempts are withdrawn.
     #[non_exhaustive]
     AttemptReset {
-        step: String,
+        /// The call, as in [`Attempt::call`].
+        call: String,
     },
+    /// A tool call begins.
     ToolStart(ToolStart),
+    /// A call's child run has planned more calls.
     ToolUpdate(ToolUpdate),
+    /// A model has written more of a call's arguments.
     ToolCallArgsDelta(ToolArgsDelta),
+    /// A running tool has shown more output.
     ToolOutputDelta(ToolOutputDelta),
+    /// A tool call has ended.
     ToolEnd(ToolEnd),
+    /// A person has approved or denied a call.
     ToolAuthorization(ToolAuthorization),
+    /// A tool call has started a child run.
     ChildRunLinked(ChildRunLinked),
+    /// A call waits for approval.
     AwaitConfirmation(AwaitConfirmation),
+    /// The run waits for an answer in free text.
     AwaitClarification(AwaitClarification),
+    /// The run waits for answers to multiple-choice questions.
     AwaitQuestions(AwaitQuestions),
+    /// The run waits for the results of calls that someone else runs.
     AwaitExternalTools(AwaitExternalTools),
+    /// The run has no more events. It ends the run's own stream, under every profile.
     #[non_exhaustive]
     RunStreamEnd {},
 }
@@ -80,7 +102,7 @@ impl StreamPayload {
             }),
             Hook::PromptRendered(prompt) => Self::PromptRendered(prompt),
             Hook::Usage(usage) => Self::Usage(usage),
-            Hook::AttemptReset { step } => Self::AttemptReset { step },
+            Hook::AttemptReset { call } => Self::AttemptReset { call },
             Hook::ToolCallScheduled(start) => Self::ToolStart(start),
             Hook::ToolCallUpdated(update) => Self::ToolUpdate(update),
             Hook::ToolCallArgsDelta(delta) => Self::ToolCallArgsDelta(delta),

@@ -11,44 +11,33 @@ use cairnflow_engine::history::{Entry, Event};
 use cairnflow_engine::{Error as EngineError, Filter};
 
 pub use moment::{Moment, PlannerView};
-pub use summary::{RunSearch, RunSummary, full_agent_id};
+pub use summary::{RunSummary, full_agent_id};
 pub use timeline::timeline;
-pub use work::{TimelineItem, Try, WorkKind, WorkStatus};
+pub use work::{TimelineAttempt, TimelineItem, WorkKind, WorkStatus};
 
 use crate::client::RuntimeClient;
 use crate::error::{Result, unless_deleted};
 use crate::names::{SESSION_LABEL, tree_label};
-use crate::store::Page;
+use crate::store::{Page, RunFilter};
 
 const MOST_RUNS_IN_A_TREE: usize = 10_000;
 
 impl RuntimeClient {
-    /// Up to `limit` runs that the search admits, newest first, from the engine itself.
-    pub async fn search(
+    /// Up to `limit` runs that the filter admits, newest first, from the engine itself. Pass a page's
+    /// `next` as `after` to get the one that follows.
+    pub async fn list_runs(
         &self,
-        search: &RunSearch,
+        filter: &RunFilter,
         after: Option<&str>,
         limit: usize,
     ) -> Result<Page<RunSummary>> {
-        let (filter, mut after) = (search.to_filter(), after.map(str::to_owned));
-        loop {
-            let page = self.engine().list(&filter, after.as_deref(), limit).await?;
-            let runs: Vec<_> = page
-                .items
-                .into_iter()
-                .filter(|run| search.admits(run))
-                .map(RunSummary::of)
-                .collect();
-            if !runs.is_empty() || page.next.is_none() {
-                return Ok(Page::new(runs, page.next));
-            }
-            after = page.next;
-        }
+        let page = filter.list(self.engine(), after, limit).await?;
+        Ok(Page::new(page.items.into_iter().map(RunSummary::of).collect(), page.next))
     }
 
     /// The runs of the family that this run is in, up to 10,000. Each comes after its parent.
     pub async fn tree(&self, run_id: &str) -> Result<Vec<RunSummary>> {
-        let run = self.engine().run(run_id).describe().await?.info;
+        let run = self.engine().attach(run_id).describe().await?.info;
         let family = match run.labels.get(&tree_label(0)) {
             Some(root) => self.agent_family(root, &run).await?,
             None => self.workflow_family(run).await?,
@@ -73,7 +62,7 @@ impl RuntimeClient {
     async fn workflow_family(&self, mut root: RunInfo) -> Result<Vec<RunInfo>> {
         let mut seen = std::collections::BTreeSet::from([root.id.clone()]);
         while let Some(id) = root.parent.clone().filter(|id| seen.insert(id.clone()))
-            && let Some(parent) = unless_deleted(self.engine().run(id).describe().await)?
+            && let Some(parent) = unless_deleted(self.engine().attach(id).describe().await)?
             && parent.info.started_at <= root.started_at
         {
             root = parent.info;
@@ -94,7 +83,7 @@ impl RuntimeClient {
     }
 
     async fn children_of(&self, run: &RunInfo) -> Result<Vec<RunRef>> {
-        let history = match self.engine().run_of(run).history().await {
+        let history = match self.engine().attach_listed(run).history().await {
             Err(EngineError::Unsupported(_)) => None,
             history => unless_deleted(history)?,
         };

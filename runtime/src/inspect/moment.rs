@@ -65,11 +65,11 @@ pub struct PlannerView {
     /// The step that began it.
     pub step: u64,
     /// It saw this many messages, from the start of the transcript.
-    pub messages: usize,
+    pub message_count: usize,
     /// The reminders that were due.
     pub reminders: Vec<Reminder>,
     /// The prompts that it rendered.
-    pub prompts: Vec<PromptRef>,
+    pub prompt_refs: Vec<PromptRef>,
     /// The run's caps.
     pub caps: Caps,
     /// The limit that had been hit, if it had to give a final answer.
@@ -79,13 +79,13 @@ pub struct PlannerView {
 impl RuntimeClient {
     /// How a run stood after `step`, or stands now. It replays the run, and runs none of your code.
     pub async fn moment(&self, run_id: &str, step: Option<u64>) -> Result<Moment> {
-        let history = self.engine().run(run_id).history().await?;
+        let history = self.engine().attach(run_id).history().await?;
         let replaying = tokio::task::spawn_blocking(move || Moment::of(&history, step));
         let (mut moment, continues) =
             replaying.await.map_err(|error| engine::Error::Internal(error.to_string()))??;
         if let Some((run_id, session_id)) = continues.zip(moment.run.session_id.as_ref()) {
             let earlier = self.conversations().through(self.engine(), session_id, &run_id).await?;
-            moment.planner.iter_mut().for_each(|planner| planner.messages += earlier.len());
+            moment.planner.iter_mut().for_each(|planner| planner.message_count += earlier.len());
             moment.transcript.splice(0..0, earlier.iter().cloned());
         }
         Ok(moment)
@@ -155,13 +155,13 @@ impl Moment {
                     && request.name == plan.name()
                     && let Ok(PlanRequest { run, turn, finalizing, .. }) = request.input.decode()
                 {
-                    let (reminders, prompts) = (Vec::new(), Vec::new());
+                    let (reminders, prompt_refs) = (Vec::new(), Vec::new());
                     self.planner = Some(PlannerView {
                         turn,
                         step,
-                        messages: 0,
+                        message_count: 0,
                         reminders,
-                        prompts,
+                        prompt_refs,
                         caps: run.caps,
                         finalizing,
                     });
@@ -184,9 +184,9 @@ impl Moment {
             Hook::PromptRendered(prompt) => {
                 let reference = PromptRef { prompt_id: prompt.prompt_id, version: prompt.version };
                 if let Some(planner) =
-                    self.planner.as_mut().filter(|it| !it.prompts.contains(&reference))
+                    self.planner.as_mut().filter(|it| !it.prompt_refs.contains(&reference))
                 {
-                    planner.prompts.push(reference);
+                    planner.prompt_refs.push(reference);
                 }
             }
             _ => {}
@@ -199,7 +199,7 @@ impl Moment {
                 self.planner.as_mut().filter(|planner| planner.step == machine.steps())
                 && let Some(view) = plan_op.and_then(|op| view_of(machine, op))
             {
-                (planner.messages, planner.reminders) =
+                (planner.message_count, planner.reminders) =
                     (view.messages.len(), view.reminders.clone());
             }
         });

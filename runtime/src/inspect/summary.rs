@@ -1,10 +1,10 @@
 use cairnflow_engine::client::RunInfo;
-use cairnflow_engine::{Filter, Labels, Timestamp};
+use cairnflow_engine::{Labels, Timestamp};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::names::{AGENT_LABEL, SESSION_LABEL, is_reserved};
-use crate::store::{RunQuery, RunStatus};
+use crate::store::RunStatus;
 
 /// A run of an agent or of a plain workflow, as a list shows it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -50,44 +50,6 @@ impl RunSummary {
             started_at: run.started_at,
             updated_at: run.updated_at,
         }
-    }
-}
-
-/// Which runs to find, of agents and of plain workflows. All its conditions must hold.
-#[derive(Debug, Clone, Default, PartialEq)]
-#[non_exhaustive]
-pub struct RunSearch {
-    /// Status, agent, session and labels.
-    pub query: RunQuery,
-    /// Workflow, start time and text.
-    pub filter: Filter,
-}
-
-impl RunSearch {
-    /// A search for runs that both admit.
-    pub fn new(query: RunQuery, filter: Filter) -> Self {
-        Self { query, filter }
-    }
-
-    /// Whether the run meets the conditions.
-    pub fn admits(&self, run: &RunInfo) -> bool {
-        self.query.status.is_none_or(|status| status == RunStatus::of(run))
-            && self.filter.admits(run)
-            && self.to_filter().admits(run)
-    }
-
-    /// It may admit more, since a plain workflow has no label that says that it is running.
-    pub(super) fn to_filter(&self) -> Filter {
-        let mut query = self.query.clone();
-        let is_running = query.status.take_if(|status| *status == RunStatus::Running).is_some();
-        let (of_agents, mut filter) = (query.to_filter(), self.filter.clone());
-        filter.labels.extend(of_agents.labels);
-        if query.status.is_some() {
-            filter.statuses = of_agents.statuses;
-        } else if is_running {
-            filter.statuses = vec![cairnflow_engine::Status::Running];
-        }
-        filter
     }
 }
 

@@ -5,7 +5,7 @@ use cairnflow_engine::history::{
     ActivityRequest, Command, Entry, Event, History, Note, OpId, Outcome,
 };
 
-use super::{TimelineItem, Try, WorkKind, WorkStatus};
+use super::{TimelineAttempt, TimelineItem, WorkKind, WorkStatus};
 use crate::agent_loop::{ANSWER, PlanRequest, STOPPED_BY_CANCEL, ToolRequest, plan_activity};
 use crate::awaits::{Answer, Await};
 use crate::events::{Hook, ToolEnd};
@@ -270,17 +270,28 @@ impl Builder<'_> {
         self.begin(Key::Await(request.id().to_owned()), WorkKind::Wait, name, request.prompt());
     }
 
+    fn park(&mut self, op: OpId) {
+        self.item(&Key::Op(op)).into_iter().for_each(|item| item.status = WorkStatus::Parked);
+    }
+
     fn note(&mut self, note: &Note) {
         let now = self.now;
         match note {
             Note::AttemptStarted { op, .. } => {
-                let attempt = Try { started_at: now, ended_at: None, error: None };
+                let attempt = TimelineAttempt { started_at: now, ended_at: None, error: None };
                 self.item(&Key::Op(*op))
                     .into_iter()
                     .for_each(|item| item.attempts.push(attempt.clone()));
             }
-            Note::AttemptFailed { op, failure, .. } => {
-                self.end_attempt(&Key::Op(*op), Some(&failure.to_string()))
+            Note::AttemptFailed { op, failure, retry_at } => {
+                self.end_attempt(&Key::Op(*op), Some(&failure.to_string()));
+                if retry_at.is_none() {
+                    self.park(*op);
+                }
+            }
+            Note::Quarantined { op } => self.park(*op),
+            Note::ActivitiesUnparked => {
+                self.open.values().for_each(|place| self.items[*place].status = WorkStatus::Running)
             }
             Note::AttemptLost { op, crashed: true } => {
                 self.end_attempt(&Key::Op(*op), Some("cut off by a crash"))

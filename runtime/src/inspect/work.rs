@@ -28,7 +28,7 @@ pub struct TimelineItem {
     pub ended_at: Option<Timestamp>,
     /// Its attempts. A fork has none for what it has copied.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub attempts: Vec<Try>,
+    pub attempts: Vec<TimelineAttempt>,
     /// How it failed, if it did.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
@@ -43,7 +43,7 @@ pub struct TimelineItem {
 /// One attempt at a [`TimelineItem`].
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
-pub struct Try {
+pub struct TimelineAttempt {
     /// When it began.
     #[schemars(with = "u64")]
     pub started_at: Timestamp,
@@ -82,11 +82,17 @@ pub enum WorkKind {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "the names say it all")]
 pub enum WorkStatus {
+    /// It has not ended.
     Running,
+    /// It is tried again once the run is unparked.
+    Parked,
+    /// It has ended well.
     Completed,
+    /// It has failed.
     Failed,
+    /// It was canceled, or its run has ended.
     Canceled,
+    /// A person has denied it.
     Denied,
 }

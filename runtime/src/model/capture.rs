@@ -23,11 +23,14 @@ pub(crate) struct Captured {
 pub(crate) struct Capturing<M> {
     pub model: M,
     pub planner: PlannerContext,
+    /// Only usage is published.
+    pub is_quiet: bool,
 }
 
 struct Tap {
     planner: PlannerContext,
     class: ModelClass,
+    is_quiet: bool,
     call: ModelCall,
 }
 
@@ -40,7 +43,7 @@ impl<M: ModelClient> Capturing<M> {
         let (planner, target) = (self.planner.clone(), self.model.target(request));
         let with_content = planner.services.trace_content;
         let call = ModelCall::begin(target, request, &planner.run.session_id, with_content);
-        Some(Tap { planner, class: request.class, call })
+        Some(Tap { planner, class: request.model_class, is_quiet: self.is_quiet, call })
     }
 }
 
@@ -62,6 +65,9 @@ impl Tap {
     }
 
     fn account_for(&self, chunk: &Chunk) -> Option<Hook> {
+        if self.is_quiet && !matches!(chunk, Chunk::Usage(_)) {
+            return None;
+        }
         let mut captured = self.planner.captured.lock();
         let index = captured.thinking_blocks;
         Some(match chunk {

@@ -92,7 +92,6 @@ impl From<String> for Message {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "the fields are named for what they hold")]
 pub enum Part {
     /// Text.
     Text(String),
@@ -100,21 +99,53 @@ pub enum Part {
     Thinking(Thinking),
     /// The model's call of a tool.
     #[non_exhaustive]
-    ToolUse { id: String, name: String, input: Value },
+    ToolUse {
+        /// The call's id.
+        id: String,
+        /// The tool.
+        name: String,
+        /// The call's payload.
+        input: Value,
+    },
     /// The result of a call.
     #[non_exhaustive]
-    ToolResult { tool_use_id: String, content: Value, is_error: bool },
+    ToolResult {
+        /// The id of the call.
+        tool_use_id: String,
+        /// The result, or what went wrong.
+        content: Value,
+        /// Whether the call failed.
+        is_error: bool,
+    },
     /// An image.
     #[non_exhaustive]
-    Image { media_type: String, base64: String },
+    Image {
+        /// Its type, such as `image/png`.
+        media_type: String,
+        /// Its bytes.
+        base64: String,
+    },
     /// A document.
     #[non_exhaustive]
-    Document { name: String, media_type: String, base64: String },
+    Document {
+        /// What the model is to call it.
+        name: String,
+        /// Its type, such as `application/pdf`.
+        media_type: String,
+        /// Its bytes.
+        base64: String,
+    },
     /// Text with the sources that the provider gave for it, in the provider's form.
     #[non_exhaustive]
-    Citations { text: String, citations: Vec<Value> },
+    Citations {
+        /// The text.
+        text: String,
+        /// The sources.
+        citations: Vec<Value>,
+    },
     /// The provider may cache all that comes before.
-    CacheCheckpoint,
+    #[non_exhaustive]
+    CacheCheckpoint {},
 }
 
 impl Part {
@@ -145,6 +176,11 @@ impl Part {
         base64: impl Into<String>,
     ) -> Self {
         Self::Document { name: name.into(), media_type: media_type.into(), base64: base64.into() }
+    }
+
+    /// A [`Part::CacheCheckpoint`].
+    pub const fn cache_checkpoint() -> Self {
+        Self::CacheCheckpoint {}
     }
 
     /// A [`Part::Citations`].

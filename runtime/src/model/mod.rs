@@ -25,6 +25,20 @@ pub use stream::{Chunk, ChunkStream, drain};
 /// A client of a model provider.
 ///
 /// It should not retry by itself: the planner call that it is part of is retried, durably.
+///
+/// ```
+/// use cairnflow_runtime::async_trait;
+/// use cairnflow_runtime::model::{Message, ModelClient, ModelError, Request, Response};
+///
+/// struct Parrot;
+///
+/// #[async_trait]
+/// impl ModelClient for Parrot {
+///     async fn complete(&self, request: Request) -> Result<Response, ModelError> {
+///         Ok(Response::text(request.messages.last().map(Message::text).unwrap_or_default()))
+///     }
+/// }
+/// ```
 #[async_trait]
 pub trait ModelClient: Send + Sync + 'static {
     /// Asks, and waits for the whole response.

@@ -15,7 +15,7 @@ pub struct Request {
     /// A model by name. It wins over the class.
     pub model: Option<String>,
     /// A model by what it is good for.
-    pub class: ModelClass,
+    pub model_class: ModelClass,
     /// The prompts that went into the messages. No provider gets these.
     pub prompt_refs: Vec<PromptRef>,
     /// The conversation.
@@ -142,10 +142,12 @@ impl ThinkingOptions {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "the names say it all")]
 pub enum Effort {
+    /// Briefly.
     Low,
+    /// In moderation.
     Medium,
+    /// At length.
     High,
 }
 

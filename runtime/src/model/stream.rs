@@ -12,7 +12,6 @@ pub type ChunkStream = Pin<Box<dyn Stream<Item = Result<Chunk, ModelError>> + Se
 /// A piece of a response.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "the fields are named for what they hold")]
 pub enum Chunk {
     /// More text.
     Text(String),
@@ -22,7 +21,14 @@ pub enum Chunk {
     Thinking(Thinking),
     /// More of a call's arguments, under the provider's id for the call. For show only.
     #[non_exhaustive]
-    ToolCallDelta { id: String, name: String, delta: String },
+    ToolCallDelta {
+        /// The provider's id for the call.
+        id: String,
+        /// The tool.
+        name: String,
+        /// More of the JSON text.
+        delta: String,
+    },
     /// A whole tool call. One that was cut short must never be sent as this.
     ToolCall(ToolCall),
     /// Tokens, to be added to any that came before.

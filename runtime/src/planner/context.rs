@@ -26,17 +26,24 @@ pub struct PlannerContext {
 impl PlannerContext {
     /// The model that is registered under this id, [captured](PlannerContext::capture).
     pub fn model(&self, id: &str) -> Result<impl ModelClient + use<>, Failure> {
-        let model = self.services.models.get(id).cloned();
-        Ok(self
-            .capture(model.ok_or_else(|| {
-                Failure::permanent(format_args!("no model {id:?} is registered"))
-            })?))
+        Ok(self.capture(self.registered_model(id)?))
+    }
+
+    /// The same for a call that the user is not to see, such as to route or to summarise. It is
+    /// traced, and only its usage is published.
+    pub fn quiet_model(&self, id: &str) -> Result<impl ModelClient + use<>, Failure> {
+        Ok(Capturing { model: self.registered_model(id)?, planner: self.clone(), is_quiet: true })
+    }
+
+    fn registered_model(&self, id: &str) -> Result<Arc<dyn ModelClient>, Failure> {
+        let unknown = || Failure::permanent(format_args!("no model {id:?} is registered"));
+        self.services.models.get(id).cloned().ok_or_else(unknown)
     }
 
     /// Wraps a client so that its text, reasoning and usage are published as they arrive, and its
     /// calls are traced. Wrapping a client twice does so once.
     pub fn capture<M: ModelClient>(&self, model: M) -> impl ModelClient + use<M> {
-        Capturing { model, planner: self.clone() }
+        Capturing { model, planner: self.clone(), is_quiet: false }
     }
 
     /// Renders a registered prompt, or the override of it that applies to this run, and publishes
@@ -78,7 +85,7 @@ impl PlannerContext {
     }
 
     /// What the memory store holds of this run. It reads the whole run, which
-    /// [`PlanInput::messages`](super::PlanInput::messages) does not.
+    /// [`PlanInput::transcript`](super::PlanInput::transcript) does not.
     pub async fn memory(&self) -> Result<Vec<MemoryEvent>, Failure> {
         self.stores()
             .memory

@@ -42,7 +42,7 @@ impl PlanInput {
     }
 
     /// The conversation, with that of any runs that this one continues.
-    pub fn messages(&self) -> &Transcript {
+    pub fn transcript(&self) -> &Transcript {
         &self.transcript
     }
 

@@ -25,6 +25,23 @@ pub(crate) use reminders::{ReminderChange, Reminders};
 /// has happened, also after a restart.
 ///
 /// An async closure over a [`PlannerContext`] and a [`PlanInput`] is a planner too.
+///
+/// ```
+/// use cairnflow_runtime::{Failure, Plan, PlanInput, Planner, PlannerContext, async_trait};
+///
+/// struct Forecaster;
+///
+/// #[async_trait]
+/// impl Planner for Forecaster {
+///     async fn start(&self, _: PlannerContext, _: PlanInput) -> Result<Plan, Failure> {
+///         Ok(Plan::call("weather.api.today", ()))
+///     }
+///
+///     async fn resume(&self, _: PlannerContext, input: PlanInput) -> Result<Plan, Failure> {
+///         Ok(Plan::answer(input.results()[0].decode::<String>()?))
+///     }
+/// }
+/// ```
 #[async_trait]
 pub trait Planner: Send + Sync + 'static {
     /// Plans a run's first turn.

@@ -45,8 +45,8 @@ impl Plan {
     }
 
     /// One tool call.
-    pub fn call(tool: impl Into<String>, arguments: impl Serialize) -> Self {
-        Self::calls([ToolCall::new(tool, arguments)])
+    pub fn call(tool: impl Into<String>, payload: impl Serialize) -> Self {
+        Self::calls([ToolCall::new(tool, payload)])
     }
 
     /// Tool calls, to run side by side.

@@ -4,6 +4,7 @@
 //! runs, the run log or memory is fed from the log, at least once and a little later; one for
 //! sessions or prompts is written to directly. [`crate::testing::check_stores`] tests any of them.
 
+mod filter;
 mod memory;
 mod prompts;
 mod run_log;
@@ -18,10 +19,11 @@ use futures_util::{Stream, TryStreamExt};
 use serde::de::DeserializeOwned;
 
 pub use cairnflow_engine::client::Page;
+pub use filter::RunFilter;
 pub use memory::{Memory, MemoryEvent, MemoryStore};
 pub use prompts::PromptStore;
 pub use run_log::RunLog;
-pub use runs::{RunQuery, RunRecord, RunStatus, RunStore};
+pub use runs::{RunRecord, RunStatus, RunStore};
 pub use sessions::{Session, SessionStore};
 
 use crate::error::{Error, Result};
@@ -29,12 +31,16 @@ use crate::error::{Error, Result};
 /// The stores that a runtime reads from.
 #[derive(Clone)]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "the traits document them")]
 pub struct Stores {
+    /// Sessions.
     pub sessions: Arc<dyn SessionStore>,
+    /// Run records.
     pub runs: Arc<dyn RunStore>,
+    /// Each run's hook events.
     pub run_log: Arc<dyn RunLog>,
+    /// What agents remember of their runs.
     pub memory: Arc<dyn MemoryStore>,
+    /// Prompt overrides.
     pub prompts: Arc<dyn PromptStore>,
 }
 
@@ -149,14 +155,16 @@ pub(crate) fn parse_cursor(after: Option<&str>) -> Result<Option<Cursor>> {
     Ok(after.map(str::parse).transpose()?)
 }
 
+fn check_page_size(limit: usize) -> Result<()> {
+    if limit == 0 { Err(Error::invalid("page size", "it is zero")) } else { Ok(()) }
+}
+
 /// Collects a page, reading one item further to learn whether another follows.
 async fn page_of<T>(
     items: impl Stream<Item = Result<(Cursor, T)>>,
     limit: usize,
 ) -> Result<Page<T>> {
-    if limit == 0 {
-        return Err(Error::invalid("page size", "it is zero"));
-    }
+    check_page_size(limit)?;
     let mut found: Vec<_> =
         futures_util::StreamExt::take(items, limit.saturating_add(1)).try_collect().await?;
     let has_more = found.len() > limit;
@@ -178,5 +186,5 @@ impl std::fmt::Debug for CustomStores {
 }
 
 fn read_only() -> Error {
-    Error::Store("a view of the log is written to by runs alone".to_owned())
+    Error::store_fault("a view of the log is written to by runs alone")
 }

@@ -28,8 +28,8 @@ pub trait RunLog: Send + Sync + 'static {
 
 impl LogView {
     pub(crate) async fn stored_hooks(&self, run_id: &str, after: Cursor) -> Result<HookStream> {
-        match hooks_of(self.client.run(run_id).subscribe().stored_only(), after).await {
-            Err(Error::UnknownRun(_)) => Ok(HookStream::empty()),
+        match hooks_of(self.client.attach(run_id).subscribe().stored_only(), after).await {
+            Err(Error::RunNotFound(_)) => Ok(HookStream::empty()),
             hooks => hooks,
         }
     }

@@ -1,10 +1,10 @@
 use async_trait::async_trait;
 use cairnflow_engine::client::RunInfo;
-use cairnflow_engine::{Filter, Labels, Status, Timestamp};
+use cairnflow_engine::{Labels, Status, Timestamp};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{LogView, Page};
+use super::{LogView, Page, RunFilter};
 use crate::agent_loop::AGENT_WORKFLOW;
 use crate::error::{Error, Result};
 use crate::names::{AGENT_LABEL, PAUSED, SESSION_LABEL, STATE_LABEL, TURN_LABEL, is_reserved};
@@ -122,81 +122,7 @@ impl RunRecord {
     }
 }
 
-/// Which runs to find. All its conditions must hold; the default admits every run.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-#[must_use = "a query does nothing until it is searched with"]
-pub struct RunQuery {
-    /// The run has this status.
-    pub status: Option<RunStatus>,
-    /// It is of this agent.
-    pub agent_id: Option<String>,
-    /// It is in this session.
-    pub session_id: Option<String>,
-    /// It has all these labels.
-    pub labels: Labels,
-}
-
-impl RunQuery {
-    /// A query that admits every run.
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    /// Sets [`RunQuery::status`].
-    pub fn status(self, status: RunStatus) -> Self {
-        Self { status: Some(status), ..self }
-    }
-
-    /// Sets [`RunQuery::agent_id`].
-    pub fn agent(self, agent_id: impl Into<String>) -> Self {
-        Self { agent_id: Some(agent_id.into()), ..self }
-    }
-
-    /// Sets [`RunQuery::session_id`].
-    pub fn session(self, session_id: impl Into<String>) -> Self {
-        Self { session_id: Some(session_id.into()), ..self }
-    }
-
-    /// Adds to [`RunQuery::labels`].
-    pub fn label(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
-        self.labels.insert(name.into(), value.into());
-        self
-    }
-
-    /// Whether the record meets the conditions.
-    pub fn admits(&self, record: &RunRecord) -> bool {
-        self.status.is_none_or(|status| status == record.status)
-            && self.agent_id.as_ref().is_none_or(|id| *id == record.agent_id)
-            && self.session_id.as_ref().is_none_or(|id| *id == record.session_id)
-            && self.labels.iter().all(|(name, value)| record.labels.get(name) == Some(value))
-    }
-
-    pub(crate) fn to_filter(&self) -> Filter {
-        let mut filter = Filter::new().workflow(AGENT_WORKFLOW.name());
-        let own = [(AGENT_LABEL, &self.agent_id), (SESSION_LABEL, &self.session_id)];
-        filter.labels = self.labels.clone();
-        filter.labels.extend(
-            own.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value.clone()?))),
-        );
-        match self.status {
-            None => filter,
-            Some(RunStatus::Pending) => filter.status(Status::Pending),
-            Some(RunStatus::Running) => {
-                filter.status(Status::Running).label(STATE_LABEL, crate::names::RUNNING)
-            }
-            Some(RunStatus::Paused) => filter.status(Status::Running).label(STATE_LABEL, PAUSED),
-            Some(RunStatus::Parked) => filter.status(Status::Parked),
-            Some(RunStatus::Completed) => filter.status(Status::Completed),
-            Some(RunStatus::Canceled) => filter.status(Status::Canceled),
-            Some(RunStatus::Failed) => {
-                filter.status(Status::Failed).status(Status::Terminated).status(Status::TimedOut)
-            }
-        }
-    }
-}
-
-/// Keeps run records, and searches them.
+/// Keeps run records, and lists them.
 #[async_trait]
 pub trait RunStore: Send + Sync + 'static {
     /// Stores the record in place of any with its run id.
@@ -205,10 +131,11 @@ pub trait RunStore: Send + Sync + 'static {
     /// The run's record, if there is one.
     async fn get(&self, run_id: &str) -> Result<Option<RunRecord>>;
 
-    /// Up to `limit` records that the query admits, newest first. A limit of zero is an error.
-    async fn search(
+    /// Up to `limit` records that the filter [admits](RunFilter::admits), newest first. A limit
+    /// of zero is an error. Only the last page can be empty.
+    async fn list(
         &self,
-        query: &RunQuery,
+        filter: &RunFilter,
         after: Option<&str>,
         limit: usize,
     ) -> Result<Page<RunRecord>>;
@@ -229,20 +156,22 @@ impl RunStore for LogView {
     }
 
     async fn get(&self, run_id: &str) -> Result<Option<RunRecord>> {
-        match self.client.run(run_id).describe().await.map_err(Error::from) {
+        match self.client.attach(run_id).describe().await.map_err(Error::from) {
             Ok(description) => Ok(RunRecord::of(description.info)),
-            Err(Error::UnknownRun(_)) => Ok(None),
+            Err(Error::RunNotFound(_)) => Ok(None),
             Err(error) => Err(error),
         }
     }
 
-    async fn search(
+    async fn list(
         &self,
-        query: &RunQuery,
+        filter: &RunFilter,
         after: Option<&str>,
         limit: usize,
     ) -> Result<Page<RunRecord>> {
-        let page = self.client.list(&query.to_filter(), after, limit).await?;
+        super::check_page_size(limit)?;
+        let Some(filter) = filter.of_agents() else { return Ok(Page::new(Vec::new(), None)) };
+        let page = filter.list(&self.client, after, limit).await?;
         Ok(Page::new(page.items.into_iter().filter_map(RunRecord::of).collect(), page.next))
     }
 }

@@ -34,7 +34,7 @@ pub trait SessionStore: Send + Sync + 'static {
     /// Creates the session unless it exists, and returns it as it stands, even if it has ended.
     async fn create(&self, id: &str) -> Result<Session>;
 
-    /// Ends the session unless it has ended. An unknown one is [`Error::UnknownSession`].
+    /// Ends the session unless it has ended. An unknown one is [`Error::SessionNotFound`].
     async fn end(&self, id: &str) -> Result<Session>;
 
     /// The session, if it exists.
@@ -88,7 +88,7 @@ impl LogView {
 
     async fn change_session(&self, id: &str, change: Change) -> Result<Session> {
         self.client.publish(&stream_of(id), "session", &change).await?;
-        SessionStore::get(self, id).await?.ok_or_else(|| Error::UnknownSession(id.to_owned()))
+        SessionStore::get(self, id).await?.ok_or_else(|| Error::SessionNotFound(id.to_owned()))
     }
 }
 
@@ -107,7 +107,7 @@ impl SessionStore for LogView {
         match self.session(id).await? {
             Some((session, _)) if session.ended_at.is_some() => Ok(session),
             Some(_) => self.change_session(id, Change::Ended).await,
-            None => Err(Error::UnknownSession(id.to_owned())),
+            None => Err(Error::SessionNotFound(id.to_owned())),
         }
     }
 

@@ -38,6 +38,6 @@ fn part(part: &Part) -> Option<Value> {
         Part::Image { media_type, .. } | Part::Document { media_type, .. } => {
             json!({"type": "attachment", "mime_type": media_type})
         }
-        Part::CacheCheckpoint => return None,
+        Part::CacheCheckpoint { .. } => return None,
     })
 }

@@ -44,7 +44,7 @@ pub(crate) fn planner_span(run: &RunContext, turn: u32) -> Span {
         gen_ai.operation.name = "plan",
         gen_ai.agent.name = run.agent_id,
         gen_ai.conversation.id = run.session_id,
-        cairnflow.turn = i64::from(turn),
+        cairnflow.turn.number = i64::from(turn),
         "error.type" = Empty,
     )
 }

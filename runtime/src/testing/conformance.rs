@@ -5,11 +5,13 @@
 use std::fmt::Debug;
 
 use cairnflow_engine::Cursor;
+use cairnflow_engine::time::days;
 use futures_util::TryStreamExt;
 use serde_json::{Value, json};
 
+use crate::host::AGENT_WORKFLOW;
 use crate::prompt::{Prompt, PromptScope};
-use crate::store::{CustomStores, Memory, MemoryEvent, Page, RunQuery, RunRecord, RunStatus};
+use crate::store::{CustomStores, Memory, MemoryEvent, Page, RunFilter, RunRecord, RunStatus};
 use crate::{Agent, Error, Plan, PlanInput, Result, Runtime, Stop, Tool};
 
 /// Text that a careless store would take for a path, an operator or a pattern.
@@ -23,11 +25,14 @@ const AWKWARD: &str = "a.b/$c *ü\"";
 /// At the first thing that a store gets wrong.
 pub async fn check_stores(stores: CustomStores) {
     let planner = |_, input: PlanInput| async move {
-        Ok(match (input.turn(), input.messages().last().map(|message| message.text()).as_deref()) {
-            (1, Some("wait")) => Plan::clarify("Why?"),
-            (1, _) => Plan::call("check.tools.echo", json!({ AWKWARD: 1 })).with_note("a note"),
-            _ => Plan::answer("done"),
-        })
+        Ok(
+            match (input.turn(), input.transcript().last().map(|message| message.text()).as_deref())
+            {
+                (1, Some("wait")) => Plan::clarify("Why?"),
+                (1, _) => Plan::call("check.tools.echo", json!({ AWKWARD: 1 })).with_note("a note"),
+                _ => Plan::answer("done"),
+            },
+        )
     };
     let agent = |id| {
         Agent::new(id, planner)
@@ -113,7 +118,7 @@ async fn check_sessions(runtime: &Runtime) {
     let store = &runtime.stores().sessions;
     assert_eq!(store.get("s1").await.unwrap(), None);
     assert!(
-        matches!(store.end("s1").await, Err(Error::UnknownSession(_))),
+        matches!(store.end("s1").await, Err(Error::SessionNotFound(_))),
         "ending an unknown session"
     );
     let (first, twin) =
@@ -164,8 +169,15 @@ async fn check_prompts(runtime: &Runtime) {
 }
 
 async fn check_runs(runtime: &Runtime) {
-    let (store, all) = (&runtime.stores().runs, RunQuery::new);
+    let (store, all) = (&runtime.stores().runs, RunFilter::new);
+    let first = runtime.attach("r1").describe().await.unwrap().record.started_at;
     let table = [
+        (all().started_from(first).workflow(AGENT_WORKFLOW).session("s1"), vec!["r4", "r2", "r1"]),
+        (all().started_before(first), vec![]),
+        (all().started_from(first + days(400)), vec![]),
+        (all().workflow("other"), vec![]),
+        (all().text("R1"), vec!["r1"]),
+        (all().text(".*"), vec![]),
         (all(), vec!["r4", AWKWARD, "r2", "r1"]),
         (all().status(RunStatus::Completed), vec![AWKWARD, "r2", "r1"]),
         (all().status(RunStatus::Paused), vec!["r4"]),
@@ -174,13 +186,13 @@ async fn check_runs(runtime: &Runtime) {
         (all().session(AWKWARD), vec![AWKWARD]),
         (all().label(AWKWARD, "go").agent("check.one"), vec![AWKWARD, "r1"]),
     ];
-    for (query, ids) in table {
+    for (filter, ids) in table {
         let ids_of = |page: Page<RunRecord>| {
             Page::new(page.items.into_iter().map(|record| record.run_id).collect(), page.next)
         };
         let expected: Vec<_> = ids.into_iter().map(str::to_owned).collect();
-        check_pages(&format!("{query:?}"), &expected, async |after, size| {
-            store.search(&query, after, size).await.map(ids_of)
+        check_pages(&format!("{filter:?}"), &expected, async |after, size| {
+            store.list(&filter, after, size).await.map(ids_of)
         })
         .await;
     }

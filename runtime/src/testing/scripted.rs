@@ -43,8 +43,8 @@ impl ScriptedModel {
     }
 
     /// Adds a reply of one tool call.
-    pub fn call(self, tool: impl Into<String>, arguments: impl Serialize) -> Self {
-        self.reply(Response::calls([ToolCall::new(tool, arguments)]))
+    pub fn call(self, tool: impl Into<String>, payload: impl Serialize) -> Self {
+        self.reply(Response::calls([ToolCall::new(tool, payload)]))
     }
 
     /// Makes one try at the next reply break off half-way with this error.

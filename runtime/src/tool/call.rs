@@ -25,9 +25,9 @@ pub struct ToolCall {
 
 impl ToolCall {
     /// A call with these arguments. If they cannot be encoded, the call gets an error result.
-    pub fn new(name: impl Into<String>, arguments: impl Serialize) -> Self {
+    pub fn new(name: impl Into<String>, payload: impl Serialize) -> Self {
         let payload =
-            serde_json::to_value(arguments).unwrap_or_else(|error| error.to_string().into());
+            serde_json::to_value(payload).unwrap_or_else(|error| error.to_string().into());
         Self { name: name.into(), payload, id: None, display_hint: None }
     }
 
@@ -123,7 +123,7 @@ impl ToolError {
 }
 
 /// Advice to the planner and the policy engine after a failure.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct RetryHint {
     /// The kind of failure.
@@ -184,12 +184,17 @@ impl RetryHint {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "the names say it all")]
 pub enum RetryReason {
+    /// The arguments do not fit the tool.
     InvalidArguments,
+    /// Required arguments are absent.
     MissingFields,
+    /// The tool's result is of no use.
     MalformedResponse,
+    /// The tool took too long.
     Timeout,
+    /// The tool is being called too often.
     RateLimited,
+    /// There is no such tool, or it cannot be used now.
     ToolUnavailable,
 }

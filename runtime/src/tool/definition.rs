@@ -81,7 +81,8 @@ impl Tool {
     /// the doc comment of the argument type, which is a struct or `()`.
     ///
     /// A field with `#[serde(default)]` gets its default only when it is absent, never in place of
-    /// an explicit `0`, `false` or `""`.
+    /// an explicit `0`, `false` or `""`. Its type must be `Serialize` for the default to be in the
+    /// schema. Otherwise the function still gets it, but templates and events see the field as absent.
     pub fn new<I, O, F>(
         id: impl Into<String>,
         function: impl Fn(ToolCallMeta, I) -> F + Send + Sync + 'static,
@@ -173,8 +174,8 @@ impl Tool {
     }
 
     /// Valid arguments, which go back to a model that sent bad ones.
-    pub fn example(self, arguments: Value) -> Self {
-        Self { example: Some(arguments), ..self }
+    pub fn example(self, payload: Value) -> Self {
+        Self { example: Some(payload), ..self }
     }
 
     /// Runs each call only after a person has approved it. Text is taken as the prompt's template.

@@ -22,8 +22,8 @@ pub(crate) enum CallSource {
 }
 
 impl ToolCallMeta {
-    /// The run, with its session, turn, parent and labels. For a call through a
-    /// [`Toolbox`](super::Toolbox), all of these are empty.
+    /// The run, with its session, turn, parent and labels. For a call from outside any run, as an
+    /// MCP client makes, all of these are empty.
     pub fn run(&self) -> &RunContext {
         &self.run
     }

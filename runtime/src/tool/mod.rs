@@ -1,6 +1,7 @@
 //! Tools: what an agent can do.
 
 mod call;
+mod defaults;
 mod definition;
 mod meta;
 mod registered;
@@ -13,4 +14,5 @@ pub(crate) use definition::{DEFAULT_TIMEOUT, Kind};
 pub(crate) use meta::CallSource;
 pub use meta::ToolCallMeta;
 pub(crate) use registered::RegisteredTool;
+#[doc(hidden)]
 pub use toolbox::{Accepted, Caller, GatedCall, OfferedTool, ReadyCall, Toolbox};

@@ -7,6 +7,7 @@ use serde_json::{Map, Value};
 use tracing::Instrument;
 use tracing::field::display;
 
+use super::defaults::Defaults;
 use super::schema::Schema;
 use super::{Confirmation, Kind, RetryHint, RetryReason, Tool, ToolCallMeta, ToolError};
 use crate::agent_loop::{Execution, Gate};
@@ -23,6 +24,7 @@ pub(crate) struct RegisteredTool {
     pub kind: Kind,
     pub execution: Execution,
     input: Schema,
+    defaults: Option<Defaults>,
     output: Schema,
     checks_output: bool,
     example: Option<Value>,
@@ -134,6 +136,7 @@ impl RegisteredTool {
             checks_output: tool.checks_output,
             example: tool.example,
             check_input: tool.check_input,
+            defaults: Defaults::of(&input.source),
             input,
             output,
         })
@@ -157,7 +160,7 @@ impl RegisteredTool {
 
     fn accept(&self, payload: &mut Value) -> Result<(), ToolError> {
         let faults = self.input.faults(payload).or_else(|| {
-            self.input.fill_defaults(payload);
+            self.defaults.iter().for_each(|defaults| defaults.fill(payload));
             (self.check_input)(payload).err().map(|reason| {
                 (truncate(&reason, 300), RetryHint::new(RetryReason::InvalidArguments))
             })

@@ -1,4 +1,4 @@
-//! What the runtime does with a JSON Schema: validate, fill in defaults, and make up a value.
+//! What the runtime does with a JSON Schema: validate, and make up a value.
 
 use std::collections::BTreeSet;
 
@@ -17,6 +17,14 @@ const DEEPEST: u32 = 32;
 pub(super) struct Schema {
     pub source: Value,
     validator: jsonschema::Validator,
+}
+
+/// Follows a `$ref` within the document `source`.
+pub(super) fn resolve<'a>(source: &'a Value, schema: &'a Value) -> Option<&'a Value> {
+    match schema.get("$ref").and_then(Value::as_str) {
+        Some(reference) => source.pointer(reference.strip_prefix('#')?),
+        None => Some(schema),
+    }
 }
 
 impl Schema {
@@ -68,7 +76,7 @@ impl Schema {
 
     fn describe_field(&self, path: &str) -> String {
         let step = |schema: &'_ Value, part: &str| {
-            let schema = self.resolve(schema)?;
+            let schema = resolve(&self.source, schema)?;
             schema
                 .get("properties")
                 .and_then(|fields| fields.get(part))
@@ -85,47 +93,13 @@ impl Schema {
         if about.is_empty() { path.to_owned() } else { format!("{path} ({})", about.join("; ")) }
     }
 
-    /// Follows a `$ref` within this document.
-    fn resolve<'a>(&'a self, schema: &'a Value) -> Option<&'a Value> {
-        match schema.get("$ref").and_then(Value::as_str) {
-            Some(reference) => self.source.pointer(reference.strip_prefix('#')?),
-            None => Some(schema),
-        }
-    }
-
-    /// Gives each absent field its default. A field that is there is never touched.
-    pub fn fill_defaults(&self, value: &mut Value) {
-        self.fill(&self.source, value);
-    }
-
-    fn fill(&self, schema: &Value, value: &mut Value) {
-        let Some(schema) = self.resolve(schema) else { return };
-        match (value, schema.get("properties").and_then(Value::as_object), schema.get("items")) {
-            (Value::Object(object), Some(fields), _) => {
-                for (name, field) in fields {
-                    match (object.get_mut(name), field.get("default")) {
-                        (Some(given), _) => self.fill(field, given),
-                        (None, Some(default)) if !default.is_null() => {
-                            drop(object.insert(name.clone(), default.clone()))
-                        }
-                        (None, _) => {}
-                    }
-                }
-            }
-            (Value::Array(items), _, Some(item)) => {
-                items.iter_mut().for_each(|given| self.fill(item, given))
-            }
-            _ => {}
-        }
-    }
-
     /// The plainest value that the schema admits, if a plain one will do.
     pub fn smallest(&self) -> Option<Value> {
         self.smallest_of(&self.source, 0).filter(|value| self.admits(value))
     }
 
     fn smallest_of(&self, schema: &Value, depth: u32) -> Option<Value> {
-        let schema = self.resolve(schema).filter(|_| depth < DEEPEST)?;
+        let schema = resolve(&self.source, schema).filter(|_| depth < DEEPEST)?;
         if let Some(fixed) = schema.get("const").or(schema["enum"].get(0)) {
             return Some(fixed.clone());
         }

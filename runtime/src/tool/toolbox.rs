@@ -20,7 +20,12 @@ use crate::names::check_dotted;
 #[async_trait]
 pub trait Caller: Send + Sync + 'static {
     /// The call's id, which the tool also gets as its idempotency key.
-    fn call_id(&self) -> String;
+    fn tool_call_id(&self) -> String;
+
+    /// The run that the call is for, if there is one.
+    fn run(&self) -> Option<RunContext> {
+        None
+    }
 
     /// Waits until the caller no longer wants the result. By default that is never.
     async fn canceled(&self) {
@@ -169,8 +174,8 @@ impl ReadyCall {
     pub async fn run(self, caller: impl Caller) -> Result<Value, ToolError> {
         let (tool, caller) = (&self.tool.tool, Arc::new(caller));
         let meta = ToolCallMeta {
-            run: RunContext::none().into(),
-            tool_call_id: caller.call_id(),
+            run: caller.run().unwrap_or_else(RunContext::none).into(),
+            tool_call_id: caller.tool_call_id(),
             tool_name: tool.definition.name.clone(),
             source: CallSource::Outside(caller.clone()),
         };

@@ -12,7 +12,7 @@ use crate::agent_loop::TRANSCRIPT;
 use crate::error::{Result, unless_deleted};
 use crate::model::Message;
 use crate::names::{FORK_LABEL, SESSION_LABEL, STATE_LABEL};
-use crate::store::RunQuery;
+use crate::store::RunFilter;
 
 const KEPT_BYTES: usize = 32 << 20;
 const KEPT_CONVERSATIONS: usize = 1024;
@@ -70,7 +70,7 @@ impl Conversations {
             if let Some(kept) = self.find(client, session_id, &run_id, deletion).await? {
                 break kept;
             }
-            let described = unless_deleted(client.run(run_id).describe().await)?;
+            let described = unless_deleted(client.attach(run_id).describe().await)?;
             if let Some(run) =
                 described.map(|run| run.info).filter(|run| can_be_continued(run, session_id))
                 && let Some((messages, continues)) = unless_deleted(part_of(client, &run).await)?
@@ -108,7 +108,7 @@ impl Conversations {
         let found = self.0.lock().iter().find(|kept| kept.ends_with(session_id, run_id)).cloned();
         let Some(kept) = found else { return Ok(None) };
         for run in kept.runs.iter().filter(|_| kept.checked_at < deletion) {
-            if unless_deleted(client.run_of(run).describe().await)?.is_none() {
+            if unless_deleted(client.attach_listed(run).describe().await)?.is_none() {
                 self.0.lock().retain(|other| !Arc::ptr_eq(&other.runs, &kept.runs));
                 return Ok(None);
             }
@@ -136,7 +136,7 @@ async fn part_of(client: &Client, run: &RunInfo) -> Result<(Vec<Message>, Option
     let (mut messages, mut from) = (Vec::<Message>::new(), (0, 0));
     let page_bytes = client.backend().limits().most_payload_bytes() / 2;
     loop {
-        let page = client.run_of(run).query(TRANSCRIPT, &(from, page_bytes)).await?;
+        let page = client.attach_listed(run).query(TRANSCRIPT, &(from, page_bytes)).await?;
         match page.add_to(&mut messages, from) {
             (Some(next), _) => from = next,
             (None, continues) => return Ok((messages, continues)),
@@ -153,7 +153,10 @@ pub(crate) fn can_be_continued(run: &RunInfo, session_id: &str) -> bool {
 
 /// The session's latest finished run that is neither a child nor a fork.
 pub(super) async fn latest_turn(client: &Client, session_id: &str) -> Result<Option<String>> {
-    let (mut filter, mut after) = (RunQuery::new().session(session_id).to_filter(), None::<String>);
+    let (mut filter, mut after) = (
+        RunFilter::new().workflow(crate::host::AGENT_WORKFLOW).session(session_id).for_engine(),
+        None::<String>,
+    );
     filter.statuses = vec![Status::Completed, Status::Failed, Status::Canceled, Status::Terminated];
     let is_turn = |run: &&RunInfo| {
         run.parent.is_none()

@@ -43,7 +43,9 @@ pub(crate) struct SinkFeed(pub Box<dyn StreamSink>, pub Profile);
 #[async_trait]
 impl Consumer for SinkFeed {
     async fn take(&self, news: &RunNews) -> Result<(), Failure> {
-        match self.1.project(news.clone(), news.event().parent_run_id.is_some()) {
+        // A sink cannot follow a link, so it gets a linked child's own stream too.
+        let is_of_child = news.event().parent_run_id.is_some();
+        match self.1.project(news.clone(), is_of_child && !self.1.shows_children()) {
             Some(event) => self.0.send(&event).await,
             None => Ok(()),
         }

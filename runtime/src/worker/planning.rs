@@ -10,7 +10,7 @@ use tracing::Instrument;
 
 use super::{Services, as_running};
 use crate::agent::RegisteredAgent;
-use crate::agent_loop::{Delegation, PlanOutput, PlanRequest, PlannedCall, Route, plan_step};
+use crate::agent_loop::{Delegation, PlanOutput, PlanRequest, PlannedCall, Route, plan_call};
 use crate::awaits::Question;
 use crate::error::Error;
 use crate::events::Publisher;
@@ -52,7 +52,7 @@ pub(super) async fn plan(
     let transcript = Transcript { earlier_runs, this_run: view.messages.clone() };
     let input =
         PlanInput { run: run.clone(), turn, finalizing, transcript, tools: tools.clone(), view };
-    let publisher = Publisher::begin(ctx, &run, &plan_step(turn)).await?;
+    let publisher = Publisher::begin(ctx, &run, &plan_call(turn)).await?;
     let context = PlannerContext {
         services: services.clone(),
         run,

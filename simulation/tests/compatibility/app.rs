@@ -6,6 +6,7 @@ use cairnflow_engine::{
     ActivityContext, Context, Engine, Failure, Queue, Retry, Timestamp, Workflows,
 };
 use cairnflow_runtime::model::Message;
+use cairnflow_runtime::policy::{BasicPolicy, ToolFilter};
 use cairnflow_runtime::prompt::Prompt;
 use cairnflow_runtime::{
     Agent, Plan, PlanInput, PlannerContext, RunPolicy, Runtime, RuntimeBuilder, Tool, ToolCall,
@@ -59,7 +60,7 @@ pub fn workflows() -> Workflows {
 
 async fn plan(ctx: PlannerContext, input: PlanInput) -> Result<Plan, Failure> {
     let texts: Vec<_> =
-        input.messages().iter().map(Message::text).filter(|text| !text.is_empty()).collect();
+        input.transcript().iter().map(Message::text).filter(|text| !text.is_empty()).collect();
     Ok(match texts.last().map(String::as_str).filter(|_| input.turn() == 1) {
         Some("pay") => {
             Plan::calls(["desk.tools.look", "desk.tools.pay"].map(|tool| ToolCall::new(tool, ())))
@@ -115,6 +116,8 @@ pub fn builder(now: Timestamp, is_writing: bool) -> RuntimeBuilder {
     let builder = Runtime::builder()
         .agent(desk)
         .agent(Agent::new("desk.helper", plan))
+        .agent(super::eventful::agent())
+        .policy_engine(BasicPolicy::new(ToolFilter::new()))
         .prompt(Prompt::new("sign", "base"));
     builder.engine(if is_writing { engine.seed(1) } else { engine })
 }

@@ -3,6 +3,7 @@
 //! `KEEP_LOGS=tests/logs/v2 cargo test -p cairnflow-simulation written_now` writes.
 
 mod app;
+mod eventful;
 mod writing;
 
 use std::collections::BTreeMap;
@@ -13,7 +14,7 @@ use cairnflow_engine::inspect::{LogReader, Verdict};
 use cairnflow_engine::time::{days, minutes};
 use cairnflow_engine::{Error, Filter, Status, storage};
 use cairnflow_runtime::awaits::Resume;
-use cairnflow_runtime::store::RunQuery;
+use cairnflow_runtime::store::RunFilter;
 use cairnflow_runtime::{Await, Decision, Runtime};
 use cairnflow_simulation::{check_all_finished, on_a_paused_clock};
 use walkdir::WalkDir;
@@ -44,6 +45,7 @@ const ANSWERS: &[(&str, &str)] = &[
     ("confirming", r#"own 3 ["seen","paid"]"#),
     ("delegating", r#"own 1 ["own 3 []"]"#),
     ("paused", "own 3 []"),
+    ("eventful", "Well."),
 ];
 
 fn contents(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
@@ -81,7 +83,7 @@ fn check(log: &Path) {
     let reader = LogReader::open(&copy).unwrap();
     assert_eq!(
         reader.verify().unwrap().runs as usize,
-        OUTCOMES.len() + ANSWERS.len() + 1,
+        OUTCOMES.len() + ANSWERS.len() + 2,
         "{log:?}"
     );
     for run in reader.runs() {
@@ -103,17 +105,18 @@ fn check(log: &Path) {
 }
 
 async fn finish(runtime: &Runtime) {
+    eventful::check_events(runtime).await;
     let engine = runtime.engine();
     for id in ["continuing", "admitted"] {
-        engine.run(id).signal("word", &"late").await.unwrap();
+        engine.attach(id).signal("word", &"late").await.unwrap();
     }
-    engine.run("exhausted").unpark().await.unwrap();
+    engine.attach("exhausted").unpark().await.unwrap();
     let Content::Published { event, .. } = engine.latest("tokens").await.unwrap().unwrap().content
     else {
         panic!()
     };
     engine.complete_activity(&event.payload.decode::<String>().unwrap(), "by token").await.unwrap();
-    for pending in runtime.awaits(&RunQuery::new(), None, 10).await.unwrap().items {
+    for pending in runtime.awaits(&RunFilter::new(), None, 10).await.unwrap().items {
         let (run, id) = (runtime.attach(&pending.run_id), pending.request.id());
         match pending.request {
             Await::Confirmation(_) => {
@@ -125,9 +128,9 @@ async fn finish(runtime: &Runtime) {
     runtime.attach("paused").resume(Resume::default()).await.unwrap();
 
     for &(id, expected) in OUTCOMES {
-        let outcome = match engine.run(id).returning::<String>().result().await {
+        let outcome = match engine.attach(id).returning::<String>().result().await {
             Err(Error::Failed(_)) => {
-                engine.run(id).describe().await.unwrap().info.status.to_string()
+                engine.attach(id).describe().await.unwrap().info.status.to_string()
             }
             output => output.unwrap(),
         };
@@ -136,8 +139,8 @@ async fn finish(runtime: &Runtime) {
     for &(id, expected) in ANSWERS {
         assert_eq!(runtime.attach(id).result().await.unwrap().text(), Some(expected), "{id}");
     }
-    assert_eq!(engine.run("fork").query::<_, String>("kind", &()).await.unwrap(), "sleeping");
-    engine.run("sleeping").update::<_, ()>("slow", &()).key("key").await.unwrap();
+    assert_eq!(engine.attach("fork").query::<_, String>("kind", &()).await.unwrap(), "sleeping");
+    engine.attach("sleeping").update::<_, ()>("slow", &()).key("key").await.unwrap();
     let scheduled =
         Filter::new().label(cairnflow_engine::SCHEDULE_LABEL, "weekly").status(Status::Completed);
     assert_eq!(

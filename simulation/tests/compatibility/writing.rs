@@ -19,7 +19,7 @@ pub async fn write(folder: &Path, crashes: bool) {
     start_workflows(&runtime).await;
     runtime.compact().await.unwrap();
     start_agents(&runtime).await;
-    runtime.engine().run("deleted later").delete().await.unwrap();
+    runtime.engine().attach("deleted later").delete().await.unwrap();
     let disk =
         if crashes { disk.cut_power() } else { runtime.shutdown().await.map(|()| disk).unwrap() };
 
@@ -70,7 +70,7 @@ async fn start_workflows(runtime: &Runtime) {
         .with_keyed_signal("word", &"early", "key")
         .await
         .unwrap();
-    tokio::spawn(engine.run("sleeping").update::<_, ()>("slow", &()).key("key").into_future());
+    tokio::spawn(engine.attach("sleeping").update::<_, ()>("slow", &()).key("key").into_future());
     engine
         .set_schedule::<_, String>("weekly", Timing::every(days(7)), "errand", &"quick")
         .await
@@ -86,8 +86,8 @@ async fn start_workflows(runtime: &Runtime) {
         .unwrap();
     engine.schedule("paused").pause().await.unwrap();
     sleep(seconds(2)).await;
-    engine.run("sleeping").fork(1, "fork").await.unwrap();
-    engine.run("deleted").delete().await.unwrap();
+    engine.attach("sleeping").fork(1, "fork").await.unwrap();
+    engine.attach("deleted").delete().await.unwrap();
 }
 
 async fn start_agents(runtime: &Runtime) {
@@ -99,6 +99,7 @@ async fn start_agents(runtime: &Runtime) {
         .override_prompt(Prompt::new("sign", "own"), PromptScope::global().session("s"))
         .await
         .unwrap();
+    super::eventful::play(runtime).await;
     let desk = runtime.agent("desk.main");
     desk.start("s", "look").id("answered").await.unwrap().result().await.unwrap();
     desk.start("s", "pay").id("confirming").continue_session().await.unwrap();

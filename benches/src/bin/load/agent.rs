@@ -11,7 +11,7 @@ const RESULT_BYTES: usize = 1024;
 fn plan(input: &PlanInput, turns: u32) -> Result<Plan, Failure> {
     let done = input.turn() - 1;
     let fetched = input.results().first().map(|result| result.decode::<String>()).transpose()?;
-    if input.messages().len() != 1 + 2 * done as usize
+    if input.transcript().len() != 1 + 2 * done as usize
         || fetched != (done > 0).then(|| text_for(&input.run().run_id))
     {
         return Err(Failure::permanent(format_args!("turn {} has the wrong input", input.turn())));

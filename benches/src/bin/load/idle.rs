@@ -40,7 +40,7 @@ pub async fn start_idle(client: Client, prefix: u64, runs: u64) -> Fallible {
 
 /// Signals one of the runs, and checks its result.
 pub async fn wake(client: &Client, prefix: u64, number: u64) -> Fallible {
-    let run = client.run(id_of(prefix, number)).returning::<u64>();
+    let run = client.attach(id_of(prefix, number)).returning::<u64>();
     run.signal(WAKE, &number).await?;
     match run.result().await? {
         output if output == number => Ok(()),

@@ -4,7 +4,7 @@ use std::process::{Command, Stdio};
 use std::time::Instant;
 
 use cairnflow_benches::{IDLE, builder};
-use cairnflow_engine::Engine;
+use cairnflow_engine::{Engine, Filter, Status};
 
 use crate::Fallible;
 use crate::chain::run_chains;
@@ -27,12 +27,15 @@ pub async fn run(dir: &Path, finished: u64, open: u64, kill: bool) -> Fallible {
     wake(&engine, prefix, open / 2).await?;
     let reopen = began.elapsed();
     engine.start(IDLE, &()).id(format!("new-{prefix}")).await?;
+    let new_id = began.elapsed();
+    engine.list(&Filter::new().status(Status::Completed), None, 1).await?;
     let (index, found) = (began.elapsed(), engine.stats().await?.open_runs);
     engine.shutdown().await?;
     if found != open {
         return Err(format!("{found} runs are open, not {open}; was the folder empty?").into());
     }
     println!("reopen_ms {:.1}", reopen.as_secs_f64() * 1000.0);
+    println!("new_id_ms {:.1}", new_id.as_secs_f64() * 1000.0);
     println!("index_ms {:.1}", index.as_secs_f64() * 1000.0);
     Ok(())
 }

@@ -43,11 +43,11 @@ pub(super) fn as_tools(config: &Config) -> impl Iterator<Item = Offered> {
 pub(super) async fn prompts(Config { settings, source }: &Config) -> Result<Named<Prompt>> {
     let mut prompts = BTreeMap::new();
     for (name, prompt) in &settings.prompts {
-        let template = match (&prompt.text, &prompt.file) {
+        let template = match (&prompt.template, &prompt.file) {
             (Some(text), None) => text.clone(),
             (None, Some(file)) => read_text(&source.beside(file.get_ref()))
                 .map_err(|it| source.at(file, it.message))?,
-            _ => return Err(source.at(name, "a prompt has either a `text` or a `file`")),
+            _ => return Err(source.at(name, "a prompt has either a `template` or a `file`")),
         };
         let prompt =
             prompt.version.iter().fold(Prompt::new(name.get_ref(), template), Prompt::version);

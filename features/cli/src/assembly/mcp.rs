@@ -61,7 +61,7 @@ fn builder_of(source: &Source, name: &Text, server: &Mcp) -> Result<McpClientBui
         (None, Some(url), ..) => {
             let builder = McpClient::http(source.expand(url)?);
             let builder = server.token.iter().try_fold(builder, |builder, token| {
-                source.secret(token).map(|it| builder.bearer_token(it))
+                source.secret(token).map(|it| builder.token(it))
             })?;
             server.headers.iter().try_fold(builder, |builder, (name, value)| {
                 Ok(builder.header(name, source.expand(value)?))

@@ -59,7 +59,7 @@ pub(crate) enum Provider {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Prompt {
-    pub text: Option<String>,
+    pub template: Option<String>,
     pub file: Option<Text>,
     pub version: Option<String>,
 }

@@ -45,10 +45,10 @@ pub(super) struct Settings {
 impl Settings {
     /// Takes out of an error what the server may have quoted of its credentials.
     pub fn scrub(&self, mut error: McpError) -> McpError {
-        use McpError::{Disconnected, Malformed, Refused, Tool, Unreachable};
+        use McpError::{Malformed, OutcomeUnknown, Refused, Tool, Unreachable};
         if let Unreachable(text)
-        | Disconnected(text)
-        | Tool(text)
+        | OutcomeUnknown(text)
+        | Tool { message: text }
         | Malformed(text)
         | Refused { message: text, .. } = &mut error
         {
@@ -180,7 +180,7 @@ impl McpClientBuilder {
     }
 
     /// Sends this bearer token with every HTTP request.
-    pub fn bearer_token(self, token: impl AsRef<str>) -> Self {
+    pub fn token(self, token: impl AsRef<str>) -> Self {
         self.header("authorization", format!("Bearer {}", token.as_ref().trim()))
     }
 

@@ -177,7 +177,7 @@ impl Connection {
             }
         };
         unanswered.id = None;
-        if let Err(Fault::SessionGone | Fault::Other(McpError::Disconnected(_))) = answer {
+        if let Err(Fault::SessionGone | Fault::Other(McpError::OutcomeUnknown(_))) = answer {
             self.doubted.cancel();
         }
         answer

@@ -34,12 +34,12 @@ pub(super) fn of_request(error: ServiceError) -> Fault {
     Fault::Other(match error {
         // rmcp makes this up when the stream of a request that was under way cannot be resumed.
         ServiceError::McpError(error) if error.message.starts_with("Session expired (HTTP") => {
-            McpError::Disconnected(error.message.into_owned())
+            McpError::OutcomeUnknown(error.message.into_owned())
         }
         ServiceError::McpError(error) => refused(error),
         ServiceError::TransportSend(error) => return of_transport(error),
         ServiceError::TransportClosed | ServiceError::Cancelled { .. } => {
-            McpError::Disconnected(error.to_string())
+            McpError::OutcomeUnknown(error.to_string())
         }
         other => McpError::Malformed(other.to_string()),
     })
@@ -50,7 +50,7 @@ pub(super) fn of_handshake(error: ClientInitializeError) -> McpError {
         ClientInitializeError::LegacyFallbackFailed { fallback, .. } => of_handshake(*fallback),
         ClientInitializeError::JsonRpcError(error) => refused(error),
         ClientInitializeError::TransportError { error, .. } => match of_transport(error).into() {
-            McpError::Disconnected(reason) => McpError::Unreachable(reason),
+            McpError::OutcomeUnknown(reason) => McpError::Unreachable(reason),
             other => other,
         },
         ClientInitializeError::ConnectionClosed(_) => {
@@ -69,7 +69,7 @@ fn of_transport(error: DynamicTransportError) -> Fault {
         return fault.clone();
     }
     let Some(error) = error.error.downcast_ref::<StreamableHttpError<reqwest::Error>>() else {
-        return Fault::Other(McpError::Disconnected(with_causes(&*error.error)));
+        return Fault::Other(McpError::OutcomeUnknown(with_causes(&*error.error)));
     };
     Fault::Other(match error {
         StreamableHttpError::SessionExpired => return Fault::SessionGone,
@@ -91,7 +91,7 @@ fn of_transport(error: DynamicTransportError) -> Fault {
         | StreamableHttpError::ResponseBodyTooLarge { .. } => {
             McpError::Malformed(error.to_string())
         }
-        other => McpError::Disconnected(with_causes(other)),
+        other => McpError::OutcomeUnknown(with_causes(other)),
     })
 }
 
@@ -106,7 +106,7 @@ pub(super) fn of_status(status: u16, retry_after: Option<&str>) -> McpError {
 pub(super) fn of_http_client(error: &reqwest::Error) -> McpError {
     match error.is_connect() {
         true => McpError::Unreachable(with_causes(error)),
-        false => McpError::Disconnected(with_causes(error)),
+        false => McpError::OutcomeUnknown(with_causes(error)),
     }
 }
 

@@ -89,9 +89,9 @@ pub(super) fn value_of(result: CallToolResult) -> Result<Value, McpError> {
     if result.is_error == Some(true) {
         let text = Some(texts.join("\n")).filter(|text| !text.trim().is_empty());
         let text = text.or(result.structured_content.map(|content| content.to_string()));
-        return Err(McpError::Tool(
-            text.unwrap_or_else(|| "the tool failed, and did not say why".to_owned()),
-        ));
+        return Err(McpError::Tool {
+            message: text.unwrap_or_else(|| "the tool failed, and did not say why".to_owned()),
+        });
     }
     let is_all_text = result.content.iter().all(|block| matches!(block, ContentBlock::Text(_)));
     Ok(match result.structured_content {

@@ -28,7 +28,7 @@ const FIELD: &str = "approve";
 /// A call that waits for a person's approval.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
-pub struct ApprovalRequest {
+pub struct ConfirmationRequest {
     /// The tool's name within its toolset.
     pub tool: String,
     /// The arguments, as the client sent them.
@@ -42,7 +42,7 @@ pub struct ApprovalRequest {
 #[derive(Clone)]
 pub(super) enum Approver {
     Client(Arc<OpenQuestions>),
-    Here(Arc<dyn Fn(ApprovalRequest) -> BoxFuture<'static, bool> + Send + Sync>),
+    Here(Arc<dyn Fn(ConfirmationRequest) -> BoxFuture<'static, bool> + Send + Sync>),
 }
 
 impl Default for Approver {
@@ -74,7 +74,7 @@ impl Approver {
             Self::Here(approves) => {
                 let (tool, arguments) = (request.name.to_string(), json!(request.arguments));
                 let (title, prompt) = (call.title().to_owned(), call.prompt().to_owned());
-                let asked = approves(ApprovalRequest { tool, arguments, title, prompt });
+                let asked = approves(ConfirmationRequest { tool, arguments, title, prompt });
                 tokio::select! {
                     is_approved = asked => is_approved,
                     () = context.ct.cancelled() => false,

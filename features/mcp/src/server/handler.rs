@@ -148,7 +148,7 @@ struct Client {
 
 #[async_trait]
 impl Caller for Client {
-    fn call_id(&self) -> String {
+    fn tool_call_id(&self) -> String {
         self.call_id.clone()
     }
 

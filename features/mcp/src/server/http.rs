@@ -9,11 +9,11 @@ use axum::http::StatusCode;
 use axum::http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
-use cairnflow_runtime::Access;
+use cairnflow_runtime::{Access, Listening};
 use rmcp::transport::streamable_http_server::session::local::LocalSessionManager;
 use rmcp::transport::streamable_http_server::{StreamableHttpServerConfig, StreamableHttpService};
 use tokio::net::TcpListener;
-use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::sync::CancellationToken;
 
 use super::McpServer;
 use crate::McpError;
@@ -38,19 +38,22 @@ impl McpServer {
         Router::new().route_service("/mcp", service).route_layer(from_fn_with_state(access, admit))
     }
 
-    /// Serves streamable HTTP at `/mcp` on this [address](Access::address), until the result is dropped.
+    /// Serves streamable HTTP at `/mcp` on this [address](Access), until the result is dropped.
     pub async fn listen(self, address: &str, access: Access) -> Result<Listening, McpError> {
-        let address = access.address(address)?;
-        let failed = |error| McpError::Serve(format!("cannot listen on {address}: {error}"));
-        let listener = TcpListener::bind(address).await.map_err(failed)?;
-        let (address, stop) = (listener.local_addr().map_err(failed)?, CancellationToken::new());
+        let stop = CancellationToken::new();
+        let (listening, listener) = Listening::bind(
+            (address, &access),
+            "/mcp",
+            TcpListener::from_std,
+            stop.clone().drop_guard(),
+        )?;
         let serving = axum::serve(
             listener,
             self.router_until(access, stop.clone())
                 .into_make_service_with_connect_info::<SocketAddr>(),
         );
-        tokio::spawn(serving.with_graceful_shutdown(stop.clone().cancelled_owned()).into_future());
-        Ok(Listening { address, _stop: stop.drop_guard() })
+        tokio::spawn(serving.with_graceful_shutdown(stop.cancelled_owned()).into_future());
+        Ok(listening)
     }
 }
 
@@ -63,25 +66,5 @@ async fn admit(State(access): State<Access>, request: Request, next: Next) -> Re
         Err(reason) => {
             (StatusCode::UNAUTHORIZED, [(WWW_AUTHENTICATE, "Bearer")], reason).into_response()
         }
-    }
-}
-
-/// A server that is listening. Dropping it stops the server.
-#[derive(Debug)]
-#[must_use = "dropping it stops the server"]
-pub struct Listening {
-    address: SocketAddr,
-    _stop: DropGuard,
-}
-
-impl Listening {
-    /// Where it listens.
-    pub fn address(&self) -> SocketAddr {
-        self.address
-    }
-
-    /// The URL for clients.
-    pub fn url(&self) -> String {
-        format!("http://{}/mcp", self.address)
     }
 }

@@ -14,14 +14,24 @@ use rmcp::ServiceExt;
 use self::approvals::Approver;
 use self::handler::Handler;
 use crate::McpError;
-pub use approvals::ApprovalRequest;
-pub use http::Listening;
+pub use approvals::ConfirmationRequest;
 
 /// Offers a toolset to MCP clients. Calls are validated and timed as in a run, but not recorded.
 ///
 /// A call that needs confirmation runs only once a person has approved it. By default the client's
 /// user is asked, by elicitation. A client that cannot ask is not shown such tools, and cannot
 /// call them. Only a tool's own confirmation counts, not one that a runtime has been given for it.
+///
+/// ```
+/// # #[tokio::main] async fn main() -> Result<(), cairnflow_mcp::McpError> {
+/// use cairnflow_mcp::McpServer;
+/// use cairnflow_runtime::{Access, Tool, Toolset};
+///
+/// let tools = Toolset::new("shop.orders").tool(Tool::new("count", async |_, (): ()| Ok(3)));
+/// let listening = McpServer::new(tools)?.listen(":0", Access::loopback()).await?;
+/// assert!(listening.url().ends_with("/mcp"));
+/// # Ok(()) }
+/// ```
 #[derive(Clone)]
 #[must_use = "a server does nothing until it serves"]
 pub struct McpServer(Handler);
@@ -41,7 +51,7 @@ impl McpServer {
     /// Decides confirmations here, for clients that cannot be trusted to ask a person.
     pub fn confirm_with<F>(
         self,
-        approves: impl Fn(ApprovalRequest) -> F + Send + Sync + 'static,
+        approves: impl Fn(ConfirmationRequest) -> F + Send + Sync + 'static,
     ) -> Self
     where
         F: Future<Output = bool> + Send + 'static,

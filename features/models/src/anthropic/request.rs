@@ -68,7 +68,7 @@ fn blocks(parts: &[&Part]) -> Vec<Value> {
     let mut blocks = Vec::new();
     for part in parts {
         match part {
-            Part::CacheCheckpoint => cache_up_to_last(&mut blocks),
+            Part::CacheCheckpoint { .. } => cache_up_to_last(&mut blocks),
             part => blocks.extend(block(part)),
         }
     }

@@ -138,7 +138,7 @@ fn message(turn: &Turn<'_>, writing: &mut Writing) -> Result<aws::Message, Model
 
 fn block(part: &Part, writing: &mut Writing) -> Result<Option<ContentBlock>, ModelError> {
     let block = match part {
-        Part::CacheCheckpoint => cache_point().map(ContentBlock::CachePoint),
+        Part::CacheCheckpoint { .. } => cache_point().map(ContentBlock::CachePoint),
         Part::Thinking(Thinking { redacted: Some(data), .. }) => {
             let redacted =
                 ReasoningContentBlock::RedactedContent(decode(data, "redacted thinking")?);

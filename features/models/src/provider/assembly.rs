@@ -48,7 +48,7 @@ impl Assembly {
     pub fn new(request: &Request, model: &str) -> Result<Self, ModelError> {
         Ok(Self {
             names: RealNames::of(request)?,
-            class: request.class,
+            class: request.model_class,
             ready: VecDeque::new(),
             thinking: None,
             calls: BTreeMap::new(),

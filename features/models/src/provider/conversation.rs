@@ -11,7 +11,7 @@ pub(crate) const COMPATIBLE_MARK: &str = "openai-compatible:";
 /// Anthropic's and Bedrock's limit.
 const MOST_CHECKPOINTS: usize = 4;
 
-static CHECKPOINT: Part = Part::CacheCheckpoint;
+static CHECKPOINT: Part = Part::cache_checkpoint();
 
 pub(crate) struct Conversation<'a> {
     pub system: Vec<&'a Part>,
@@ -46,8 +46,8 @@ impl<'a> Conversation<'a> {
     fn add(&mut self, role: Role, part: &'a Part) {
         let is_assistant = role == Role::Assistant;
         match (self.turns.last_mut(), part) {
-            (None, Part::CacheCheckpoint) => mark(&mut self.system),
-            (Some(turn), Part::CacheCheckpoint) => mark(&mut turn.parts),
+            (None, Part::CacheCheckpoint { .. }) => mark(&mut self.system),
+            (Some(turn), Part::CacheCheckpoint { .. }) => mark(&mut turn.parts),
             (None, _) if role == Role::System && text_of(part).is_some() => self.system.push(part),
             (Some(turn), Part::ToolResult { .. }) if turn.is_assistant == is_assistant => {
                 let is_result = |part: &&Part| matches!(part, Part::ToolResult { .. });
@@ -64,7 +64,7 @@ impl<'a> Conversation<'a> {
         let keep = |parts: &mut Vec<&Part>, room: &mut usize| {
             let mut excess = checkpoints(parts).saturating_sub(*room);
             parts.retain(|part| {
-                let is_excess = excess > 0 && matches!(part, Part::CacheCheckpoint);
+                let is_excess = excess > 0 && matches!(part, Part::CacheCheckpoint { .. });
                 excess -= usize::from(is_excess);
                 !is_excess
             });
@@ -77,12 +77,12 @@ impl<'a> Conversation<'a> {
 }
 
 fn checkpoints(parts: &[&Part]) -> usize {
-    parts.iter().filter(|part| matches!(part, Part::CacheCheckpoint)).count()
+    parts.iter().filter(|part| matches!(part, Part::CacheCheckpoint { .. })).count()
 }
 
 /// Reasoning cannot be the end of what is cached.
 fn mark(parts: &mut Vec<&Part>) {
-    if !matches!(parts.last(), None | Some(Part::CacheCheckpoint | Part::Thinking(_))) {
+    if !matches!(parts.last(), None | Some(Part::CacheCheckpoint { .. } | Part::Thinking(_))) {
         parts.push(&CHECKPOINT);
     }
 }

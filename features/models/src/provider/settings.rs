@@ -10,7 +10,7 @@ use crate::SetupError;
 #[derive(Clone)]
 pub(crate) struct Settings {
     pub model: String,
-    pub high_model: Option<String>,
+    pub high_reasoning_model: Option<String>,
     pub small_model: Option<String>,
     pub max_tokens: Option<u32>,
     pub temperature: Option<f32>,
@@ -25,7 +25,7 @@ impl Settings {
     pub fn new(model: String) -> Self {
         Self {
             model,
-            high_model: None,
+            high_reasoning_model: None,
             small_model: None,
             max_tokens: None,
             temperature: None,
@@ -38,7 +38,8 @@ impl Settings {
     }
 
     pub fn check(&self) -> Result<(), SetupError> {
-        let mut models = [&self.model].into_iter().chain(&self.high_model).chain(&self.small_model);
+        let mut models =
+            [&self.model].into_iter().chain(&self.high_reasoning_model).chain(&self.small_model);
         let timeouts = [self.connect_timeout, self.idle_timeout, self.response_timeout];
         let (what, reason) = if models.any(|model| model.trim().is_empty()) {
             ("model", "its name is blank")
@@ -57,8 +58,8 @@ impl Settings {
     }
 
     pub fn model_for<'a>(&'a self, request: &'a Request) -> &'a str {
-        let of_class = match request.class {
-            ModelClass::HighReasoning => self.high_model.as_ref(),
+        let of_class = match request.model_class {
+            ModelClass::HighReasoning => self.high_reasoning_model.as_ref(),
             ModelClass::Small => self.small_model.as_ref(),
             _ => None,
         };
@@ -110,8 +111,8 @@ pub(crate) fn widen(number: f32) -> f64 {
 macro_rules! setters {
     () => {
         /// The model for requests of the high-reasoning class. By default it is the usual one.
-        pub fn high_model(mut self, model: impl Into<String>) -> Self {
-            self.settings.high_model = Some(model.into());
+        pub fn high_reasoning_model(mut self, model: impl Into<String>) -> Self {
+            self.settings.high_reasoning_model = Some(model.into());
             self
         }
 

@@ -176,8 +176,9 @@ impl Node {
                 .iter()
                 .filter_map(|entry| CallToolResponse::decode(&entry.get::<Vec<u8>>("p")?[..]).ok())
             {
-                let caller = self.gateway.waiting.lock().remove(&answer.tool_use_id);
-                caller.map(|caller| caller.send(answer));
+                if let Some(caller) = self.gateway.waiting.lock().remove(&answer.tool_use_id) {
+                    drop(caller.send(answer));
+                }
             }
             if !entries.is_empty() {
                 let _: u64 = redis

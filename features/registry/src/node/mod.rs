@@ -22,9 +22,10 @@ use tonic_health::server::HealthReporter;
 use self::cluster::Cluster;
 use self::gateway::Gateway;
 use self::upkeep::Keeper;
+use crate::store::MemoryCatalog;
 use crate::wire::pb::registry_server::RegistryServer;
 use crate::wire::{DESCRIPTORS, LONGEST_MESSAGE_BYTES, random_id};
-use crate::{CatalogStore, MemoryCatalog, RegistryError};
+use crate::{CatalogStore, RegistryError};
 
 /// For connections to close, once no call is left on them.
 const CLOSING_TIME: Duration = Duration::from_secs(2);
@@ -124,7 +125,7 @@ impl RegistryBuilder {
         self
     }
 
-    /// Joins the cluster, and serves gRPC on this [address](Access::address).
+    /// Joins the cluster, and serves gRPC on this [address](Access).
     pub async fn listen(self, address: &str, access: Access) -> Result<Registry, RegistryError> {
         self.settings.check()?;
         let address = access.address(address)?;

@@ -162,11 +162,15 @@ impl pb::registry_server::Registry for Node {
     ) -> Answer<pb::CallToolResponse> {
         let said = |name| request.metadata().get(name).and_then(|value| value.to_str().ok());
         let span = said("traceparent").and_then(|text| text.parse::<TraceParent>().ok());
-        let origin = Origin {
-            traceparent: span.map(|span| span.to_string()),
-            idempotency_key: said(IDEMPOTENCY_KEY).map(str::to_owned),
-        };
-        let pb::CallToolRequest { toolset, tool, payload } = request.into_inner();
-        respond(self.call(toolset, tool, value_in(payload), origin)).await
+        let (traceparent, idempotency_key) =
+            (span.map(|span| span.to_string()), said(IDEMPOTENCY_KEY).map(str::to_owned));
+        let pb::CallToolRequest { toolset, tool, payload, run } = request.into_inner();
+        respond(async {
+            let run = run.as_deref().map(serde_json::from_str).transpose();
+            let run = run.map_err(|error| RegistryError::invalid(format_args!("run: {error}")))?;
+            let origin = Origin { traceparent, idempotency_key, run };
+            self.call(toolset, tool, value_in(payload), origin).await
+        })
+        .await
     }
 }

@@ -6,7 +6,7 @@ use axum::Json;
 use axum::extract::State;
 use cairnflow_engine::Labels;
 use cairnflow_runtime::awaits::{Decision, ExternalResult, PendingAwait, Requester};
-use cairnflow_runtime::store::RunQuery;
+use cairnflow_runtime::store::RunFilter;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Map, Value};
@@ -49,10 +49,10 @@ async fn list_awaits(
     State(app): State<App>,
     Paged(whose, paging): Paged<Whose>,
 ) -> Answer<Listing<PendingAwait>> {
-    let mut query = RunQuery::new();
-    (query.agent_id, query.session_id) =
+    let mut filter = RunFilter::new();
+    (filter.agent_id, filter.session_id) =
         (whose.agent_id.map(|id| full_id(&app.client, &id).to_owned()), whose.session_id);
-    Ok(Json(app.client.awaits(&query, paging.after.as_deref(), paging.limit()?).await?.into()))
+    Ok(Json(app.client.awaits(&filter, paging.after.as_deref(), paging.limit()?).await?.into()))
 }
 
 /// An answer, whose kind is that of its await.

@@ -52,7 +52,8 @@ async fn get_history(
 ) -> Answer<Listing<HistoryEntry>> {
     let (after, limit) =
         (paging.after.as_deref().map_or(Ok(Cursor::START), str::parse)?, paging.limit()?);
-    let mut events = app.client.engine().run(run.id).subscribe().after(after).stored_only().await?;
+    let mut events =
+        app.client.engine().attach(run.id).subscribe().after(after).stored_only().await?;
     let (mut items, mut bytes) = (Vec::<HistoryEntry>::new(), 0);
     while let Some(event) = events.try_next().await? {
         let Some(item) = entry_of(event) else { continue };
@@ -85,7 +86,7 @@ async fn get_hooks(
     run: Target,
     Params(paging): Params<Paging>,
 ) -> Answer<Listing<HookEvent>> {
-    app.client.engine().run(&*run.id).describe().await?;
+    app.client.engine().attach(&*run.id).describe().await?;
     Ok(Json(
         app.client
             .stores()
@@ -101,7 +102,7 @@ async fn get_transcript(State(app): State<App>, run: Target) -> Answer<Vec<Messa
 }
 
 async fn get_timeline(State(app): State<App>, run: Target) -> Answer<Vec<TimelineItem>> {
-    let history = app.client.engine().run(run.id).history().await?;
+    let history = app.client.engine().attach(run.id).history().await?;
     let items = tokio::task::spawn_blocking(move || timeline(&history)).await;
     Ok(Json(items.map_err(|error| Error::Internal(error.to_string()))?))
 }

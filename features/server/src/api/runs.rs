@@ -5,11 +5,11 @@ use std::time::Duration;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use cairnflow_engine::{self as engine, Filter, Labels, ParkReason, Payload, Status, Timestamp};
+use cairnflow_engine::{self as engine, Labels, ParkReason, Payload, Status, Timestamp};
 use cairnflow_runtime::awaits::PendingAwait;
-use cairnflow_runtime::inspect::{RunSearch, RunSummary, full_agent_id};
+use cairnflow_runtime::inspect::{RunSummary, full_agent_id};
 use cairnflow_runtime::model::Message;
-use cairnflow_runtime::store::{RunQuery, RunStatus};
+use cairnflow_runtime::store::{RunFilter, RunStatus};
 use cairnflow_runtime::{AgentRef, Error, RunError, RuntimeClient};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -30,13 +30,13 @@ pub(super) fn add(routes: &mut Routes) {
         .respond::<RunSummary>("200", "It had been started before", "application/json");
     routes
         .get("/v1/runs", "Lists runs, newest first", list_runs)
-        .query::<Search>()
+        .query::<Conditions>()
         .query::<Paging>()
         .returns::<Listing<RunSummary>>();
     routes
         .get("/v1/runs/{run_id}", "Describes a run", describe_run)
         .query::<Patience>()
-        .returns::<RunDetails>();
+        .returns::<RunDescription>();
     routes
         .get("/v1/runs/{run_id}/tree", "Lists a run's family, parents first", get_tree)
         .returns::<Vec<RunSummary>>();
@@ -98,7 +98,7 @@ pub(super) async fn summary_of(
     client: &RuntimeClient,
     run_id: &str,
 ) -> Result<RunSummary, ApiError> {
-    Ok(RunSummary::of(client.engine().run(run_id).describe().await?.info))
+    Ok(RunSummary::of(client.engine().attach(run_id).describe().await?.info))
 }
 
 async fn start_run(
@@ -154,7 +154,7 @@ async fn start_agent(client: &RuntimeClient, new: NewRun) -> Result<(String, boo
     let mut start =
         client.agent(agent).start(&session_id, message).after_messages(new.after_messages);
     start = new.labels.into_iter().fold(start, |start, (name, value)| start.label(name, value));
-    start = new.turn_id.into_iter().fold(start, |start, id| start.turn(id));
+    start = new.turn_id.into_iter().fold(start, |start, id| start.turn_id(id));
     start = match (new.continue_session, new.continue_run) {
         (true, Some(_)) => {
             return Err(ApiError::invalid("give `continue_session` or `continue_run`, not both"));
@@ -171,7 +171,7 @@ pub(super) fn full_id<'a>(client: &'a RuntimeClient, id: &'a str) -> &'a str {
 }
 
 #[derive(Deserialize, JsonSchema)]
-pub(super) struct Search {
+pub(super) struct Conditions {
     /// The run has this status.
     status: Option<RunStatus>,
     /// It is of this agent.
@@ -190,28 +190,28 @@ pub(super) struct Search {
     started_before: Option<u64>,
 }
 
-impl Search {
-    pub fn parse(self, client: &RuntimeClient) -> Result<RunSearch, ApiError> {
-        let (mut query, mut filter) = (RunQuery::new(), Filter::new());
-        (query.status, query.agent_id, query.session_id) =
+impl Conditions {
+    pub fn parse(self, client: &RuntimeClient) -> Result<RunFilter, ApiError> {
+        let mut filter = RunFilter::new();
+        (filter.status, filter.agent_id, filter.session_id) =
             (self.status, self.agent_id.map(|id| full_id(client, &id).to_owned()), self.session_id);
         let labels = self.labels.as_deref().map_or(Ok(Labels::new()), serde_json::from_str);
-        query.labels = labels
+        filter.labels = labels
             .map_err(|_| ApiError::invalid(r#"`labels` is not of the form {"name": "value"}"#))?;
-        (filter.workflow, filter.text) = (self.workflow.map(Into::into), self.text);
+        (filter.workflow, filter.text) = (self.workflow, self.text);
         filter.started_from = self.started_from.map(Timestamp::from_millis);
         filter.started_before = self.started_before.map(Timestamp::from_millis);
-        Ok(RunSearch::new(query, filter))
+        Ok(filter)
     }
 }
 
 async fn list_runs(
     State(app): State<App>,
-    Paged(search, paging): Paged<Search>,
+    Paged(filter, paging): Paged<Conditions>,
 ) -> Answer<Listing<RunSummary>> {
     Ok(Json(
         app.client
-            .search(&search.parse(&app.client)?, paging.after.as_deref(), paging.limit()?)
+            .list_runs(&filter.parse(&app.client)?, paging.after.as_deref(), paging.limit()?)
             .await?
             .into(),
     ))
@@ -225,7 +225,7 @@ struct Patience {
 
 /// A run in detail.
 #[derive(Serialize, JsonSchema)]
-struct RunDetails {
+struct RunDescription {
     #[serde(flatten)]
     run: RunSummary,
     cancel_requested: bool,
@@ -238,7 +238,7 @@ struct RunDetails {
     #[schemars(with = "Option<Value>")]
     output: Option<Payload>,
     /// Why it failed, or while it is open its last failure.
-    failure: Option<String>,
+    last_failure: Option<String>,
     /// The same for an agent run that has failed, with its kind.
     error: Option<Box<RunError>>,
 }
@@ -258,9 +258,9 @@ async fn describe_run(
     State(app): State<App>,
     target: Target,
     Params(patience): Params<Patience>,
-) -> Answer<RunDetails> {
+) -> Answer<RunDescription> {
     let (run, agent_run) = (
-        app.client.engine().run(&*target.id).returning::<Payload>(),
+        app.client.engine().attach(&*target.id).returning::<Payload>(),
         app.client.attach(&target.id),
     );
     let mut description = run.describe().await?;
@@ -289,7 +289,7 @@ async fn describe_run(
         remedy: reason.remedy(),
         reason,
     };
-    Ok(Json(RunDetails {
+    Ok(Json(RunDescription {
         run: RunSummary::of(description.info),
         cancel_requested: description.cancel_requested,
         waiting: description.waiting.iter().map(ToString::to_string).collect(),
@@ -300,7 +300,7 @@ async fn describe_run(
         },
         parked: description.parked.map(parking),
         output,
-        failure: description
+        last_failure: description
             .last_failure
             .filter(|failure| !failure.is_canceled())
             .as_ref()
@@ -316,7 +316,7 @@ async fn get_tree(State(app): State<App>, run: Target) -> Answer<Vec<RunSummary>
 async fn delete_run(State(app): State<App>, run: Target) -> Result<StatusCode, ApiError> {
     match summary_of(&app.client, &run.id).await?.agent_id {
         Some(_) => app.client.delete_run(&run.id).await?,
-        None => app.client.engine().run(run.id).delete().await?,
+        None => app.client.engine().attach(run.id).delete().await?,
     }
     Ok(StatusCode::NO_CONTENT)
 }

@@ -58,7 +58,7 @@ async fn get_session(State(app): State<App>, session: Target) -> Answer<Session>
             .sessions
             .get(&session.id)
             .await?
-            .ok_or(Error::UnknownSession(session.id))?,
+            .ok_or(Error::SessionNotFound(session.id))?,
     ))
 }
 

@@ -71,7 +71,7 @@ pub(super) fn add(routes: &mut Routes) {
 }
 
 async fn cancel_run(State(app): State<App>, run: Target) -> Done {
-    done(app.client.engine().run(run.id).cancel().await)
+    done(app.client.engine().attach(run.id).cancel().await)
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -81,11 +81,11 @@ struct Termination {
 }
 
 async fn terminate_run(State(app): State<App>, run: Target, Body(body): Body<Termination>) -> Done {
-    done(app.client.engine().run(run.id).terminate(&body.reason).await)
+    done(app.client.engine().attach(run.id).terminate(&body.reason).await)
 }
 
 async fn unpark_run(State(app): State<App>, run: Target) -> Done {
-    done(app.client.engine().run(run.id).unpark().await)
+    done(app.client.engine().attach(run.id).unpark().await)
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -140,12 +140,12 @@ async fn fork_run(
     let id = key
         .as_run_id(fork.run_id)?
         .map_or_else(|| Uid::random().map(|uid| format!("fork-{uid}")), Ok)?;
-    let status = match engine.run(&*run.id).fork(fork.step, &*id).await {
+    let status = match engine.attach(&*run.id).fork(fork.step, &*id).await {
         Err(taken @ Error::AlreadyExists { .. }) if may_repeat => {
-            let history = engine.run(&*id).history().await?;
+            let history = engine.attach(&*id).history().await?;
             let origin = history.opening().forked_from.as_ref();
             origin
-                .filter(|origin| origin.run_id == *run.id && origin.steps == fork.step)
+                .filter(|origin| origin.run_id == *run.id && origin.step == fork.step)
                 .ok_or(taken)?;
             StatusCode::OK
         }
@@ -160,7 +160,7 @@ async fn signal_run(
     Key(key): Key,
     Body(payload): Body<Payload>,
 ) -> Done {
-    let signal = app.client.engine().run(run.id).signal(&*run.name, &payload);
+    let signal = app.client.engine().attach(run.id).signal(&*run.name, &payload);
     done(key.into_iter().fold(signal, |signal, key| signal.key(key)).await)
 }
 
@@ -169,7 +169,7 @@ async fn query_run(
     run: Target,
     Body(input): Body<Payload>,
 ) -> Answer<Payload> {
-    Ok(Json(app.client.engine().run(run.id).query(&*run.name, &input).await?))
+    Ok(Json(app.client.engine().attach(run.id).query(&*run.name, &input).await?))
 }
 
 async fn update_run(
@@ -178,6 +178,6 @@ async fn update_run(
     Key(key): Key,
     Body(input): Body<Payload>,
 ) -> Answer<Payload> {
-    let update = app.client.engine().run(run.id).update(&*run.name, &input);
+    let update = app.client.engine().attach(run.id).update(&*run.name, &input);
     Ok(Json(key.into_iter().fold(update, |update, key| update.key(key)).await?))
 }

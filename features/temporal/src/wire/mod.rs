@@ -64,13 +64,15 @@ pub(crate) fn hash(parts: &[impl AsRef<[u8]>]) -> u64 {
 
 /// Temporal has five levels, of which 1 goes first. It limits no key's share, but is fair to each.
 pub(crate) fn priority(placement: &Placement) -> Option<api::common::v1::Priority> {
-    (placement.priority != 0 || placement.key.is_some()).then(|| api::common::v1::Priority {
-        priority_key: 3 - placement.priority.clamp(-2, 2),
-        fairness_key: placement
-            .key
-            .iter()
-            .map(|key| format!("{:016x}", hash(&[key.as_str()])))
-            .collect(),
-        ..Default::default()
+    (placement.priority != 0 || placement.concurrency_key.is_some()).then(|| {
+        api::common::v1::Priority {
+            priority_key: 3 - placement.priority.clamp(-2, 2),
+            fairness_key: placement
+                .concurrency_key
+                .iter()
+                .map(|key| format!("{:016x}", hash(&[key.as_str()])))
+                .collect(),
+            ..Default::default()
+        }
     })
 }

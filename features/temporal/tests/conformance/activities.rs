@@ -165,7 +165,7 @@ async fn after_a_shutdown_an_activity_runs_again_unless_it_is_at_most_once(on: O
     tokio::join!(published(&run, "again"), published(&run, "once"));
     let stage = stage.redeploy(app(main).custom(async |ctx, _| Ok(json!(ctx.attempt())))).await;
     assert_eq!(
-        stage.run(run.id()).result().await.unwrap(),
+        stage.attach(run.id()).result().await.unwrap(),
         json!([2, FailureKind::OutcomeUnknown])
     );
 }

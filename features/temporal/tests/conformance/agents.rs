@@ -3,8 +3,8 @@ use cairnflow_runtime::events::{StreamEvent, StreamSink};
 use cairnflow_runtime::model::{ModelError, Response};
 use cairnflow_runtime::testing::ScriptedModel;
 use cairnflow_runtime::{
-    Agent, AgentRun, Decision, ErrorKind, Limit, ModelPlanner, Plan, PlanInput, Profile,
-    RunOutcome, RunPolicy, Stop, Tool, ToolCall, ToolCallMeta, async_trait,
+    Agent, AgentRun, Decision, ErrorKind, Limit, ModelPlanner, Plan, PlanInput, Profile, RunPolicy,
+    Stop, Tool, ToolCall, ToolCallMeta, async_trait,
 };
 use tokio::sync::mpsc;
 
@@ -72,7 +72,7 @@ async fn a_child_waits_for_approval_and_the_stream_tells_the_whole_story(on: On)
         let answer = async |id, decision| child.provide_confirmation(id, decision).await;
         assert!(matches!(
             answer("wrong", Decision::approve("ada")).await,
-            Err(runtime::Error::Refused(_))
+            Err(runtime::Error::Refused { kind: runtime::Refusal::AwaitNotFound, .. })
         ));
         answer(&id, Decision::approve("ada")).await.unwrap();
         child.result().await.unwrap();
@@ -106,7 +106,7 @@ async fn a_stream_that_breaks_off_is_withdrawn_and_tried_again(on: On) {
 
 async fn a_pause_and_a_clarification_add_their_messages(on: On) {
     let planner = async |_, input: PlanInput| {
-        let texts: Vec<_> = input.messages().iter().map(|message| message.text()).collect();
+        let texts: Vec<_> = input.transcript().iter().map(|message| message.text()).collect();
         Ok(if input.turn() == 1 { Plan::clarify("Which?") } else { Plan::answer(texts.join(" ")) })
     };
     let main = Agent::new("t.main", planner).policy(RunPolicy::new().interrupts_allowed(true));
@@ -115,7 +115,7 @@ async fn a_pause_and_a_clarification_add_their_messages(on: On) {
     let (_, id) = the_await(&run).await;
     run.pause("review", "ada").await.unwrap();
     run.provide_clarification(&id, "Blue.").await.unwrap();
-    assert_eq!(run.next_stop().await.unwrap(), Stop::Paused);
+    assert!(matches!(run.next_stop().await.unwrap(), Stop::Paused { .. }));
     run.resume(Resume::by("ada").message("Be brief.")).await.unwrap();
     assert_eq!(run.result().await.unwrap().text(), Some("Go. Which? Blue. Be brief."));
 }
@@ -155,7 +155,7 @@ async fn canceling_a_run_ends_its_tools_and_its_stream(on: On) {
     let run = agents.start("Go.").await.unwrap();
     the_await(&run).await;
     agents.runtime.end_session(&agents.session).await.unwrap();
-    assert_eq!(run.result().await.unwrap(), RunOutcome::Canceled);
+    assert!(run.result().await.unwrap().is_canceled());
     let outline = outline(&stream_of(&run).await);
     assert!(
         outline.ends_with("canceled run_stream_end") && outline.matches("tool_end").count() == 2,
@@ -179,7 +179,7 @@ async fn a_sink_gets_every_event_and_the_end_of_a_terminated_run(on: On) {
         Agents::new(on, alone(main).sink("test", Profile::user_chat(), Forward(sender))).await;
     let run = agents.start("Go.").await.unwrap();
     the_await(&run).await;
-    agents.runtime.engine().run(run.id()).terminate("enough").await.unwrap();
+    agents.runtime.engine().attach(run.id()).terminate("enough").await.unwrap();
     let logged = stream_of(&run).await;
     assert!(outline(&logged).ends_with("await_confirmation failed run_stream_end"));
     let mut seen = Vec::new();

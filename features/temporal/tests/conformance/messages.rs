@@ -109,7 +109,7 @@ async fn one_run_signals_another(on: On) {
 async fn calls_on_a_run_that_is_not_there_or_has_ended_say_so(on: On) {
     let stage =
         Stage::new(on, app(async |_, _| Err(Failure::permanent("no").with_code("refused")))).await;
-    let nobody = stage.run(&*stage.name);
+    let nobody = stage.attach(&*stage.name);
     let calls = [
         nobody.signal(GO, &json!(1)).await,
         nobody.cancel().await,

@@ -66,7 +66,7 @@ async fn termination_and_a_timeout_end_a_run_without_its_code(on: On) {
     };
     let stage = Stage::new(on, app(main).child(async |ctx, _| ctx.signal(GO).await)).await;
     let run = stage.launch().await;
-    let child = stage.run(published(&run, "child").await.as_str().unwrap());
+    let child = stage.attach(published(&run, "child").await.as_str().unwrap());
     run.terminate("enough").await.unwrap();
     assert!(outcome_of(&run).await.unwrap_err().message().contains("enough"));
     assert_eq!(outcome_of(&child).await.unwrap_err().kind(), FailureKind::Terminated);
@@ -118,7 +118,7 @@ async fn runs_are_found_by_their_labels(on: On) {
         let run = stage.start(MAIN, &Value::Null).label(&stage.name, value).await.unwrap();
         ids.push(run.id().to_owned());
     }
-    stage.run(&*ids[0]).terminate("enough").await.unwrap();
+    stage.attach(&*ids[0]).terminate("enough").await.unwrap();
     let filter = Filter::new().workflow("main").label(&stage.name, awkward);
     let first = stage.list(&filter, None, 2).await.unwrap();
     let second = stage.list(&filter, first.next.as_deref(), 2).await.unwrap();
@@ -148,8 +148,8 @@ async fn a_patch_tells_old_runs_from_new_and_recorded_values_hold(on: On) {
     let new = (run.id().to_owned(), published(&run, "drawn").await);
     let stage = stage.redeploy(patched).await;
     for (is_new, (id, drawn)) in [(false, old), (true, new)] {
-        stage.run(&*id).signal(GO, &Value::Null).await.unwrap();
-        assert_eq!(stage.run(id).result().await.unwrap(), json!([is_new, drawn]));
+        stage.attach(&*id).signal(GO, &Value::Null).await.unwrap();
+        assert_eq!(stage.attach(id).result().await.unwrap(), json!([is_new, drawn]));
     }
 }
 
@@ -163,10 +163,10 @@ async fn a_run_whose_code_no_longer_fits_is_parked_until_it_does(on: On) {
     published(&stage.launch().await, "waiting").await;
     let stage =
         stage.redeploy(app(async |ctx, _| ctx.sleep(days(1)).await.map(|()| Value::Null))).await;
-    let run = stage.run(&*stage.name);
+    let run = stage.attach(&*stage.name);
     run.signal(GO, &json!("kept")).await.unwrap();
     assert!(parked(&run).await.to_string().to_lowercase().contains("timer"));
     assert_eq!(run.describe().await.unwrap().info.status, Status::Parked);
     let stage = stage.redeploy(original).await;
-    assert_eq!(stage.run(run.id()).result().await.unwrap(), "kept");
+    assert_eq!(stage.attach(run.id()).result().await.unwrap(), "kept");
 }
