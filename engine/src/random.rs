@@ -36,12 +36,7 @@ impl Random {
 
     /// A version 4 UUID.
     pub fn uuid(&mut self) -> String {
-        let bits = self.uid().0 & !(0xf << 76 | 0x3 << 62) | (0x4 << 76 | 0x2 << 62);
-        let mut text = Uid(bits).to_string();
-        for at in [20, 16, 12, 8] {
-            text.insert(at, '-');
-        }
-        text
+        uuid::Builder::from_random_bytes(self.uid().0.to_be_bytes()).into_uuid().to_string()
     }
 }
 
@@ -62,6 +57,12 @@ impl Uid {
 impl From<u128> for Uid {
     fn from(bits: u128) -> Self {
         Self(bits)
+    }
+}
+
+impl From<Uid> for u128 {
+    fn from(uid: Uid) -> Self {
+        uid.0
     }
 }
 

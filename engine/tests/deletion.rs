@@ -28,7 +28,7 @@ pub async fn finish(client: &Client, id: &str, text: &str) -> RunHandle {
 
 pub async fn ids(client: &Client) -> Vec<String> {
     let page = client.list(&Filter::new(), None, 10_000).await.unwrap();
-    page.items.into_iter().rev().map(|run| run.id.to_string()).collect()
+    page.items.into_iter().rev().map(|run| run.run_id.to_string()).collect()
 }
 
 pub async fn stored(client: &Client, scope: Scope) -> Vec<LogEvent> {

@@ -256,8 +256,10 @@ async fn replaying_all_runs_gives_each_its_own_verdict_even_if_too_many_overlap(
     };
     let (workflows, mut matched) = (Workflows::new().workflow("main", changed), Vec::new());
     let report = |run: client::RunInfo, verdict| {
-        matched
-            .push((run.id.parse().unwrap(), matches!(verdict, Verdict::Matched { steps: 2, .. })))
+        matched.push((
+            run.run_id.parse().unwrap(),
+            matches!(verdict, Verdict::Matched { steps: 2, .. }),
+        ))
     };
     LogReader::open_on(disk, "/log").unwrap().replay_all(&workflows, report).unwrap();
     matched.sort_unstable();

@@ -44,7 +44,7 @@ fn disk_of(files: &Files) -> SimDisk {
 fn histories(disk: &SimDisk, folder: &str) -> BTreeMap<String, History> {
     let log = LogReader::open_on(disk.clone(), folder).unwrap();
     log.verify().unwrap();
-    log.runs().map(|run| (run.id.to_string(), log.history(&run).unwrap())).collect()
+    log.runs().map(|run| (run.run_id.to_string(), log.history(&run).unwrap())).collect()
 }
 
 /// A closed log of finished and waiting runs, part of which has been compacted.
@@ -72,7 +72,7 @@ async fn sample() -> Files {
 }
 
 fn harm_to(report: &Salvaged, id: &str) -> Option<Harm> {
-    report.affected_runs.iter().find(|run| run.id.as_deref() == Some(id)).map(|run| run.harm)
+    report.affected_runs.iter().find(|run| run.run_id.as_deref() == Some(id)).map(|run| run.harm)
 }
 
 /// A run that is not reported is whole, nothing runs again by itself, and all can be brought to an end.
@@ -112,13 +112,13 @@ async fn check_salvage(damaged: &Files, before: &BTreeMap<String, History>) -> S
     for run in &open {
         let is_held = engine.attach_listed(run).describe().await.unwrap().parked
             == Some(ParkReason::Salvaged);
-        assert_eq!(is_held, harm_to(&report, &run.id).is_some(), "{report:?}");
+        assert_eq!(is_held, harm_to(&report, &run.run_id).is_some(), "{report:?}");
         engine.attach_listed(run).unpark().await.unwrap();
         // A child takes no signal, and may have finished by now.
         drop(engine.attach_listed(run).signal(GO, &Value::Null).await);
     }
     for run in open {
-        drop(outcome_of(&engine, &run.id).await);
+        drop(outcome_of(&engine, &run.run_id).await);
     }
     report
 }

@@ -34,7 +34,7 @@ async fn a_cron_schedule_follows_its_time_zone_through_daylight_saving_and_a_cra
         .items
         .into_iter()
         .rev()
-        .map(|run| run.id.to_string())
+        .map(|run| run.run_id.to_string())
         .collect();
     let due = ["03-29T01:30", "03-30T01:30", "03-31T01:00", "04-01T00:30"];
     assert_eq!(ids, due.map(|due| format!("s/2030-{due}:00.000Z")));

@@ -28,7 +28,7 @@ async fn a_child_is_a_run_of_its_own_and_reports_to_its_parent_across_a_crash() 
     };
     let harness = launch(builder()).await.crash(builder()).await.unwrap();
     let kid = harness.attach("kid").describe().await.unwrap().info;
-    assert_eq!((kid.parent.as_deref(), &*kid.labels["team"]), (Some("r"), "blue"));
+    assert_eq!((kid.parent_run_id.as_deref(), &*kid.labels["team"]), (Some("r"), "blue"));
     harness.attach("kid").signal(GO, &json!(5)).await.unwrap();
     assert_eq!(output(&harness).await, json!([5, "no", "already_exists", "already_exists"]));
 }

@@ -84,7 +84,7 @@ async fn lists_and_counts_agree_with_a_plain_filter_for_every_page_size() {
             let (mut found, mut after) = (Vec::new(), None::<String>);
             for page in 1.. {
                 let next = harness.list(&filter, after.as_deref(), size).await.unwrap();
-                found.extend(next.items.iter().map(|run| run.id.to_string()));
+                found.extend(next.items.iter().map(|run| run.run_id.to_string()));
                 after = next.next;
                 if after.is_none() {
                     assert_eq!(page, expected.len().div_ceil(size).max(1));
@@ -232,7 +232,7 @@ async fn a_runs_subscription_ends_with_the_run_and_bad_ones_are_refused() {
     assert!(live.next().await.is_none());
     let last = stored(harness.attach("r").subscribe()).await.pop().unwrap();
     assert!(
-        matches!((last.content, last.source), (Content::Entry(Entry::Closed(_)), Source::Run(run)) if run.id == "r")
+        matches!((last.content, last.source), (Content::Entry(Entry::Closed(_)), Source::Run(run)) if run.run_id == "r")
     );
     assert!(
         harness.attach("r").subscribe().after(last.cursor).await.unwrap().next().await.is_none()

@@ -179,8 +179,8 @@ pub(crate) struct Filters {
 impl Filters {
     pub fn into_filter(self) -> RunFilter {
         let mut filter = RunFilter::new();
-        (filter.status, filter.agent_id, filter.session_id) =
-            (self.status, self.agent, self.session);
+        (filter.statuses, filter.agent_id, filter.session_id) =
+            (Vec::from_iter(self.status), self.agent, self.session);
         filter.labels.extend(self.label);
         (filter.workflow, filter.text) = (self.workflow, self.text);
         (filter.started_from, filter.started_before) = (self.started_from, self.started_before);

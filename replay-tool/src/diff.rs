@@ -48,12 +48,12 @@ pub(crate) fn run(log: &LogReader, runs: [&str; 2], output: &mut Output<'_>) -> 
             .map(lines_of)
             .collect();
     if output.is_json {
-        output.json(&json!({"first": first.id, "second": second.id, "hunks": hunks}));
+        output.json(&json!({"first": first.run_id, "second": second.run_id, "hunks": hunks}));
     } else if hunks.is_empty() {
         output.line("the runs do not differ");
     } else {
-        output.cells([styled(BAD, format_args!("- {}", first.id))]);
-        output.cells([styled(GOOD, format_args!("+ {}", second.id))]);
+        output.cells([styled(BAD, format_args!("- {}", first.run_id))]);
+        output.cells([styled(GOOD, format_args!("+ {}", second.run_id))]);
         hunks.iter().for_each(|hunk| print(hunk, output));
     }
     Ok(if hunks.is_empty() { Exit::Sound } else { Exit::Unsound })

@@ -38,9 +38,9 @@ pub(crate) fn list(
 }
 
 pub(crate) fn tree(log: LogReader, run: &str, output: &mut Output<'_>) -> Result<Exit> {
-    let wanted = reading::find(&log, run)?.id;
+    let wanted = reading::find(&log, run)?.run_id;
     let unconfirmed: Vec<_> =
-        log.runs().filter(|run| !log.is_run_confirmed(run)).map(|run| run.id).collect();
+        log.runs().filter(|run| !log.is_run_confirmed(run)).map(|run| run.run_id).collect();
     let family = reading::ask(log, async |client| client.tree(&wanted).await)?;
     let row_of = |(branch, run): (String, RunSummary)| {
         let name = format!("{branch}{}", run.run_id);

@@ -14,7 +14,7 @@ pub(crate) fn run(log: LogReader, run: &str, step: u64, output: &mut Output<'_>)
     let info = reading::find(&log, run)?;
     let history = log.history(&info)?.until(step)?;
     let is_confirmed = history.entries().iter().all(|item| log.is_confirmed(item.cursor));
-    let moment = reading::ask(log, async |client| client.moment(&info.id, Some(step)).await)?;
+    let moment = reading::ask(log, async |client| client.moment(&info.run_id, Some(step)).await)?;
     if output.is_json {
         output.json(&json!({"moment": moment, "confirmed": is_confirmed}));
         return Ok(Exit::Sound);

@@ -23,8 +23,10 @@ pub(crate) fn open(folder: &Path, output: &mut Output<'_>) -> Result<LogReader> 
 /// The latest run with this id, or else with the only id that begins so.
 pub(crate) fn find(log: &LogReader, prefix: &str) -> Result<RunInfo> {
     log.find(prefix).or_else(|_| {
-        let ids =
-            log.runs().map(|run| run.id).filter(|id| !prefix.is_empty() && id.starts_with(prefix));
+        let ids = log
+            .runs()
+            .map(|run| run.run_id)
+            .filter(|id| !prefix.is_empty() && id.starts_with(prefix));
         match &ids.collect::<BTreeSet<_>>().into_iter().collect::<Vec<_>>()[..] {
             [] => Err(Error::not_found(Subject::Run, prefix)),
             // The ids of children begin with their parent's.

@@ -41,7 +41,7 @@ impl Tally {
         };
         *if mismatch.is_some() { &mut self.mismatched } else { &mut self.not_checked } += 1;
         let likely_cause = mismatch.as_ref().map(ParkReason::likely_cause);
-        let RunInfo { id: run_id, started_at, workflow, .. } = run;
+        let RunInfo { run_id, started_at, workflow, .. } = run;
         self.problems.push(Problem { started_at, run_id, workflow, mismatch, likely_cause });
     }
 }

@@ -1,8 +1,7 @@
-use cairnflow_engine::client::{RunDescription, Waiting};
+use cairnflow_engine::Result;
 use cairnflow_engine::history::{Entry, Event, HistoryEntry};
 use cairnflow_engine::inspect::LogReader;
-use cairnflow_engine::{Failure, ParkReason, Result};
-use cairnflow_runtime::inspect::RunSummary;
+use cairnflow_runtime::inspect::{RunSummary, Standing};
 use serde::Serialize;
 
 use crate::describe::{self, UNCONFIRMED, fact};
@@ -18,18 +17,8 @@ struct Row<'a> {
 }
 
 #[derive(Serialize)]
-struct Run<'a> {
-    #[serde(flatten)]
-    summary: RunSummary,
-    cancel_requested: bool,
-    waiting: &'a [Waiting],
-    parked: &'a Option<ParkReason>,
-    last_failure: &'a Option<Failure>,
-}
-
-#[derive(Serialize)]
 struct Shown<'a> {
-    run: Run<'a>,
+    run: Standing,
     history: Vec<Row<'a>>,
 }
 
@@ -42,11 +31,7 @@ pub(crate) fn run(log: &LogReader, run: &str, output: &mut Output<'_>) -> Result
         .map(|item| Row { item, confirmed: log.is_confirmed(item.cursor) })
         .collect();
     if output.is_json {
-        let RunDescription { cancel_requested, ref waiting, ref parked, ref last_failure, .. } =
-            run;
-        let run =
-            Run { summary: RunSummary::of(info), cancel_requested, waiting, parked, last_failure };
-        output.json(&Shown { run, history });
+        output.json(&Shown { run: run.into(), history });
         return Ok(Exit::Sound);
     }
     let mut facts = facts(&RunSummary::of(info), true);

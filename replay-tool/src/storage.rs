@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use cairnflow_engine::Result;
-use cairnflow_engine::inspect::LogReader;
-use cairnflow_engine::storage::{self, AffectedRun, Harm, Loss, Salvaged, Usage};
+use cairnflow_engine::inspect::{LogReader, Usage};
+use cairnflow_engine::storage::{self, AffectedRun, Harm, Loss, Salvaged};
 use cairnflow_runtime::inspect::RunSummary;
 use serde::Serialize;
 use walkdir::WalkDir;
@@ -127,7 +127,7 @@ fn print_salvage(salvaged: &Salvaged, to: &Path, output: &mut Output<'_>) {
         output.line(format_args!("lost: {extent}, at offset {offset} of {}", file.display()));
     }
     output.table(salvaged.affected_runs.iter().map(
-        |AffectedRun { id, first_record, harm, .. }| {
+        |AffectedRun { run_id: id, first_record, harm, .. }| {
             let what = match harm {
                 Harm::Uncertain => "parked: it may have had a part in a loss",
                 Harm::CutShort => "parked: its history stops early",

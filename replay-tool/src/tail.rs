@@ -30,7 +30,7 @@ pub(crate) fn run(
     output: &mut Output<'_>,
 ) -> Result<Exit> {
     let run = run.map(|run| reading::find(&log, run)).transpose()?;
-    let scope = run.map_or(Scope::All, |run| Scope::Run(RunRef::exactly(run.id, run.instance)));
+    let scope = run.map_or(Scope::All, |run| Scope::Run(RunRef::exactly(run.run_id, run.instance)));
     let (end, log, (sender, rows)) =
         (log.end(), reading::live(log), mpsc::sync_channel(EVENTS_AHEAD));
     // It ends with the next event once nobody takes them.
@@ -55,7 +55,7 @@ pub(crate) fn run(
         if let (Source::Run(run), Some(what)) = (&row.event.source, in_words(&row.event)) {
             output.cells([
                 describe::time(row.event.at, row.confirmed),
-                styled(BUSY, &run.id),
+                styled(BUSY, &run.run_id),
                 plain(what),
             ]);
         }

@@ -50,7 +50,8 @@ pub(crate) fn export(
             }
         }
         if !log.is_run_confirmed(run) {
-            output.remark(format_args!("the end of {:?} is not known to be synced yet", run.id));
+            output
+                .remark(format_args!("the end of {:?} is not known to be synced yet", run.run_id));
         }
         done += 1;
         progress(done, total);
@@ -101,7 +102,7 @@ pub(crate) fn fork(
     id: Option<String>,
     output: &mut Output<'_>,
 ) -> Result<Exit> {
-    let original = reading::find(&reading::open(folder, output)?, run)?.id;
+    let original = reading::find(&reading::open(folder, output)?, run)?.run_id;
     let id = id.map_or_else(|| Uid::random().map(|uid| format!("fork-{uid}")), Ok)?;
     storage::fork(folder, &original, step, &id)?;
     if output.is_json {

@@ -29,9 +29,7 @@ pub const DELIVER: Activity<(RunRef, Cursor), Cursor> = Activity::new("cairnflow
 pub trait AgentEngine: Send {
     /// What its [`Backend::keeps_log`](cairnflow_engine::client::Backend::keeps_log) says. An engine
     /// without a log runs [`DELIVER`] for each run of the [`AGENT_WORKFLOW`].
-    fn keeps_log(&self) -> bool {
-        true
-    }
+    fn keeps_log(&self) -> bool;
 
     /// Registers all of this, and only then begins to run or recover anything.
     async fn launch(
@@ -75,6 +73,10 @@ pub(crate) struct Embedded<F> {
 
 #[async_trait]
 impl<F: FileSystem> AgentEngine for Embedded<F> {
+    fn keeps_log(&self) -> bool {
+        true
+    }
+
     async fn launch(
         self,
         workflows: Workflows,

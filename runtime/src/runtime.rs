@@ -17,6 +17,7 @@ use crate::events::{HookSubscriber, Profile, StreamSink};
 use crate::host::{AgentEngine, Embedded, RunningEngine};
 use crate::model::ModelClient;
 use crate::names::{AgentRef, check_id};
+use crate::planner::Resources;
 use crate::policy::{PolicyEngine, RunPolicy};
 use crate::prompt::{Baselines, Prompt};
 use crate::store::{CustomStores, StoreSetup};
@@ -289,14 +290,16 @@ impl RuntimeBuilder {
 
         let services = Arc::new(Services {
             agents: agents.into_iter().map(|agent| (agent.id.clone(), Arc::new(agent))).collect(),
-            models: self.models.into_iter().collect(),
-            prompts: Baselines::new(self.prompts)?,
+            resources: Arc::new(Resources {
+                models: self.models.into_iter().collect(),
+                prompts: Baselines::new(self.prompts)?,
+                stores: StoreSetup::new(self.stores),
+                trace_content: self.trace_content,
+            }),
             policy_engine: self.policy_engine,
-            stores: StoreSetup::new(self.stores),
             conversations: Conversations::default(),
-            trace_content: self.trace_content,
         });
-        let feeds = store_feeds(&services.stores.custom);
+        let feeds = store_feeds(&services.resources.stores.custom);
         let (store_count, mut consumers): (_, Vec<_>) =
             (feeds.len(), feeds.into_iter().chain(self.consumers).collect());
         // Without a log for pumps to follow, the engine brings each run's events.

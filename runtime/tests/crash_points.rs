@@ -181,7 +181,7 @@ async fn a_crash_after_any_record_changes_neither_outcome_nor_transcript_nor_eve
         resets += runtime
             .stores()
             .run_log
-            .page("r", None, 999)
+            .list("r", None, 999)
             .await
             .unwrap()
             .items

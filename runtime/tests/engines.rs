@@ -14,6 +14,10 @@ struct Launched(Harness);
 
 #[async_trait]
 impl AgentEngine for Crashing {
+    fn keeps_log(&self) -> bool {
+        true
+    }
+
     async fn launch(
         self,
         workflows: Workflows,

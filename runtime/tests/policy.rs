@@ -401,3 +401,15 @@ async fn a_run_with_the_most_labels_leaves_room_for_the_policys() {
     (0..32).fold(start, |start, index| start.label(format!("l{index}"), "v")).await.unwrap();
     assert_eq!(world.text().await, "a");
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_override_can_forbid_children_and_pauses() {
+    let main = agent([Plan::calls([delegate("d"), work("w", 9)])]).tool(delegation());
+    let main = main.policy(RunPolicy::new().interrupts_allowed(true).max_depth(3));
+    let world = World::new(app(main).agent(helper([]))).await;
+    world.override_policy(MAIN, RunPolicy::new().interrupts_allowed(false).max_depth(0)).unwrap();
+    let run = world.agent(MAIN).start("s", "Go.").id("r").await.unwrap();
+    let pause = run.pause("wait", "ada").await;
+    assert!(matches!(pause, Err(Error::Refused { kind: Refusal::InterruptsNotAllowed, .. })));
+    assert_eq!(world.text().await, "<agents are nested as deeply as the policy allows> w");
+}

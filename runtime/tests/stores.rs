@@ -113,7 +113,7 @@ impl RunLog for Plain {
         }
         Ok(())
     }
-    async fn page(
+    async fn list(
         &self,
         run_id: &str,
         after: Option<&str>,

@@ -12,7 +12,7 @@ async fn all(run: &AgentRun, profile: Profile, after: Cursor) -> Vec<StreamEvent
     run.events(profile, after).await.unwrap().try_collect().await.unwrap()
 }
 
-async fn until_quiet(mut stream: client::EventStream) -> Vec<StreamEvent> {
+async fn until_quiet(mut stream: events::EventStream) -> Vec<StreamEvent> {
     let mut events = Vec::new();
     while let Ok(Some(event)) = tokio::time::timeout(hours(1), stream.next()).await {
         events.push(event.unwrap());

@@ -219,7 +219,7 @@ impl World {
     }
 
     pub async fn hooks_of(&self, run_id: &str) -> Vec<HookEvent> {
-        self.stores().run_log.page(run_id, None, usize::MAX).await.unwrap().items
+        self.stores().run_log.list(run_id, None, usize::MAX).await.unwrap().items
     }
 
     /// The payloads of the run `r`'s hook events of one type.

@@ -176,9 +176,11 @@ impl Ledger {
                 );
                 self.last_seen = event.cursor;
                 match (event.source, event.content) {
-                    (Source::Run(run), content) => {
-                        self.runs.entry(run.id.to_string()).or_default().see(event.cursor, content)
-                    }
+                    (Source::Run(run), content) => self
+                        .runs
+                        .entry(run.run_id.to_string())
+                        .or_default()
+                        .see(event.cursor, content),
                     (Source::Stream(stream), Content::Published { event: news, .. })
                         if stream == Clients::STREAM =>
                     {
@@ -216,15 +218,19 @@ impl Ledger {
         log.verify().map_err(|error| error.to_string())?;
         let mut stored = BTreeSet::new();
         for run in log.runs() {
-            require!(!covers(&self.deleted, &run.id), "{} is back after it was deleted", run.id);
-            require!(stored.insert(run.id.clone()), "{} was started twice", run.id);
+            require!(
+                !covers(&self.deleted, &run.run_id),
+                "{} is back after it was deleted",
+                run.run_id
+            );
+            require!(stored.insert(run.run_id.clone()), "{} was started twice", run.run_id);
             let history = log.history(&run).map_err(|error| error.to_string())?;
             let unknown = RunFacts::default();
             self.runs
-                .get(&*run.id)
+                .get(&*run.run_id)
                 .unwrap_or(&unknown)
                 .check(&run, &history)
-                .map_err(|fault| format!("{}: {fault}", run.id))?;
+                .map_err(|fault| format!("{}: {fault}", run.run_id))?;
         }
         let lost = self.runs.keys().find(|run| {
             !stored.contains(run.as_str())
@@ -325,12 +331,17 @@ impl RunFacts {
 pub fn check_all_finished(log: &LogReader, workflows: &Workflows) -> Result<(), String> {
     log.verify().map_err(|error| error.to_string())?;
     for run in log.runs() {
-        require!(run.status.is_finished(), "{} never finished: {:?}", run.id, log.describe(&run));
+        require!(
+            run.status.is_finished(),
+            "{} never finished: {:?}",
+            run.run_id,
+            log.describe(&run)
+        );
         let verdict = log.replay(&run, workflows);
         require!(
             matches!(verdict, Ok(Verdict::Matched { .. })),
             "{} does not replay: {verdict:?}",
-            run.id
+            run.run_id
         );
     }
     Ok(())

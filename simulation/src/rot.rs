@@ -49,7 +49,7 @@ async fn check_readers(disk: SimDisk, truth: &LogReader) -> Result<(), String> {
     };
     let agrees = |read: &History, real: &History| confirmed(read) == confirmed(real);
     let real: BTreeMap<_, _> =
-        truth.runs().map(|run| (run.id.clone(), truth.history(&run).unwrap())).collect();
+        truth.runs().map(|run| (run.run_id.clone(), truth.history(&run).unwrap())).collect();
 
     match LogReader::open_on(disk.clone(), FOLDER).and_then(|log| log.verify().map(|_| log)) {
         Ok(log) => {
@@ -82,7 +82,8 @@ async fn check_readers(disk: SimDisk, truth: &LogReader) -> Result<(), String> {
                 "the salvage lost more than one bit accounts for: {report:?}"
             );
             for (id, _) in harmed {
-                let is_named = report.affected_runs.iter().any(|run| run.id.as_ref() == Some(id));
+                let is_named =
+                    report.affected_runs.iter().any(|run| run.run_id.as_ref() == Some(id));
                 require!(
                     is_named || (log.find(id).is_err() && !report.losses.is_empty()),
                     "the salvage says nothing of {id}"

@@ -267,7 +267,7 @@ impl World {
             .iter()
             .flat_map(LogReader::runs)
             .filter(|run| run.status.is_finished())
-            .map(|run| run.id.to_string());
+            .map(|run| run.run_id.to_string());
         for run in ledger.ended_runs().cloned().chain(stored) {
             ages.entry(run).or_insert((extremes[0], extremes[0]));
         }

@@ -83,7 +83,7 @@ impl<O: 'static> IntoFuture for StartCall<O> {
             let (span, trace) = start_span(&request.workflow);
             let request = StartRequest { options: RunOptions { trace, ..self.options }, ..request };
             let started = self.client.backend.start(request).instrument(span.clone()).await?;
-            span.record("cairnflow.run.id", &*started.run.id);
+            span.record("cairnflow.run.id", &*started.run.run_id);
             Ok(RunHandle::started(self.client, started))
         })
     }

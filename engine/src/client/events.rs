@@ -1,4 +1,4 @@
-//! What subscriptions deliver.
+//! Subscriptions.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -6,10 +6,9 @@ use std::task::{Context, Poll};
 use futures_util::{Stream, StreamExt};
 use serde::{Deserialize, Serialize};
 
-use super::{EventStream, RunRef};
+use super::{EventStream, LogEvent, RunRef};
+use crate::Name;
 use crate::error::Result;
-use crate::history::{Cursor, Entry, OpId, Published};
-use crate::{Name, Timestamp};
 
 /// Whose events a subscription delivers.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -23,68 +22,11 @@ pub enum Scope {
     Label(String, String),
     /// Like [`Scope::Label`], where the value is a run's id and the label is on that run and all
     /// below it. An engine that cannot follow any label can still follow a run's children.
-    #[doc(hidden)]
     Tree(String, String),
     /// A named stream's.
     Stream(Name),
     /// Every run's and every stream's.
     All,
-}
-
-/// Something that the log holds.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct LogEvent {
-    /// Its stable id. Subscribe after it to go on from here.
-    pub cursor: Cursor,
-    /// When it was recorded.
-    pub at: Timestamp,
-    /// Whose it is.
-    pub source: Source,
-    /// What it says.
-    pub content: Content,
-}
-
-impl LogEvent {
-    /// An event of these parts.
-    pub fn new(cursor: Cursor, at: Timestamp, source: Source, content: Content) -> Self {
-        Self { cursor, at, source, content }
-    }
-}
-
-/// Whose an event is.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Source {
-    /// A run's.
-    Run(RunRef),
-    /// A named stream's.
-    Stream(Name),
-}
-
-/// What an event says.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Content {
-    /// An entry of a run's history. Application events in a decision follow it as well.
-    Entry(Entry),
-    /// An application event.
-    #[non_exhaustive]
-    Published {
-        /// The event.
-        event: Published,
-        /// The operation and attempt, if an activity published it.
-        attempt: Option<(OpId, u32)>,
-    },
-}
-
-impl Content {
-    /// An application event, with the operation and attempt if an activity published it.
-    pub fn published(event: Published, attempt: Option<(OpId, u32)>) -> Self {
-        Self::Published { event, attempt }
-    }
 }
 
 /// Events in the order of the log. It reads at its own pace, and never holds up the engine.

@@ -47,7 +47,7 @@ impl<O> RunHandle<O> {
 
     /// The run's id.
     pub fn id(&self) -> &str {
-        &self.run.id
+        &self.run.run_id
     }
 
     /// The run, as a value that can be stored or sent.
@@ -189,7 +189,7 @@ impl<O> Clone for RunHandle<O> {
 
 impl<O> std::fmt::Debug for RunHandle<O> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("RunHandle").field(&self.run.id).finish()
+        f.debug_tuple("RunHandle").field(&self.run.run_id).finish()
     }
 }
 

@@ -7,9 +7,8 @@ mod backend;
 mod calls;
 mod events;
 mod handle;
-mod info;
+mod page;
 mod requests;
-mod search;
 
 use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
@@ -18,14 +17,17 @@ use serde::Serialize;
 
 pub use backend::{Backend, EventStream};
 pub use calls::{MessageCall, ScheduleCall, StartCall, SubscribeCall};
-pub use events::{Content, LogEvent, Scope, Source, Subscription};
+pub use events::{Scope, Subscription};
 pub use handle::{RunHandle, ScheduleHandle};
-pub use info::{
+pub use page::Page;
+pub use requests::{ForkRequest, ScheduleAction, StartRequest, Started, SubscribeRequest};
+
+pub use crate::history::filter::Filter;
+pub use crate::history::info::{
     ActivityPhase, Instance, PendingActivity, RunDescription, RunInfo, RunRef, ScheduleInfo,
     Waiting,
 };
-pub use requests::{ForkRequest, ScheduleAction, StartRequest, Started, SubscribeRequest};
-pub use search::{Filter, Page};
+pub use crate::history::log_event::{Content, LogEvent, Source};
 
 use crate::error::{Error, Result};
 use crate::history::{Cursor, Published, RunOptions};
@@ -90,7 +92,7 @@ impl Client {
 
     /// A handle on the very run that a list showed, even if its id has been used again.
     pub fn attach_listed(&self, listed: &RunInfo) -> RunHandle {
-        RunHandle::new(self.clone(), RunRef::exactly(listed.id.clone(), listed.instance))
+        RunHandle::new(self.clone(), RunRef::exactly(listed.run_id.clone(), listed.instance))
     }
 
     /// Up to `limit` runs that the filter admits, newest first. Pass a page's `next` as `after` to

@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::Range;
 
+use super::info::RunRef;
+use super::log_event::{Content, LogEvent, Source};
 use crate::Name;
-use crate::client::{Content, LogEvent, RunRef, Source};
 use crate::error::{Error, Result};
 use crate::history::record::{Body, Record, RunKey, RunRecord};
 use crate::history::{Chain, Cursor, Entry, Note, Waymarks};

@@ -2,8 +2,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::info::RunInfo;
 use super::{Command, Event, OpId, ParkReason, RunOptions, Uid};
-use crate::client::RunInfo;
 use crate::{Failure, Labels, Name, Payload, Timestamp};
 
 /// One item of a run's history.
@@ -179,7 +179,7 @@ pub struct Closing {
     /// Its final labels.
     pub labels: Labels,
     /// Its parent's id.
-    pub parent: Option<Name>,
+    pub parent_run_id: Option<Name>,
     /// When it was created.
     pub started_at: Timestamp,
     /// Why it ended, if the workflow did not end it itself with [`Command::Finish`].
@@ -189,8 +189,8 @@ pub struct Closing {
 impl Closing {
     /// The end of this run.
     pub fn of(run: RunInfo, stopped_by: Option<Failure>) -> Self {
-        let RunInfo { id: run_id, workflow, status, labels, parent, started_at, .. } = run;
-        Self { run_id, workflow, status, labels, parent, started_at, stopped_by }
+        let RunInfo { run_id, workflow, status, labels, parent_run_id, started_at, .. } = run;
+        Self { run_id, workflow, status, labels, parent_run_id, started_at, stopped_by }
     }
 }
 

@@ -3,9 +3,8 @@ use serde::{Deserialize, Serialize};
 use super::{OpId, Outcome, OutcomeFormat, Uid, outcome_size};
 use crate::{Failure, Limits, Name, Payload};
 
-/// The version of the scheduling rules that new runs begin with: how operations are numbered, in
-/// which order tasks are polled, and how randomness is derived.
-pub(crate) const RULES_VERSION: u32 = 1;
+/// The version of the scheduling rules that new runs begin with: operation ids, polling order and randomness.
+pub const RULES_VERSION: u32 = 1;
 
 /// Something that a workflow learns.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -54,9 +54,8 @@ impl Cursor {
     }
 
     /// Given the cursor of an [`Entry::Closed`], a free one just before it, for an event that a
-    /// reader derives from the run's end.
+    /// reader derives from the run's end. Every engine must leave that one free.
     #[must_use]
-    #[doc(hidden)]
     pub fn before_close(self) -> Self {
         Self { index: self.index.saturating_sub(1), ..self }
     }

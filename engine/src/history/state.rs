@@ -158,7 +158,7 @@ impl RunState {
             workflow: self.workflow.clone(),
             status,
             labels: self.extra().labels.clone(),
-            parent: self.extra().parent.as_ref().map(|parent| parent.run_id.clone()),
+            parent_run_id: self.extra().parent.as_ref().map(|parent| parent.run_id.clone()),
             started_at: self.started_at,
             stopped_by,
         }

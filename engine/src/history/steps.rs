@@ -1,8 +1,8 @@
 //! A history as it was at an earlier step, and what it adds up to.
 
+use super::info::{RunDescription, RunInfo};
 use super::state::RunState;
 use super::{Entry, Event, History, HistoryEntry, Outcome, outcome_in};
-use crate::client::{RunDescription, RunInfo};
 use crate::error::{Error, Result};
 
 impl History {

@@ -2,8 +2,8 @@
 
 use std::fmt::{self, Display, Formatter};
 
+use super::info::{ActivityPhase, PendingActivity, Waiting};
 use super::{Event, Note, Outcome};
-use crate::client::{ActivityPhase, PendingActivity, Waiting};
 
 const LONGEST_CHARS: usize = 160;
 

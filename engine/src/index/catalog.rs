@@ -11,9 +11,9 @@ use super::facts::{self, Fact, Finished};
 use super::name_filter::{NameFilter, NameHash};
 use super::overlay::{Overlay, RECORDS_PER_ROUND};
 use super::store::{MemoryStore, Order, Store, StoreResult, first_in};
-use crate::client::Filter;
 use crate::error::{Error, Result};
 use crate::history::codec;
+use crate::history::filter::Filter;
 use crate::history::record::RunKey;
 use crate::log::Seq;
 

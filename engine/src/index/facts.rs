@@ -12,7 +12,8 @@ use serde::{Deserialize, Serialize};
 
 use super::name_filter::NameHash;
 use super::store::Change;
-use crate::client::{Filter, RunInfo};
+use crate::history::filter::Filter;
+use crate::history::info::RunInfo;
 use crate::history::record::{Body, Record, RunKey};
 use crate::history::{Closing, Entry, Status, codec};
 use crate::log::Seq;
@@ -27,26 +28,46 @@ pub(crate) struct Finished {
     pub workflow: Name,
     pub status: Status,
     labels: Labels,
-    parent: Option<Name>,
+    parent_run_id: Option<Name>,
     pub started_at: Timestamp,
     pub closed_at: Timestamp,
 }
 
 impl Finished {
     pub fn new(key: RunKey, head: Seq, closed_at: Timestamp, closing: Closing) -> Self {
-        let Closing { run_id: id, workflow, status, labels, parent, started_at, .. } = closing;
-        Self { key, head, id, workflow, status, labels, parent, started_at, closed_at }
+        let Closing { run_id, workflow, status, labels, parent_run_id, started_at, .. } = closing;
+        Self {
+            key,
+            head,
+            id: run_id,
+            workflow,
+            status,
+            labels,
+            parent_run_id,
+            started_at,
+            closed_at,
+        }
     }
 
     pub fn into_info(self) -> RunInfo {
-        let Self { key, id, workflow, status, labels, parent, started_at, closed_at, .. } = self;
+        let Self {
+            key,
+            id: run_id,
+            workflow,
+            status,
+            labels,
+            parent_run_id,
+            started_at,
+            closed_at,
+            ..
+        } = self;
         RunInfo {
-            id,
+            run_id,
             instance: key.into(),
             workflow,
             status,
             labels,
-            parent,
+            parent_run_id,
             started_at,
             updated_at: closed_at,
         }

@@ -45,7 +45,9 @@ impl Feed {
             return Err(Error::invalid("cursor", "it lies past the end of this log"));
         }
         let scope = match request.scope {
-            Scope::Run(run) => Scope::Run(RunRef::exactly(run.id.clone(), log.locate(&run)?.key())),
+            Scope::Run(run) => {
+                Scope::Run(RunRef::exactly(run.run_id.clone(), log.locate(&run)?.key()))
+            }
             other => other,
         };
         let mut feed = Self {

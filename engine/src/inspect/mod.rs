@@ -5,12 +5,14 @@ mod client;
 mod feed;
 mod reader;
 mod replay_all;
+mod usage;
 
 use std::path::Path;
 use std::sync::Arc;
 
 pub use client::LiveLog;
 pub use reader::{LogReader, Verified};
+pub use usage::Usage;
 
 use crate::Subject;
 use crate::error::Result;

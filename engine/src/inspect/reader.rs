@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
+use super::Usage;
 use super::Verdict;
 use crate::client::{Filter, RunDescription, RunInfo, RunRef};
 use crate::error::{Error, Result};
@@ -15,7 +16,6 @@ use crate::history::state::RunState;
 use crate::history::{Chain, Cursor, History, read_outcome};
 use crate::index::Finished;
 use crate::log::{Folder, Seq, Snapshot, TornTail, View, verify_segments};
-use crate::storage::Usage;
 use crate::workflow::{Replay, Workflows};
 use crate::{Name, Subject};
 
@@ -282,12 +282,12 @@ impl LogReader {
 
     pub(super) fn locate(&self, run: &RunRef) -> Result<StoredRun<'_>> {
         let keys = run.instance.map_or(0..=RunKey::MAX, |instance| instance.key()..=instance.key());
-        let found = self.stored_in(keys).rfind(|stored| *stored.id() == run.id);
-        found.ok_or_else(|| Error::not_found(Subject::Run, &run.id))
+        let found = self.stored_in(keys).rfind(|stored| *stored.id() == run.run_id);
+        found.ok_or_else(|| Error::not_found(Subject::Run, &run.run_id))
     }
 
     fn stored(&self, run: &RunInfo) -> Result<StoredRun<'_>> {
-        self.locate(&RunRef::exactly(run.id.clone(), run.instance))
+        self.locate(&RunRef::exactly(run.run_id.clone(), run.instance))
     }
 }
 

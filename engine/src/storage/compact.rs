@@ -4,10 +4,11 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use super::{Garbage, real_folder};
+use super::real_folder;
 use crate::error::Result;
 use crate::history::checkpoint;
 use crate::history::fold::Fold;
+use crate::history::garbage::Garbage;
 use crate::history::record::PaceMark;
 use crate::index::wipe_index;
 use crate::log::{Batch, Locked, Rewrite, SEGMENT_BYTES, Seq, Snapshot, Writer};
@@ -15,7 +16,7 @@ use crate::log::{Batch, Locked, Rewrite, SEGMENT_BYTES, Seq, Snapshot, Writer};
 const FULL_BATCH_BYTES: usize = 4 << 20;
 
 /// What a compaction did.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Compacted {
     /// The segments that it replaced.

@@ -29,8 +29,8 @@ pub fn import(log: impl AsRef<Path>, histories: &[History]) -> Result<()> {
     records.sort_by_key(|(_, items)| items[0].cursor.seq);
     append(&real_folder(log.as_ref())?, |log, batch| {
         let ids: BTreeSet<_> = histories.iter().map(|history| &history.opening().run_id).collect();
-        if let Some(run) = log.runs().find(|run| ids.contains(&run.id)) {
-            return Err(Error::already_exists(Subject::Run, &run.id));
+        if let Some(run) = log.runs().find(|run| ids.contains(&run.run_id)) {
+            return Err(Error::already_exists(Subject::Run, &run.run_id));
         }
         let mut new_keys = BTreeMap::new();
         for ((key, _), seq) in records.iter().zip(batch.first_seq()..) {

@@ -3,11 +3,9 @@
 
 mod append;
 mod compact;
-mod garbage;
 mod import;
 mod salvage;
 mod triage;
-mod usage;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -16,10 +14,8 @@ use serde::Serialize;
 
 pub use append::fork;
 pub use compact::{Compacted, compact};
-pub(crate) use garbage::Garbage;
 pub use import::import;
 pub use salvage::{AffectedRun, Harm, Salvaged};
-pub use usage::Usage;
 
 use crate::error::{Error, Result};
 use crate::fs::{FileSystem, OsFs};
@@ -27,7 +23,7 @@ use crate::log::Folder;
 pub use crate::log::Loss;
 
 /// What a backup holds.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct BackedUp {
     /// The sequence number that it reaches to.

@@ -33,7 +33,7 @@ pub struct Salvaged {
 #[non_exhaustive]
 pub struct AffectedRun {
     /// Its id, unless no intact record gives it.
-    pub id: Option<Name>,
+    pub run_id: Option<Name>,
     /// The sequence number of its first record.
     pub first_record: u64,
     /// What has become of it.

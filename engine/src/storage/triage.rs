@@ -175,14 +175,14 @@ impl Triage {
         };
         let mut affected: Vec<_> = std::mem::take(&mut self.headless)
             .into_iter()
-            .map(|(first_record, id)| AffectedRun { id, first_record, harm: Harm::Lost })
+            .map(|(first_record, id)| AffectedRun { run_id: id, first_record, harm: Harm::Lost })
             .collect();
         self.report.intact_runs = self.finished.len() as u64;
         for (&key, run) in &self.open {
             let harm = harm_of(run);
             self.report.intact_runs += u64::from(harm.is_none());
             affected.extend(harm.filter(|_| !run.is_deleted).map(|harm| AffectedRun {
-                id: Some(run.state.id.clone()),
+                run_id: Some(run.state.id.clone()),
                 first_record: key,
                 harm,
             }));

@@ -42,7 +42,7 @@ pub enum ReplayError {
 pub fn check_log(folder: impl AsRef<Path>, workflows: &Workflows) -> Result<u64, ReplayError> {
     let (log, mut count) = (LogReader::open(folder)?, 0);
     for run in log.runs() {
-        require_match(log.replay(&run, workflows)?, &run.id, &run.workflow)?;
+        require_match(log.replay(&run, workflows)?, &run.run_id, &run.workflow)?;
         count += 1;
     }
     if count == 0 { Err(ReplayError::Empty) } else { Ok(count) }

@@ -105,7 +105,7 @@ impl Core {
     /// The open run that `run` names.
     pub fn resolve(&self, run: &RunRef) -> Option<RunKey> {
         self.runs
-            .key_of(&run.id)
+            .key_of(&run.run_id)
             .filter(|&key| run.instance.is_none_or(|instance| instance.key() == key))
     }
 

@@ -66,7 +66,7 @@ impl Files {
 }
 
 /// A snapshot of an engine's load.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize)]
 #[non_exhaustive]
 pub struct Stats {
     /// Syncs of the log's files and folders since the engine was opened.

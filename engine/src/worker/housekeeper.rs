@@ -11,9 +11,10 @@ use super::link::{Access, Link, Reply};
 use super::retention;
 use crate::Timestamp;
 use crate::error::{Error, Result};
+use crate::history::garbage::Garbage;
 use crate::history::record::Record;
 use crate::log::{Rewrite, Seq, Shape};
-use crate::storage::{Compacted, Garbage};
+use crate::storage::Compacted;
 
 const RETRY_AFTER: Duration = Duration::from_secs(60);
 /// Each try at a compaction writes a checkpoint, which a disk that is nearly full can ill afford.

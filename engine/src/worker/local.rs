@@ -34,15 +34,15 @@ pub(super) struct Local(pub Arc<Link>);
 impl Local {
     /// Finds a run that the core has just said is not open.
     pub async fn finished(&self, run: &RunRef) -> Result<Finished> {
-        self.0.setup.limits.check_id("run id", &run.id)?;
+        self.0.setup.limits.check_id("run id", &run.run_id)?;
         let wanted = run.clone();
         let found = self.0.search(move |catalog| match wanted.instance {
             Some(instance) => {
-                Ok(catalog.find_key(instance.key())?.filter(|found| found.id == wanted.id))
+                Ok(catalog.find_key(instance.key())?.filter(|found| found.id == wanted.run_id))
             }
-            None => catalog.find_id(&wanted.id),
+            None => catalog.find_id(&wanted.run_id),
         });
-        let found = found.await?.ok_or_else(|| Error::not_found(Subject::Run, &run.id))?;
+        let found = found.await?.ok_or_else(|| Error::not_found(Subject::Run, &run.run_id))?;
         if found.head >= self.0.view.next_seq() {
             // A run with that id has begun and ended since, and its end is not durable yet.
             self.0.ask(Access::Read, |_| Ok(())).await?;
@@ -246,7 +246,7 @@ impl Backend for Local {
             }
             None => None,
         };
-        match known.ok_or_else(|| Error::finished(&run.id))? {
+        match known.ok_or_else(|| Error::finished(&run.run_id))? {
             UpdateStatus::Answered(outcome) => Ok(outcome),
             UpdateStatus::Pending(_) => Ok(Err(unanswered_update())),
         }
@@ -270,7 +270,7 @@ impl Backend for Local {
     async fn delete(&self, run: &RunRef) -> Result<()> {
         let wanted = run.clone();
         if self.0.ask(Access::Read, move |core| Ok(core.resolve(&wanted))).await?.is_some() {
-            return Err(Error::unfinished(&run.id));
+            return Err(Error::unfinished(&run.run_id));
         }
         deletion::delete_runs(&self.0, vec![self.finished(run).await?]).await
     }

@@ -26,7 +26,7 @@ impl Unclaimed {
     pub fn claim(&mut self, run: &RunRef) -> Option<Outcome> {
         self.0
             .remove(&run.instance?.key())
-            .filter(|(id, _)| *id == run.id)
+            .filter(|(id, _)| *id == run.run_id)
             .map(|(_, outcome)| outcome)
     }
 

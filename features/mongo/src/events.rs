@@ -18,7 +18,7 @@ impl RunLog for Mongo {
             .map(drop)
     }
 
-    async fn page(
+    async fn list(
         &self,
         run_id: &str,
         after: Option<&str>,

@@ -63,15 +63,18 @@ impl RunStore for Mongo {
         after: Option<&str>,
         limit: usize,
     ) -> Result<Page<RunRecord>> {
-        let wanted = [
-            ("status", filter.status.map(name_of)),
-            ("agent_id", filter.agent_id.clone()),
-            ("session_id", filter.session_id.clone()),
-        ];
+        let wanted =
+            [("agent_id", filter.agent_id.clone()), ("session_id", filter.session_id.clone())];
         let mut conditions: Document = wanted
             .into_iter()
             .filter_map(|(field, value)| Some((field.to_owned(), value?.into())))
             .collect();
+        if !filter.statuses.is_empty() {
+            conditions.insert(
+                "status",
+                doc! {"$in": Vec::from_iter(filter.statuses.iter().copied().map(name_of))},
+            );
+        }
         if !filter.labels.is_empty() {
             conditions.insert("labels", doc! {"$all": pairs(&filter.labels)});
         }

@@ -55,7 +55,7 @@ async fn writes_that_come_again_at_once_or_late_change_nothing() {
         runtime.override_prompt(Prompt::new("p", "new"), PromptScope::global()).await.unwrap();
     let stored = async || {
         (
-            mongo.page("r", None, 1000).await.unwrap().items,
+            RunLog::list(&mongo, "r", None, 1000).await.unwrap().items,
             mongo.load("t.main", "r").await.unwrap(),
             RunStore::list(&mongo, &RunFilter::new(), None, 9).await.unwrap().items,
             mongo.history("p").await.unwrap(),
@@ -102,7 +102,7 @@ async fn an_event_too_long_for_one_document_is_kept_whole_and_deleted_whole() {
     let (mongo, database) = fresh().await;
     let (runtime, text) = (runtime_on(&mongo).await, "€".repeat(3 << 20));
     finish(&runtime, "r", &text, ("a", "b")).await;
-    let first = mongo.page("r", None, 1).await.unwrap().items.remove(0);
+    let first = RunLog::list(&mongo, "r", None, 1).await.unwrap().items.remove(0);
     assert!(json!(first)["payload"]["messages"].to_string().contains(&text));
     assert_eq!(count(&database, "run_log.pieces").await, 2);
     runtime.delete_run("r").await.unwrap();

@@ -40,12 +40,7 @@ pub(crate) fn stream_key(stream_id: &str) -> String {
 pub(crate) fn random_id() -> Result<String, RegistryError> {
     let mut bytes = [0; 16];
     getrandom::fill(&mut bytes).map_err(RegistryError::unreachable)?;
-    let mut text = format!(
-        "{:032x}",
-        u128::from_le_bytes(bytes) & !(0xf << 76 | 0x3 << 62) | (0x4 << 76 | 0x2 << 62)
-    );
-    [20, 16, 12, 8].into_iter().for_each(|at| text.insert(at, '-'));
-    Ok(text)
+    Ok(uuid::Builder::from_random_bytes(bytes).into_uuid().to_string())
 }
 
 /// What a caller may say of a call, beside its tool and payload.

@@ -10,8 +10,8 @@
  *   | { kind: "clarification", question: string } | { kind: "questions", title?: string, questions: Question[] }
  *   | { kind: "external_tools", items: Call[] })} Await
  * @typedef {{ run_id: string, request: Await }} PendingAwait
- * @typedef {Run & { cancel_requested: boolean, waiting: string[], awaits: PendingAwait[], output: unknown,
- *   last_failure: string?, parked: { message: string, likely_cause: string, remedy: string }? }} RunDescription
+ * @typedef {Run & { cancel_requested: boolean, waiting: { message: string }[], awaits: PendingAwait[], output: unknown,
+ *   last_failure: { message: string }?, parked: { message: string, likely_cause: string, remedy: string }? }} RunDescription
  * @typedef {{ text?: string, thinking?: { text: string }, citations?: { text: string }, image?: object,
  *   document?: { name: string }, tool_use?: { id: string, name: string, input: unknown },
  *   tool_result?: { tool_use_id: string, content: unknown, is_error: boolean } }} Part

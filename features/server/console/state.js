@@ -41,10 +41,11 @@ export function noticeOf({ parked, status, last_failure, agent_id, output, waiti
     const advice = facts([["likely cause", parked.likely_cause], ["remedy", parked.remedy]]);
     return card("alarm", "This run is parked", h("p", "text", parked.message), advice);
   }
-  if (status === "failed") return card("alarm", "This run has failed", h("p", "text", last_failure));
+  if (status === "failed") return card("alarm", "This run has failed", h("p", "text", last_failure?.message));
   if (agent_id) return h("div", "");
   if (status === "completed") return card("", "Output", h("pre", "", json(output)));
-  return waiting.length > 0 ? card("", "Waits for", h("p", "text", waiting.slice(0, MOST_PENDING_SHOWN).join("\n"))) : h("div", "");
+  const waits = waiting.slice(0, MOST_PENDING_SHOWN).map((wait) => wait.message);
+  return waits.length > 0 ? card("", "Waits for", h("p", "text", waits.join("\n"))) : h("div", "");
 }
 
 /**

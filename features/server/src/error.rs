@@ -9,7 +9,9 @@ use axum::response::{IntoResponse, Response};
 use cairnflow_engine as engine;
 use cairnflow_runtime::{Error, Refusal};
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::value::RawValue;
 
 /// The body of every response that is not a success.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
@@ -19,12 +21,19 @@ pub(crate) struct Problem {
     /// The cause, for people.
     pub message: String,
     /// Why an agent's run has refused.
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "if_known", skip_serializing_if = "Option::is_none")]
     pub refusal: Option<Refusal>,
     /// The engine's own error, if it is one.
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "if_known", skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<serde_json::Value>")]
     pub engine: Option<Box<engine::Error>>,
+}
+
+/// A later server may name a kind that this release lacks. The code and the message still count.
+fn if_known<'de, T: DeserializeOwned, D: Deserializer<'de>>(
+    input: D,
+) -> Result<Option<T>, D::Error> {
+    Ok(serde_json::from_str(Box::<RawValue>::deserialize(input)?.get()).ok())
 }
 
 #[derive(Debug)]

@@ -130,6 +130,7 @@ fn error_of(problem: Problem) -> Error {
     match (problem.engine, problem.code.as_str()) {
         (Some(error), _) => *error,
         (None, "unauthorized" | "forbidden") => Error::invalid("credentials", problem.message),
+        (None, "outcome_unknown") => in_doubt(Error::Internal(problem.message)),
         (None, _) => Error::invalid("request", problem.message),
     }
 }
@@ -309,5 +310,20 @@ impl Backend for Link {
 
     async fn schedules(&self, id: Option<&str>) -> Result<Vec<ScheduleInfo>> {
         self.read(Call::Schedules(id.map(str::to_owned))).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_error_of_a_later_release_keeps_its_message_and_its_doubt() {
+        for (code, is_in_doubt) in [("novel", false), ("outcome_unknown", true)] {
+            let body = serde_json::json!({"code": code, "message": "why", "engine": {"novel": 1}});
+            let error = error_of(decode(body.to_string().as_bytes()).unwrap());
+            assert!(error.to_string().contains("why"), "{error}");
+            assert_eq!(matches!(error, Error::OutcomeUnknown(_)), is_in_doubt);
+        }
     }
 }

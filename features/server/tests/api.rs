@@ -83,7 +83,7 @@ async fn a_run_is_started_once_approved_and_looked_into() {
 async fn pages_add_up_to_the_whole_history_and_all_hooks() {
     let world = World::new().await;
     let run = world.waiting("r").await;
-    let hooks = world.stores().run_log.page("r", None, 999).await.unwrap().items;
+    let hooks = world.stores().run_log.list("r", None, 999).await.unwrap().items;
     for (route, whole) in [
         ("history", json!(world.engine().attach(run.id()).history().await.unwrap())),
         ("hooks", json!(hooks)),
@@ -155,7 +155,10 @@ async fn a_workflow_takes_messages_under_any_id() {
             world.send(world.request(Method::POST, &route("/queries/total"))).await,
             (200, json!(u64::MAX - 1))
         );
-        assert_eq!(world.get(&route("")).await["waiting"], json!(["the signal \"stop\""]));
+        assert_eq!(
+            world.get(&route("")).await["waiting"],
+            json!([{"message": "the signal \"stop\"", "reason": {"signal": {"name": "stop"}}}])
+        );
         assert_eq!(world.post(&route("/signals/stop"), Value::Null).await.0, 204);
         assert_eq!(world.get(&route("")).await["output"], u64::MAX - 1);
     }

@@ -53,7 +53,7 @@ async fn when_the_worker_of_a_run_is_killed_the_other_finishes_it_and_the_stream
     let completed = RunFilter::new().session(&name).status(RunStatus::Completed);
     let caught_up = async {
         while stores.runs.list(&completed, None, 9).await.unwrap().items.len() != 1
-            || stores.run_log.page(run.id(), None, 1000).await.unwrap().items != hooks
+            || stores.run_log.list(run.id(), None, 1000).await.unwrap().items != hooks
         {}
     };
     tokio::time::timeout(seconds(60), caught_up).await.unwrap();

@@ -7,9 +7,7 @@ use serde_json::{Value, json};
 
 use super::people::Asked;
 use super::run::Run;
-use super::{
-    Execution, Gate, PlannedCall, Route, STOPPED_BY_CANCEL, ToolOutput, ToolRequest, tool_activity,
-};
+use super::{PlannedCall, Route, STOPPED_BY_CANCEL, ToolOutput, ToolRequest, tool_activity};
 use crate::awaits::{
     Answer, Await, AwaitConfirmation, AwaitExternalTools, AwaitQuestions, Decision, ExternalCall,
     Requester,
@@ -17,7 +15,7 @@ use crate::awaits::{
 use crate::context::RunLink;
 use crate::events::{Hook, ToolAuthorization, ToolEnd, ToolStart};
 use crate::outcome::RunError;
-use crate::tool::{DEFAULT_TIMEOUT, ToolError, ToolResult};
+use crate::tool::{DEFAULT_TIMEOUT, Execution, Gate, ToolError, ToolResult};
 
 pub(super) struct Call {
     pub id: String,

@@ -88,7 +88,7 @@ impl Run {
         let lineage = self.input.lineage.as_ref().filter(|_| self.parent().is_some());
         let levels = lineage
             .map_or(u32::MAX, |lineage| lineage.levels_left)
-            .min(self.policy(|policy| policy.max_depth));
+            .min(self.policy(|policy| policy.max_depth.unwrap_or(0)));
         let too_deep = || {
             ToolError::unavailable(
                 &call.planned.tool,

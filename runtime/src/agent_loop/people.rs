@@ -202,8 +202,9 @@ impl Run {
     }
 
     fn check_pause(&self) -> Result<(), Failure> {
-        match self.state.read(|state| state.policy.as_ref().map(|policy| policy.interrupts_allowed))
-        {
+        match self.state.read(|state| {
+            state.policy.as_ref().map(|policy| policy.interrupts_allowed == Some(true))
+        }) {
             Some(false) => Err(Refusal::InterruptsNotAllowed
                 .because("the run's policy does not allow interrupts; set `interrupts_allowed`")),
             _ if self.cut.is_raised()

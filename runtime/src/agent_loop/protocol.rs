@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use cairnflow_engine::{Activity, Labels, Name, Query, Retry, Signal, Update, Workflow};
+use cairnflow_engine::{Activity, Labels, Name, Query, Signal, Update, Workflow};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -14,7 +14,7 @@ use crate::names::{AGENT_LABEL, AgentRef, SESSION_LABEL, TURN_LABEL, tree_label}
 use crate::outcome::{Limit, RunOutcome};
 use crate::planner::ReminderChange;
 use crate::policy::{PolicyDecision, RunPolicy, ToolFilter};
-use crate::tool::{RetryHint, ToolError};
+use crate::tool::{Execution, Gate, RetryHint, ToolError};
 
 /// The version of the loop that new runs begin with.
 pub(crate) const LOOP_VERSION: u32 = 1;
@@ -215,37 +215,12 @@ pub(crate) enum Route {
     Refused(ToolError),
 }
 
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub(crate) struct Execution {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub timeout: Option<Duration>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub retry: Option<Retry>,
-    #[serde(skip_serializing_if = "is_default")]
-    pub at_most_once: bool,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub queue: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub cancel_grace: Option<Duration>,
-}
-
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Delegation {
     pub agent: AgentRef,
     pub message: String,
     pub policy: Option<RunPolicy>,
     pub timeout: Option<Duration>,
-}
-
-/// A confirmation, rendered before anyone is asked.
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Gate {
-    pub title: String,
-    pub prompt: String,
-    pub denied_result: Value,
-    /// The denied result is made up, so the model is told of the denial in words.
-    pub explain_denial: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

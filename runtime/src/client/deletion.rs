@@ -30,8 +30,10 @@ impl RuntimeClient {
         let subtree = Filter::new().label(tree_label(depth_of(&run.labels)), run_id);
         self.let_feeds_catch_up().await?;
         // Until its first step a fork has the original's labels, but it is nobody's child.
-        self.delete_all(&subtree, |other| other.parent.is_some() && other.instance != run.instance)
-            .await?;
+        self.delete_all(&subtree, |other| {
+            other.parent_run_id.is_some() && other.instance != run.instance
+        })
+        .await?;
         self.delete_one(run).await
     }
 
@@ -108,7 +110,7 @@ impl RuntimeClient {
 
     async fn delete_one(&self, run: RunInfo) -> Result<()> {
         if let Some(agent_id) = run.labels.get(AGENT_LABEL) {
-            self.delete_copies(agent_id, &run.id).await?;
+            self.delete_copies(agent_id, &run.run_id).await?;
         }
         unless_deleted(self.engine.attach_listed(&run).delete().await).map(drop)
     }

@@ -3,7 +3,6 @@
 mod deletion;
 mod run;
 mod start;
-mod streams;
 
 use std::sync::Arc;
 
@@ -14,13 +13,11 @@ use futures_util::{StreamExt, TryStreamExt};
 
 pub use run::{AgentRun, AgentRunDescription, Stop};
 pub use start::{AgentClient, StartRun};
-pub(crate) use streams::hooks_of;
-pub use streams::{EventStream, Events, HookStream};
 
 use crate::agent_loop::{Pause, WAITS};
 use crate::awaits::PendingAwait;
 use crate::error::{Error, Result};
-use crate::events::Profile;
+use crate::events::{EventStream, HookStream, Profile, events_of, hooks_of};
 use crate::model::Message;
 use crate::names::{AgentRef, SESSION_LABEL, check_id};
 use crate::prompt::{Prompt, PromptOverride, PromptScope};
@@ -51,7 +48,7 @@ impl RuntimeClient {
 
     pub(crate) fn of_worker(engine: Client, services: Arc<Services>, feeds: Feeds) -> Self {
         Self {
-            stores: services.stores.on(engine.clone()),
+            stores: services.resources.stores.on(engine.clone()),
             engine,
             services: Some(services),
             feeds,
@@ -81,7 +78,7 @@ impl RuntimeClient {
         let session = self.stores.sessions.end(id).await?;
         let open = self.all_runs(&Filter::new().open().label(SESSION_LABEL, id)).await?;
         let cancels = futures_util::stream::iter(open)
-            .map(|run| async move { self.engine.attach(run.id).cancel().await });
+            .map(|run| async move { self.engine.attach(run.run_id).cancel().await });
         cancels.buffer_unordered(CALLS_AT_ONCE).try_collect::<()>().await?;
         Ok(session)
     }
@@ -110,12 +107,12 @@ impl RuntimeClient {
         after: Option<&str>,
         limit: usize,
     ) -> Result<Page<PendingAwait>> {
-        let may_be_paused =
-            |filter: &RunFilter| filter.status.is_none_or(|it| it == RunStatus::Paused);
-        let Some(filter) = filter.of_agents().filter(may_be_paused) else {
+        let Some(mut filter) = filter.of_agents().filter(|it| it.admits_status(RunStatus::Paused))
+        else {
             return Ok(Page::new(Vec::new(), None));
         };
-        let (filter, mut after) = (filter.status(RunStatus::Paused), after.map(str::to_owned));
+        filter.statuses = vec![RunStatus::Paused];
+        let mut after = after.map(str::to_owned);
         loop {
             let paused = filter.list(&self.engine, after.as_deref(), limit).await?;
             let awaits = self.waits_of(paused.items).await?.0;
@@ -141,7 +138,7 @@ impl RuntimeClient {
             .get(session_id)
             .await?
             .ok_or_else(|| Error::SessionNotFound(session_id.to_owned()))?;
-        streams::events_of(
+        events_of(
             self.engine.subscribe(Scope::Label(SESSION_LABEL.to_owned(), session_id.to_owned())),
             None,
             profile,
@@ -164,9 +161,9 @@ impl RuntimeClient {
     ) -> Result<PromptOverride> {
         scope.check()?;
         let (entry, _) = prompt.into_override(scope)?;
-        self.services
-            .iter()
-            .try_for_each(|services| services.prompts.require(&entry.prompt_id).map(drop))?;
+        self.services.iter().try_for_each(|services| {
+            services.resources.prompts.require(&entry.prompt_id).map(drop)
+        })?;
         self.stores.prompts.add(&entry).await.map(|()| entry)
     }
 
@@ -194,7 +191,7 @@ impl RuntimeClient {
     /// The runs' awaits, and the first manual pause among them.
     async fn waits_of(&self, runs: Vec<RunInfo>) -> Result<(Vec<PendingAwait>, Option<Stop>)> {
         let queries = futures_util::stream::iter(runs).map(|run| async move {
-            match self.engine.attach(run.id.clone()).query(WAITS, &()).await {
+            match self.engine.attach(run.run_id.clone()).query(WAITS, &()).await {
                 // It was parked or deleted after it was listed, and can take no answer.
                 Err(Parked { .. } | NotFound { kind: Subject::Run, .. } | Deleted) => {
                     Ok((run, Default::default()))
@@ -205,13 +202,13 @@ impl RuntimeClient {
         let (mut awaits, mut paused) = (Vec::new(), None);
         for (run, waits) in queries.buffered(CALLS_AT_ONCE).try_collect::<Vec<_>>().await? {
             let stop =
-                |Pause { reason, by }| Stop::Paused { run_id: run.id.to_string(), reason, by };
+                |Pause { reason, by }| Stop::Paused { run_id: run.run_id.to_string(), reason, by };
             paused = paused.or(waits.pause.map(stop));
             awaits.extend(
                 waits
                     .awaits
                     .into_iter()
-                    .map(|request| PendingAwait { run_id: run.id.to_string(), request }),
+                    .map(|request| PendingAwait { run_id: run.run_id.to_string(), request }),
             );
         }
         Ok((awaits, paused))

@@ -5,11 +5,11 @@ use cairnflow_engine::{self as engine, Cursor, ParkReason, Payload, RunHandle, U
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
-use super::{CALLS_AT_ONCE, EventStream, HookStream, RuntimeClient, hooks_of, streams};
+use super::{CALLS_AT_ONCE, RuntimeClient};
 use crate::agent_loop::{AGENT_WORKFLOW, ANSWER, PAUSE, Pause, RESUME, WAS_ANSWERED};
 use crate::awaits::{Answer, Decision, ExternalResult, PendingAwait, Requester, Resume};
 use crate::error::{Error, Result, unless_deleted};
-use crate::events::{Hook, Phase, Profile, RunNews};
+use crate::events::{EventStream, Hook, HookStream, Phase, Profile, RunNews, events_of, hooks_of};
 use crate::model::Message;
 use crate::names::{depth_of, tree_label, with_headroom};
 use crate::outcome::{RunError, RunOutcome};
@@ -143,7 +143,7 @@ impl AgentRun {
             return self.result().await.map(|outcome| Some(Stop::Finished(outcome)));
         }
         if let Some((run, reason)) = open.iter().find_map(|run| Some((run, run.parked.clone()?))) {
-            return Ok(Some(Stop::Parked { run_id: run.info.id.to_string(), reason }));
+            return Ok(Some(Stop::Parked { run_id: run.info.run_id.to_string(), reason }));
         }
         Ok(match self.client.waits_of(paused_among(open)).await? {
             (awaits, _) if !awaits.is_empty() => Some(Stop::Awaiting(awaits)),
@@ -267,7 +267,7 @@ impl AgentRun {
         };
         // The cursor may be past the end marker, which would then never come.
         let call = if info.status.is_finished() { call.stored_only() } else { call };
-        streams::events_of(call, Some(self.id().to_owned()), profile, after).await
+        events_of(call, Some(self.id().to_owned()), profile, after).await
     }
 
     /// The run's own hook events: stored ones first, then live ones, until it has ended.

@@ -8,6 +8,7 @@ mod payloads;
 mod profile;
 mod stored;
 mod stream;
+mod subscription;
 
 use async_trait::async_trait;
 use cairnflow_engine::Failure;
@@ -17,6 +18,8 @@ pub use payloads::*;
 pub use profile::{ChildPolicy, EventKind, Profile};
 pub(crate) use stored::{HOOK_KIND, Origin, Publisher, RunNews, Stored};
 pub use stream::{StreamEvent, StreamPayload};
+pub use subscription::{EventStream, Events, HookStream};
+pub(crate) use subscription::{events_of, hooks_of};
 
 /// Gets every hook event of the log, in order and at least once.
 ///

@@ -8,9 +8,9 @@ use cairnflow_engine::{ActivityContext, Cursor, Failure, Name, Status, Timestamp
 use serde::{Deserialize, Serialize};
 
 use super::{Attempt, Hook, HookEvent, Progress};
-use crate::agent_loop::AGENT_WORKFLOW;
 use crate::context::RunContext;
 use crate::error::Result;
+use crate::host::AGENT_WORKFLOW;
 use crate::names::{AGENT_LABEL, SESSION_LABEL, TURN_LABEL};
 use crate::outcome::RunError;
 
@@ -95,9 +95,12 @@ impl RunNews {
                 let Stored::<Origin> { origin, call, hook } = event.payload.decode()?;
                 let attempt =
                     call.zip(*attempt).map(|(call, (_, number))| Attempt { call, number });
-                vec![Self::Hook(HookEvent { attempt, ..envelope(id, at, &run.id, origin, hook) })]
+                vec![Self::Hook(HookEvent {
+                    attempt,
+                    ..envelope(id, at, &run.run_id, origin, hook)
+                })]
             }
-            Content::Entry(Entry::Closed(closing)) if closing.workflow == AGENT_WORKFLOW.name() => {
+            Content::Entry(Entry::Closed(closing)) if closing.workflow == AGENT_WORKFLOW => {
                 Self::of_closing(id, at, closing)
             }
             _ => Vec::new(),
@@ -107,7 +110,7 @@ impl RunNews {
     /// A run that was stopped from outside never got to publish its end, so that is made up for.
     fn of_closing(id: Cursor, at: Timestamp, closing: &Closing) -> Vec<Self> {
         let label = |name| closing.labels.get(name).cloned().unwrap_or_default();
-        let parent = closing.parent.as_ref().map(ToString::to_string);
+        let parent = closing.parent_run_id.as_ref().map(ToString::to_string);
         let origin = Origin {
             agent: label(AGENT_LABEL),
             session: label(SESSION_LABEL),

@@ -2,6 +2,7 @@
 //! spent their time on, and how they stood at any step.
 
 mod moment;
+mod standing;
 mod summary;
 mod timeline;
 mod work;
@@ -11,6 +12,8 @@ use cairnflow_engine::history::{Entry, Event};
 use cairnflow_engine::{Error as EngineError, Filter};
 
 pub use moment::{Moment, PlannerView};
+#[doc(hidden)]
+pub use standing::Standing;
 pub use summary::{RunSummary, full_agent_id};
 pub use timeline::timeline;
 pub use work::{TimelineAttempt, TimelineItem, WorkKind, WorkStatus};
@@ -47,7 +50,7 @@ impl RuntimeClient {
 
     async fn agent_family(&self, root: &str, run: &RunInfo) -> Result<Vec<RunInfo>> {
         // Until its first step a fork has the original's labels.
-        if run.parent.is_none() && run.id != root {
+        if run.parent_run_id.is_none() && run.run_id != root {
             return Ok(vec![run.clone()]);
         }
         let mut filter = Filter::new().label(tree_label(0), root);
@@ -55,13 +58,13 @@ impl RuntimeClient {
             .labels
             .extend(run.labels.get(SESSION_LABEL).map(|id| (SESSION_LABEL.to_owned(), id.clone())));
         let mut family = self.all_runs(&filter).await?;
-        family.retain(|run| run.parent.is_some() || run.id == root);
+        family.retain(|run| run.parent_run_id.is_some() || run.run_id == root);
         Ok(family.into_iter().rev().take(MOST_RUNS_IN_A_TREE).collect())
     }
 
     async fn workflow_family(&self, mut root: RunInfo) -> Result<Vec<RunInfo>> {
-        let mut seen = std::collections::BTreeSet::from([root.id.clone()]);
-        while let Some(id) = root.parent.clone().filter(|id| seen.insert(id.clone()))
+        let mut seen = std::collections::BTreeSet::from([root.run_id.clone()]);
+        while let Some(id) = root.parent_run_id.clone().filter(|id| seen.insert(id.clone()))
             && let Some(parent) = unless_deleted(self.engine().attach(id).describe().await)?
             && parent.info.started_at <= root.started_at
         {

@@ -40,11 +40,11 @@ impl RunSummary {
             (run.labels.remove(AGENT_LABEL), run.labels.remove(SESSION_LABEL));
         run.labels.retain(|name, _| !is_reserved(name));
         Self {
-            run_id: run.id.to_string(),
+            run_id: run.run_id.to_string(),
             workflow: run.workflow.to_string(),
             agent_id,
             session_id,
-            parent_run_id: run.parent.map(|parent| parent.to_string()),
+            parent_run_id: run.parent_run_id.map(|parent| parent.to_string()),
             status,
             labels: run.labels,
             started_at: run.started_at,

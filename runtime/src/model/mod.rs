@@ -1,6 +1,5 @@
 //! Talking to language models, whoever provides them.
 
-mod capture;
 mod error;
 mod ledger;
 mod message;
@@ -11,7 +10,6 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-pub(crate) use capture::{Captured, Capturing};
 pub use error::ModelError;
 pub(crate) use ledger::is_placeholder;
 pub use ledger::{Ledger, Transcript, check_order};

@@ -1,22 +1,31 @@
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use cairnflow_engine::Failure;
 use parking_lot::Mutex;
 use serde::Serialize;
 
+use super::capture::{Captured, Capturing};
 use super::{Reminder, ReminderChange};
 use crate::context::RunContext;
 use crate::error::Error;
 use crate::events::{Hook, PromptRendered, Publisher};
-use crate::model::{Captured, Capturing, ModelClient};
-use crate::prompt::RenderedPrompt;
-use crate::store::{MemoryEvent, Stores};
-use crate::worker::Services;
+use crate::model::ModelClient;
+use crate::prompt::{Baselines, RenderedPrompt};
+use crate::store::{MemoryEvent, StoreSetup, Stores};
+
+/// What all planners of a runtime share.
+pub(crate) struct Resources {
+    pub models: BTreeMap<String, Arc<dyn ModelClient>>,
+    pub prompts: Baselines,
+    pub stores: StoreSetup,
+    pub trace_content: bool,
+}
 
 /// The runtime's services, for one planner call. It is cheap to clone.
 #[derive(Clone)]
 pub struct PlannerContext {
-    pub(crate) services: Arc<Services>,
+    pub(crate) resources: Arc<Resources>,
     pub(crate) run: Arc<RunContext>,
     pub(crate) publisher: Publisher,
     pub(crate) captured: Arc<Mutex<Captured>>,
@@ -37,7 +46,7 @@ impl PlannerContext {
 
     fn registered_model(&self, id: &str) -> Result<Arc<dyn ModelClient>, Failure> {
         let unknown = || Failure::permanent(format_args!("no model {id:?} is registered"));
-        self.services.models.get(id).cloned().ok_or_else(unknown)
+        self.resources.models.get(id).cloned().ok_or_else(unknown)
     }
 
     /// Wraps a client so that its text, reasoning and usage are published as they arrive, and its
@@ -56,7 +65,7 @@ impl PlannerContext {
         let (data, stores) =
             (serde_json::to_value(data).map_err(Failure::permanent)?, self.stores());
         let prompt = self
-            .services
+            .resources
             .prompts
             .render(&*stores.prompts, &self.run, id, &data)
             .await
@@ -95,7 +104,7 @@ impl PlannerContext {
     }
 
     fn stores(&self) -> Stores {
-        self.services.stores.on(self.publisher.activity.client())
+        self.resources.stores.on(self.publisher.activity.client())
     }
 }
 

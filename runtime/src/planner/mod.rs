@@ -1,5 +1,6 @@
 //! Planners: what decides an agent's next move.
 
+mod capture;
 mod context;
 mod input;
 mod model_planner;
@@ -10,6 +11,7 @@ use async_trait::async_trait;
 use cairnflow_engine::Failure;
 
 pub use context::PlannerContext;
+pub(crate) use context::Resources;
 pub use input::PlanInput;
 pub(crate) use input::PlanView;
 pub use model_planner::ModelPlanner;

@@ -8,7 +8,15 @@ use crate::names::DEEPEST_TREE;
 
 /// The caps and budgets of an agent's runs. A run keeps the policy that it began with.
 ///
-/// Zero means "not set": no limit for the two caps and the budget, and the default for the rest.
+/// But for [`RunPolicy::max_depth`], zero means "not set": no limit for the two caps and the budget, and
+/// the default for the rest.
+///
+/// ```
+/// use cairnflow_runtime::RunPolicy;
+/// use cairnflow_runtime::engine::time::minutes;
+///
+/// let policy = RunPolicy::new().max_tool_calls(8).time_budget(minutes(2)).interrupts_allowed(true);
+/// ```
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 #[must_use = "a policy does nothing until it is given to an agent"]
@@ -17,11 +25,11 @@ pub struct RunPolicy {
     pub(crate) max_consecutive_failed_tool_calls: u32,
     pub(crate) time_budget_ms: u64,
     pub(crate) finalizer_grace_ms: u64,
-    pub(crate) interrupts_allowed: bool,
+    pub(crate) interrupts_allowed: Option<bool>,
     pub(crate) on_missing_fields: Option<OnMissingFields>,
     pub(crate) planner_timeout_ms: u64,
     pub(crate) planner_retry: Option<Retry>,
-    pub(crate) max_depth: u32,
+    pub(crate) max_depth: Option<u32>,
     pub(crate) max_result_bytes: u64,
 }
 
@@ -70,7 +78,7 @@ impl RunPolicy {
 
     /// Whether runs can be paused by hand. Awaits and confirmations always work.
     pub fn interrupts_allowed(self, interrupts_allowed: bool) -> Self {
-        Self { interrupts_allowed, ..self }
+        Self { interrupts_allowed: Some(interrupts_allowed), ..self }
     }
 
     /// What follows a tool call that lacked required fields.
@@ -88,9 +96,10 @@ impl RunPolicy {
         Self { planner_retry: Some(retry), ..self }
     }
 
-    /// How many levels of child agents a run may have below it: 8 by default, 16 at most.
+    /// How many levels of child agents a run may have below it: 8 by default, 16 at most. With 0
+    /// it may have none.
     pub fn max_depth(self, max_depth: u32) -> Self {
-        Self { max_depth, ..self }
+        Self { max_depth: Some(max_depth), ..self }
     }
 
     /// The longest tool result that goes into the transcript whole: 64 KiB by default. The model
@@ -100,10 +109,10 @@ impl RunPolicy {
     }
 
     pub(crate) fn validate(&self) -> Result<()> {
-        if self.max_depth > DEEPEST_TREE {
+        if let Some(depth) = self.max_depth.filter(|depth| *depth > DEEPEST_TREE) {
             return Err(Error::invalid(
                 "max_depth",
-                format_args!("it is {}, and the limit is {DEEPEST_TREE}", self.max_depth),
+                format_args!("it is {depth}, and the limit is {DEEPEST_TREE}"),
             ));
         }
         Ok(())

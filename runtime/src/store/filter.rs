@@ -1,7 +1,7 @@
 //! Which runs a list shows.
 
 use cairnflow_engine::client::RunInfo;
-use cairnflow_engine::{Client, Filter, Labels, Status, Timestamp};
+use cairnflow_engine::{Client, Filter, Labels, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::{Page, RunRecord, RunStatus};
@@ -27,8 +27,8 @@ use crate::names::{AGENT_LABEL, PAUSED, SESSION_LABEL, STATE_LABEL, is_reserved}
 #[non_exhaustive]
 #[must_use = "a filter does nothing until something is listed with it"]
 pub struct RunFilter {
-    /// The run has this status.
-    pub status: Option<RunStatus>,
+    /// The run has one of these statuses, unless there are none.
+    pub statuses: Vec<RunStatus>,
     /// It is of this agent.
     pub agent_id: Option<String>,
     /// It is in this session.
@@ -51,9 +51,16 @@ impl RunFilter {
         Self::default()
     }
 
-    /// Admits runs with this status.
-    pub fn status(self, status: RunStatus) -> Self {
-        Self { status: Some(status), ..self }
+    /// Admits runs with this status, or with one given earlier.
+    pub fn status(mut self, status: RunStatus) -> Self {
+        self.statuses.push(status);
+        self
+    }
+
+    /// Admits runs that have not finished.
+    pub fn open(self) -> Self {
+        use RunStatus::{Parked, Paused, Pending, Running};
+        [Pending, Running, Paused, Parked].into_iter().fold(self, Self::status)
     }
 
     /// Admits runs of this agent.
@@ -97,7 +104,7 @@ impl RunFilter {
     pub fn admits(&self, record: &RunRecord) -> bool {
         let RunRecord { run_id, agent_id, session_id, labels, started_at, .. } = record;
         let texts = [run_id, agent_id, session_id].into_iter().chain(labels.values());
-        self.status.is_none_or(|status| status == record.status)
+        self.admits_status(record.status)
             && self.agent_id.as_ref().is_none_or(|id| id == agent_id)
             && self.session_id.as_ref().is_none_or(|id| id == session_id)
             && self.workflow.as_ref().is_none_or(|name| name == AGENT_WORKFLOW)
@@ -113,9 +120,13 @@ impl RunFilter {
         let is_shown =
             |name: &str| !is_reserved(name) || [AGENT_LABEL, SESSION_LABEL].contains(&name);
         let shown = run.labels.iter().filter(|(name, _)| is_shown(name));
-        self.status.is_none_or(|status| status == RunStatus::of(run))
+        self.admits_status(RunStatus::of(run))
             && self.for_engine().admits(run)
-            && self.finds_text_in(shown.map(|(_, it)| &**it).chain([&*run.id, &*run.workflow]))
+            && self.finds_text_in(shown.map(|(_, it)| &**it).chain([&*run.run_id, &*run.workflow]))
+    }
+
+    pub(crate) fn admits_status(&self, status: RunStatus) -> bool {
+        self.statuses.is_empty() || self.statuses.contains(&status)
     }
 
     fn finds_text_in<'a>(&self, mut texts: impl Iterator<Item = &'a str>) -> bool {
@@ -132,17 +143,11 @@ impl RunFilter {
         filter.labels.extend(self.labels.clone().into_iter().chain(own));
         (filter.workflow, filter.text) = (self.workflow.clone().map(Into::into), self.text.clone());
         (filter.started_from, filter.started_before) = (self.started_from, self.started_before);
-        match self.status {
-            None => filter,
-            Some(RunStatus::Pending) => filter.status(Status::Pending),
-            Some(RunStatus::Running) => filter.status(Status::Running),
-            Some(RunStatus::Paused) => filter.status(Status::Running).label(STATE_LABEL, PAUSED),
-            Some(RunStatus::Parked) => filter.status(Status::Parked),
-            Some(RunStatus::Completed) => filter.status(Status::Completed),
-            Some(RunStatus::Canceled) => filter.status(Status::Canceled),
-            Some(RunStatus::Failed) => {
-                filter.status(Status::Failed).status(Status::Terminated).status(Status::TimedOut)
-            }
+        filter.statuses.extend(self.statuses.iter().flat_map(|status| status.in_engine()));
+        if self.statuses == [RunStatus::Paused] {
+            filter.label(STATE_LABEL, PAUSED)
+        } else {
+            filter
         }
     }
 

@@ -3,9 +3,8 @@ use cairnflow_engine::Cursor;
 use futures_util::TryStreamExt;
 
 use super::{LogView, Page, page_of, parse_cursor};
-use crate::client::{HookStream, hooks_of};
 use crate::error::{Error, Result};
-use crate::events::HookEvent;
+use crate::events::{HookEvent, HookStream, hooks_of};
 
 /// Keeps each run's hook events.
 #[async_trait]
@@ -15,7 +14,7 @@ pub trait RunLog: Send + Sync + 'static {
 
     /// Up to `limit` of the run's events, oldest first. An unknown run has none. A limit of zero
     /// is an error.
-    async fn page(
+    async fn list(
         &self,
         run_id: &str,
         after: Option<&str>,
@@ -46,7 +45,7 @@ impl RunLog for LogView {
         Ok(())
     }
 
-    async fn page(
+    async fn list(
         &self,
         run_id: &str,
         after: Option<&str>,

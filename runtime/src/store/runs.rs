@@ -5,8 +5,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{LogView, Page, RunFilter};
-use crate::agent_loop::AGENT_WORKFLOW;
 use crate::error::{Error, Result};
+use crate::host::AGENT_WORKFLOW;
 use crate::names::{AGENT_LABEL, PAUSED, SESSION_LABEL, STATE_LABEL, TURN_LABEL, is_reserved};
 
 /// Where an agent run stands.
@@ -42,6 +42,17 @@ impl RunStatus {
             Status::Completed => Self::Completed,
             Status::Canceled => Self::Canceled,
             _ => Self::Failed,
+        }
+    }
+
+    pub(super) fn in_engine(self) -> &'static [Status] {
+        match self {
+            Self::Pending => &[Status::Pending],
+            Self::Running | Self::Paused => &[Status::Running],
+            Self::Parked => &[Status::Parked],
+            Self::Completed => &[Status::Completed],
+            Self::Canceled => &[Status::Canceled],
+            Self::Failed => &[Status::Failed, Status::Terminated, Status::TimedOut],
         }
     }
 
@@ -100,13 +111,12 @@ impl RunRecord {
     /// `None` for a run of some other workflow.
     pub(crate) fn of(mut info: RunInfo) -> Option<Self> {
         let status = RunStatus::of(&info);
-        let mut take =
-            |name| info.labels.remove(name).filter(|_| info.workflow == AGENT_WORKFLOW.name());
+        let mut take = |name| info.labels.remove(name).filter(|_| info.workflow == AGENT_WORKFLOW);
         let (agent_id, session_id, turn_id) =
             (take(AGENT_LABEL)?, take(SESSION_LABEL)?, take(TURN_LABEL)?);
         info.labels.retain(|name, _| !is_reserved(name));
         let (run_id, parent_run_id) =
-            (info.id.to_string(), info.parent.map(|parent| parent.to_string()));
+            (info.run_id.to_string(), info.parent_run_id.map(|parent| parent.to_string()));
         let RunInfo { labels, started_at, updated_at, .. } = info;
         Some(Self {
             run_id,

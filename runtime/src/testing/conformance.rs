@@ -69,7 +69,7 @@ async fn check_deletion(runtime: &Runtime) {
     let traces_of = async |run_id| {
         let (record, events) = (
             stores.runs.get(run_id).await.unwrap(),
-            stores.run_log.page(run_id, None, 1).await.unwrap(),
+            stores.run_log.list(run_id, None, 1).await.unwrap(),
         );
         [
             record.is_some(),
@@ -182,6 +182,8 @@ async fn check_runs(runtime: &Runtime) {
         (all().status(RunStatus::Completed), vec![AWKWARD, "r2", "r1"]),
         (all().status(RunStatus::Paused), vec!["r4"]),
         (all().status(RunStatus::Running), vec![]),
+        (all().open(), vec!["r4"]),
+        (all().open().status(RunStatus::Completed).session("s1"), vec!["r4", "r2", "r1"]),
         (all().agent("check.one").session("s1"), vec!["r4", "r1"]),
         (all().session(AWKWARD), vec![AWKWARD]),
         (all().label(AWKWARD, "go").agent("check.one"), vec![AWKWARD, "r1"]),
@@ -227,11 +229,11 @@ async fn check_events(runtime: &Runtime, custom: &CustomStores) {
         store.append("check.one", AWKWARD, &memory[1]).await.unwrap();
     }
     check_pages("the run log", &events, async |after, size| {
-        stores.run_log.page(AWKWARD, after, size).await
+        stores.run_log.list(AWKWARD, after, size).await
     })
     .await;
     check_pages("an unknown run's log", &[], async |after, size| {
-        stores.run_log.page("none", after, size).await
+        stores.run_log.list("none", after, size).await
     })
     .await;
     assert_eq!(stores.memory.load("check.one", AWKWARD).await.unwrap(), memory);

@@ -10,8 +10,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::ToolCallMeta;
-use crate::agent_loop::Execution;
+use super::{Execution, ToolCallMeta};
 use crate::names::AgentRef;
 
 pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(120);

@@ -6,6 +6,7 @@ mod definition;
 mod meta;
 mod registered;
 mod schema;
+mod terms;
 mod toolbox;
 
 pub use call::{RetryHint, RetryReason, ToolCall, ToolError, ToolResult};
@@ -14,5 +15,6 @@ pub(crate) use definition::{DEFAULT_TIMEOUT, Kind};
 pub(crate) use meta::CallSource;
 pub use meta::ToolCallMeta;
 pub(crate) use registered::RegisteredTool;
+pub(crate) use terms::{Execution, Gate};
 #[doc(hidden)]
 pub use toolbox::{Accepted, Caller, GatedCall, OfferedTool, ReadyCall, Toolbox};

@@ -9,8 +9,9 @@ use tracing::field::display;
 
 use super::defaults::Defaults;
 use super::schema::Schema;
-use super::{Confirmation, Kind, RetryHint, RetryReason, Tool, ToolCallMeta, ToolError};
-use crate::agent_loop::{Execution, Gate};
+use super::{
+    Confirmation, Execution, Gate, Kind, RetryHint, RetryReason, Tool, ToolCallMeta, ToolError,
+};
 use crate::error::{Error, Result};
 use crate::model::ToolDefinition;
 use crate::names::check_dotted;

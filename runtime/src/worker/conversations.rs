@@ -34,7 +34,9 @@ struct Kept {
 
 impl Kept {
     fn ends_with(&self, session_id: &str, run_id: &str) -> bool {
-        self.runs.last().is_some_and(|run| run.id == run_id && can_be_continued(run, session_id))
+        self.runs
+            .last()
+            .is_some_and(|run| run.run_id == run_id && can_be_continued(run, session_id))
     }
 
     fn extended(&self, parts: Vec<(RunInfo, Vec<Message>)>, checked_at: Cursor) -> Self {
@@ -159,7 +161,7 @@ pub(super) async fn latest_turn(client: &Client, session_id: &str) -> Result<Opt
     );
     filter.statuses = vec![Status::Completed, Status::Failed, Status::Canceled, Status::Terminated];
     let is_turn = |run: &&RunInfo| {
-        run.parent.is_none()
+        run.parent_run_id.is_none()
             && !run.labels.contains_key(FORK_LABEL)
             && can_be_continued(run, session_id)
     };
@@ -167,7 +169,7 @@ pub(super) async fn latest_turn(client: &Client, session_id: &str) -> Result<Opt
         let page = client.list(&filter, after.as_deref(), 16).await?;
         let latest = page.items.iter().find(is_turn);
         if latest.is_some() || page.next.is_none() {
-            return Ok(latest.map(|run| run.id.to_string()));
+            return Ok(latest.map(|run| run.run_id.to_string()));
         }
         after = page.next;
     }

@@ -108,7 +108,7 @@ impl Consumer for RunFeed {
             || matches!(&event.content, Content::Entry(entry) if changes_status(entry));
         let (Source::Run(run), true) = (&event.source, is_changed) else { return Ok(()) };
         let copy = async {
-            match RunStore::get(&LogView::new(client.clone()), &run.id).await? {
+            match RunStore::get(&LogView::new(client.clone()), &run.run_id).await? {
                 Some(record) => self.0.put(&record).await,
                 None => Ok(()),
             }

@@ -27,22 +27,18 @@ use crate::context::RunContext;
 use crate::error::Error;
 use crate::events::Publisher;
 use crate::json::{SMALL_DEPTH, is_small};
-use crate::model::{ModelClient, ToolDefinition};
+use crate::model::ToolDefinition;
 use crate::names::{MOST_LABELS_WITH_POLICY, check_labels, with_headroom};
+use crate::planner::Resources;
 use crate::policy::{PolicyDecision, PolicyEngine, PolicyInput};
-use crate::prompt::Baselines;
-use crate::store::StoreSetup;
 use crate::tool::{CallSource, RegisteredTool, ToolCallMeta};
 
 /// All that was registered with a runtime.
 pub(crate) struct Services {
     pub agents: BTreeMap<String, Arc<RegisteredAgent>>,
-    pub models: BTreeMap<String, Arc<dyn ModelClient>>,
-    pub prompts: Baselines,
+    pub resources: Arc<Resources>,
     pub policy_engine: Option<Arc<dyn PolicyEngine>>,
-    pub stores: StoreSetup,
     pub conversations: Conversations,
-    pub trace_content: bool,
 }
 
 impl Services {
@@ -74,7 +70,7 @@ impl Services {
             });
         }
         agent.tools.iter().fold(activities, |activities, (id, tool)| {
-            let (tool, trace_content) = (tool.clone(), self.trace_content);
+            let (tool, trace_content) = (tool.clone(), self.resources.trace_content);
             activities.activity(tool_activity(&agent.id, id), move |ctx, request| {
                 execute(tool.clone(), ctx, request, trace_content)
             })

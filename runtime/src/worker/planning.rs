@@ -54,7 +54,7 @@ pub(super) async fn plan(
         PlanInput { run: run.clone(), turn, finalizing, transcript, tools: tools.clone(), view };
     let publisher = Publisher::begin(ctx, &run, &plan_call(turn)).await?;
     let context = PlannerContext {
-        services: services.clone(),
+        resources: services.resources.clone(),
         run,
         publisher,
         captured: Arc::default(),

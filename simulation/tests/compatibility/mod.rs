@@ -88,7 +88,11 @@ fn check(log: &Path) {
     );
     for run in reader.runs() {
         let verdict = reader.replay(&run, &workflows).unwrap();
-        assert!(matches!(verdict, Verdict::Matched { .. }), "{} in {log:?}: {verdict:?}", run.id);
+        assert!(
+            matches!(verdict, Verdict::Matched { .. }),
+            "{} in {log:?}: {verdict:?}",
+            run.run_id
+        );
     }
     let finishing = async {
         let runtime = app::builder(app::ORIGIN + days(8), false).open(&copy).await.unwrap();

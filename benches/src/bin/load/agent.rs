@@ -46,7 +46,7 @@ pub async fn run(Common { dir, runs }: Common, turns: u32, in_flight: u64) -> Fa
     let (timings, after) = (timings.await?, runtime.stats().await?);
     runtime.shutdown().await?;
 
-    println!("turns_per_s {:.0}", runs as f64 * f64::from(turns) / timings.total.as_secs_f64());
-    println!("log_bytes {}", after.log_bytes - before.log_bytes);
+    say!("turns_per_s {:.0}", runs as f64 * f64::from(turns) / timings.total.as_secs_f64());
+    say!("log_bytes {}", after.log_bytes - before.log_bytes);
     print_peak_rss()
 }

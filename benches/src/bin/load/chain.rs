@@ -27,11 +27,11 @@ pub async fn run(Common { dir, runs }: Common, steps: u64, in_flight: u64) -> Fa
         )
         .into());
     }
-    println!("steps_per_s {:.0}", expected as f64 / timings.total.as_secs_f64());
-    println!("p50_ms {:.2}", timings.percentile_ms(50));
-    println!("p99_ms {:.2}", timings.percentile_ms(99));
-    println!("syncs {}", after.syncs - before.syncs);
-    println!("log_bytes {}", after.log_bytes - before.log_bytes);
+    say!("steps_per_s {:.0}", expected as f64 / timings.total.as_secs_f64());
+    say!("p50_ms {:.2}", timings.percentile_ms(50));
+    say!("p99_ms {:.2}", timings.percentile_ms(99));
+    say!("syncs {}", after.syncs - before.syncs);
+    say!("log_bytes {}", after.log_bytes - before.log_bytes);
     print_peak_rss()
 }
 

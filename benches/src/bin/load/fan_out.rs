@@ -12,6 +12,6 @@ pub async fn run(Common { dir, runs }: Common, width: u64) -> Fallible {
             return Err(format!("a run got {echoes} echoes, not {width}").into());
         }
     }
-    println!("steps_per_s {:.0}", runs as f64 * width as f64 / began.elapsed().as_secs_f64());
+    say!("steps_per_s {:.0}", runs as f64 * width as f64 / began.elapsed().as_secs_f64());
     Ok(engine.shutdown().await?)
 }

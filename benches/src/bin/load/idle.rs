@@ -22,7 +22,7 @@ pub async fn run(Common { dir, runs }: Common) -> Fallible {
     if still_open != runs - 1 {
         return Err(format!("{still_open} runs are still open, not {}", runs - 1).into());
     }
-    println!("reopen_ms {:.0}", reopen.as_secs_f64() * 1000.0);
+    say!("reopen_ms {:.0}", reopen.as_secs_f64() * 1000.0);
     print_peak_rss()
 }
 

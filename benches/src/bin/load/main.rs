@@ -1,5 +1,13 @@
 //! Puts an engine under load, with syncing on, checks every result, and prints `key value` lines.
 
+/// Prints a line. Nobody may be reading any more, which is no reason to panic.
+macro_rules! say {
+    ($($text:tt)*) => {{
+        use std::io::Write;
+        _ = writeln!(std::io::stdout(), $($text)*);
+    }};
+}
+
 mod agent;
 mod chain;
 mod fan_out;

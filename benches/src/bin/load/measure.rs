@@ -63,7 +63,7 @@ pub fn id_prefix() -> u64 {
 }
 
 pub fn print_peak_rss() -> Fallible {
-    println!("peak_rss_mb {:.1}", memory_mb("VmHWM")?);
+    say!("peak_rss_mb {:.1}", memory_mb("VmHWM")?);
     Ok(())
 }
 

@@ -34,9 +34,9 @@ pub async fn run(dir: &Path, finished: u64, open: u64, kill: bool) -> Fallible {
     if found != open {
         return Err(format!("{found} runs are open, not {open}; was the folder empty?").into());
     }
-    println!("reopen_ms {:.1}", reopen.as_secs_f64() * 1000.0);
-    println!("new_id_ms {:.1}", new_id.as_secs_f64() * 1000.0);
-    println!("index_ms {:.1}", index.as_secs_f64() * 1000.0);
+    say!("reopen_ms {:.1}", reopen.as_secs_f64() * 1000.0);
+    say!("new_id_ms {:.1}", new_id.as_secs_f64() * 1000.0);
+    say!("index_ms {:.1}", index.as_secs_f64() * 1000.0);
     Ok(())
 }
 
@@ -51,7 +51,7 @@ async fn fill(dir: &Path, finished: u64, open: u64, prefix: u64) -> Fallible<Eng
 /// The child's side. It waits to be killed, or for its parent to go.
 pub async fn fill_and_wait(dir: &Path, finished: u64, open: u64, prefix: u64) -> Fallible {
     let _engine = fill(dir, finished, open, prefix).await?;
-    println!("{FILLED}");
+    say!("{FILLED}");
     std::io::stdin().read_line(&mut String::new())?;
     Ok(())
 }

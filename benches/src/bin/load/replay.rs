@@ -35,7 +35,7 @@ pub fn run(Common { dir, runs }: Common, steps: u64) -> Fallible {
     if matched != runs {
         return Err(format!("{matched} runs matched, not {runs}; was the folder empty?").into());
     }
-    println!("steps_per_s {:.0}", runs as f64 * steps as f64 / replaying.as_secs_f64());
-    println!("open_ms {:.0}", opening.as_secs_f64() * 1000.0);
+    say!("steps_per_s {:.0}", runs as f64 * steps as f64 / replaying.as_secs_f64());
+    say!("open_ms {:.0}", opening.as_secs_f64() * 1000.0);
     Ok(())
 }

@@ -36,7 +36,7 @@ pub async fn run(dir: &Path, duration_s: u64, runs_per_s: u64, retention_s: u64)
             timings = load => timings?,
         };
         let (at, disk, p99) = (began.elapsed().as_secs(), disk >> 20, timings.percentile_ms(99));
-        println!("at_s {at} rss_mb {rss:.0} disk_mb {disk} p99_ms {p99:.1}");
+        say!("at_s {at} rss_mb {rss:.0} disk_mb {disk} p99_ms {p99:.1}");
     }
     Ok(engine.shutdown().await?)
 }

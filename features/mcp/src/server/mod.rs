@@ -6,8 +6,9 @@ mod http;
 
 use std::sync::Arc;
 
-use cairnflow_runtime::Toolset;
+use cairnflow_runtime::engine::history::Uid;
 use cairnflow_runtime::tool::Toolbox;
+use cairnflow_runtime::{Toolset, engine};
 use futures_util::FutureExt;
 use rmcp::ServiceExt;
 
@@ -76,8 +77,6 @@ impl std::fmt::Debug for McpServer {
 }
 
 fn random_id() -> Result<String, rmcp::ErrorData> {
-    let mut bytes = [0; 16];
-    getrandom::fill(&mut bytes)
-        .map_err(|error| rmcp::ErrorData::internal_error(error.to_string(), None))?;
-    Ok(format!("{:032x}", u128::from_le_bytes(bytes)))
+    let failed = |error: engine::Error| rmcp::ErrorData::internal_error(error.to_string(), None);
+    Uid::random().map(|uid| uid.to_string()).map_err(failed)
 }

@@ -91,7 +91,7 @@ async fn get_hooks(
         app.client
             .stores()
             .run_log
-            .page(&run.id, paging.after.as_deref(), paging.limit()?)
+            .list(&run.id, paging.after.as_deref(), paging.limit()?)
             .await?
             .into(),
     ))

@@ -5,9 +5,9 @@ use std::time::Duration;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use cairnflow_engine::{self as engine, Labels, ParkReason, Payload, Status, Timestamp};
+use cairnflow_engine::{Labels, Payload, Status, Timestamp};
 use cairnflow_runtime::awaits::PendingAwait;
-use cairnflow_runtime::inspect::{RunSummary, full_agent_id};
+use cairnflow_runtime::inspect::{RunSummary, Standing, full_agent_id};
 use cairnflow_runtime::model::Message;
 use cairnflow_runtime::store::{RunFilter, RunStatus};
 use cairnflow_runtime::{AgentRef, Error, RunError, RuntimeClient};
@@ -193,8 +193,11 @@ pub(super) struct Conditions {
 impl Conditions {
     pub fn parse(self, client: &RuntimeClient) -> Result<RunFilter, ApiError> {
         let mut filter = RunFilter::new();
-        (filter.status, filter.agent_id, filter.session_id) =
-            (self.status, self.agent_id.map(|id| full_id(client, &id).to_owned()), self.session_id);
+        (filter.statuses, filter.agent_id, filter.session_id) = (
+            Vec::from_iter(self.status),
+            self.agent_id.map(|id| full_id(client, &id).to_owned()),
+            self.session_id,
+        );
         let labels = self.labels.as_deref().map_or(Ok(Labels::new()), serde_json::from_str);
         filter.labels = labels
             .map_err(|_| ApiError::invalid(r#"`labels` is not of the form {"name": "value"}"#))?;
@@ -227,31 +230,14 @@ struct Patience {
 #[derive(Serialize, JsonSchema)]
 struct RunDescription {
     #[serde(flatten)]
-    run: RunSummary,
-    cancel_requested: bool,
-    /// What it waits for, in words.
-    waiting: Vec<String>,
+    standing: Standing,
     /// What it and the runs below it have asked people.
     awaits: Vec<PendingAwait>,
-    parked: Option<Parking>,
     /// The output of a completed run. An agent's has `text`, `limit`, `tool_calls` and `usage`.
     #[schemars(with = "Option<Value>")]
     output: Option<Payload>,
-    /// Why it failed, or while it is open its last failure.
-    last_failure: Option<String>,
-    /// The same for an agent run that has failed, with its kind.
+    /// Why an agent's run has failed.
     error: Option<Box<RunError>>,
-}
-
-/// Why a run is parked.
-#[derive(Serialize, JsonSchema)]
-struct Parking {
-    message: String,
-    likely_cause: &'static str,
-    remedy: &'static str,
-    /// The same for programs.
-    #[schemars(with = "Value")]
-    reason: ParkReason,
 }
 
 async fn describe_run(
@@ -283,28 +269,14 @@ async fn describe_run(
         },
         _ => (None, None),
     };
-    let parking = |reason: ParkReason| Parking {
-        message: reason.to_string(),
-        likely_cause: reason.likely_cause(),
-        remedy: reason.remedy(),
-        reason,
-    };
     Ok(Json(RunDescription {
-        run: RunSummary::of(description.info),
-        cancel_requested: description.cancel_requested,
-        waiting: description.waiting.iter().map(ToString::to_string).collect(),
+        standing: description.into(),
         awaits: if is_agent && status == Status::Running {
             agent_run.awaits().await?
         } else {
             Vec::new()
         },
-        parked: description.parked.map(parking),
         output,
-        last_failure: description
-            .last_failure
-            .filter(|failure| !failure.is_canceled())
-            .as_ref()
-            .map(engine::Failure::to_string),
         error,
     }))
 }

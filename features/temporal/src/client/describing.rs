@@ -52,7 +52,8 @@ pub(super) fn info_of(listed: &WorkflowExecutionInfo) -> RunInfo {
         wire::timestamp(listed.start_time),
     );
     info.labels = labels::of_memo(&listed.memo);
-    info.parent = listed.parent_execution.as_ref().map(|parent| parent.workflow_id.as_str().into());
+    info.parent_run_id =
+        listed.parent_execution.as_ref().map(|parent| parent.workflow_id.as_str().into());
     info.updated_at = wire::timestamp(listed.close_time.or(listed.start_time));
     info
 }
@@ -118,12 +119,12 @@ impl Link {
 
     /// The run's last execution.
     pub(super) async fn find(&self, run: &RunRef) -> Result<Found> {
-        if run.id.is_empty() {
+        if run.run_id.is_empty() {
             return Err(Error::invalid("run id", "it is empty"));
         }
-        let mut found = self.look_at(&execution(&run.id, "")).await?;
+        let mut found = self.look_at(&execution(&run.run_id, "")).await?;
         if let Some(instance) = run.instance.filter(|instance| *instance != found.info.instance) {
-            found = self.look_at(&execution(&run.id, &wire::uuid(instance))).await?;
+            found = self.look_at(&execution(&run.run_id, &wire::uuid(instance))).await?;
         }
         while found.has_continued {
             found = self.look_at(&self.successor(&found.execution).await?).await?;
@@ -134,10 +135,10 @@ impl Link {
     /// Where to send a message. That of an open run follows it if it continues as new meanwhile.
     pub(crate) async fn target(&self, run: &RunRef) -> Result<WorkflowExecution> {
         let found = match run.instance {
-            None if !run.id.is_empty() => None,
+            None if !run.run_id.is_empty() => None,
             _ => Some(self.find(run).await?).filter(|found| found.info.status.is_finished()),
         };
-        Ok(found.map_or_else(|| execution(&run.id, ""), |found| found.execution))
+        Ok(found.map_or_else(|| execution(&run.run_id, ""), |found| found.execution))
     }
 
     pub(super) async fn successor(&self, of: &WorkflowExecution) -> Result<WorkflowExecution> {

@@ -32,7 +32,7 @@ pub(super) async fn subscribe(link: Link, request: SubscribeRequest) -> Result<E
         Some(instance) => instance,
         None => link.find(&top).await?.info.instance,
     };
-    let first = Followed::new(execution(&top.id, &wire::uuid(instance)), request.after);
+    let first = Followed::new(execution(&top.run_id, &wire::uuid(instance)), request.after);
     let mut follower = Follower {
         link,
         request,
@@ -149,7 +149,7 @@ impl Follower {
                 std::mem::replace(&mut self.runs[place].is_parked, found.parked.is_some());
             if let Some(reason) = found.parked.clone() {
                 if !self.request.follow {
-                    return Err(Error::parked(&found.info.id, reason));
+                    return Err(Error::parked(&found.info.run_id, reason));
                 }
                 if !was_parked {
                     let (major, minor) = self.runs[place].after.parts();
@@ -187,8 +187,10 @@ impl Follower {
                     }
                     _ => None,
                 };
-                let cursor =
-                    protocol::cursor(found.closed_at_nanos.max(last.parts().0 + 1), &found.info.id);
+                let cursor = protocol::cursor(
+                    found.closed_at_nanos.max(last.parts().0 + 1),
+                    &found.info.run_id,
+                );
                 self.add_entry(
                     &found,
                     cursor,
@@ -236,7 +238,7 @@ impl Follower {
     }
 
     fn add(&mut self, found: &Found, cursor: Cursor, at: Timestamp, content: Content) {
-        let source = Source::Run(RunRef::exactly(found.info.id.clone(), found.info.instance));
+        let source = Source::Run(RunRef::exactly(found.info.run_id.clone(), found.info.instance));
         self.found.insert(cursor, LogEvent::new(cursor, at, source, content));
     }
 }

@@ -165,7 +165,7 @@ impl Link {
         };
         let request = Request { meta: Some(meta), input: Some(input), ..Default::default() };
         if let Some(reason) = self.look_at(&target).await?.parked {
-            return Err(Error::parked(&run.id, reason));
+            return Err(Error::parked(&run.run_id, reason));
         }
         // Sent again under its id, an update is only waited for.
         let outcome = async {
@@ -189,7 +189,7 @@ impl Link {
                     }
                     Ok(Some(outcome)) => return Ok(outcome),
                     Err(status) if !has_expired(&status) => {
-                        return Err(error_of_change(status, &run.id));
+                        return Err(error_of_change(status, &run.run_id));
                     }
                     Ok(None) | Err(_) => {}
                 }

@@ -30,7 +30,7 @@ macro_rules! start {
             workflow_execution_timeout: options.timeout().map(wire::duration),
             memo: Some(Memo { fields: labels::memo(options.labels()) }),
             search_attributes: labels::search_attributes(&$request.workflow, options.labels()),
-            header: Some(Header { fields: payload::trace_headers(options.trace()) }),
+            header: Some(Header { fields: wire::version::start_headers(options.trace()) }),
             priority: wire::priority(options.placement()),
             $($field: $value,)*
         })
@@ -84,7 +84,7 @@ impl Link {
                             && signal.key.is_some()
                             && run.workflow == request.workflow =>
                     {
-                        let run = RunRef::exactly(run.id, run.instance);
+                        let run = RunRef::exactly(run.run_id, run.instance);
                         if self.send_signal(&run, signal.clone()).await.is_ok() {
                             return Ok(Started::new(run, false));
                         }
@@ -123,7 +123,7 @@ impl Link {
     async fn existing(&self, id: &str, request: &StartRequest) -> Result<Started> {
         match self.find(&RunRef::latest(id)).await?.info {
             run if run.workflow == request.workflow => {
-                Ok(Started::new(RunRef::exactly(run.id, run.instance), false))
+                Ok(Started::new(RunRef::exactly(run.run_id, run.instance), false))
             }
             _ => Err(Error::already_exists(Subject::Run, id)),
         }
@@ -137,7 +137,7 @@ impl Link {
             return Ok(());
         }
         let (target, first, request_id) =
-            (execution(&run.id, ""), wire::uuid(found.instance), wire::random_uuid()?);
+            (execution(&run.run_id, ""), wire::uuid(found.instance), wire::random_uuid()?);
         let stopped = match reason {
             Some(reason) => call!(
                 self,
@@ -164,7 +164,7 @@ impl Link {
             .await
             .map(drop),
         };
-        match stopped.map_err(|status| error_of_change(status, &run.id)) {
+        match stopped.map_err(|status| error_of_change(status, &run.run_id)) {
             Err(Error::Finished { .. } | Error::NotFound { .. }) => Ok(()),
             outcome => outcome,
         }

@@ -184,7 +184,7 @@ impl Run {
     /// The uid keeps it apart from the children of any other run with this one's id.
     pub(super) fn child_id(&self, suffix: impl std::fmt::Display) -> Name {
         let unique = format!("{}-{suffix}", Uid::from(self.info.instance));
-        let readable = format!("{}/{unique}", self.info.id);
+        let readable = format!("{}/{unique}", self.info.run_id);
         if readable.len() <= LONGEST_CHILD_ID_BYTES { readable } else { unique }.into()
     }
 
@@ -200,7 +200,7 @@ impl Run {
             workflow_type: workflow.to_owned(),
             task_queue: self.setup.task_queue.clone(),
             input: vec![input],
-            headers: payload::trace_headers(Some(self.trace.own)),
+            headers: wire::version::start_headers(Some(self.trace.own)),
             parent_close_policy: ParentClosePolicy::RequestCancel.into(),
             cancellation_type: ChildWorkflowCancellationType::WaitCancellationCompleted.into(),
             ..Default::default()
@@ -309,7 +309,7 @@ impl Run {
             ],
             memo: labels::memo(&self.info.labels),
             search_attributes: labels::search_attributes(&self.info.workflow, &self.info.labels),
-            headers: payload::trace_headers(self.trace.parent),
+            headers: wire::version::start_headers(self.trace.parent),
             ..Default::default()
         });
     }

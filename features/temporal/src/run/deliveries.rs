@@ -40,7 +40,7 @@ impl Deliveries {
 
 impl Run {
     fn reference(&self) -> RunRef {
-        RunRef::exactly(self.info.id.clone(), self.info.instance)
+        RunRef::exactly(self.info.run_id.clone(), self.info.instance)
     }
 
     pub(super) fn begin_deliveries(&mut self) {

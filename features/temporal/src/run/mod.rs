@@ -108,7 +108,8 @@ impl Run {
             input.map_err(undecodable)?,
             wire::uid(&start.original_execution_run_id),
         );
-        beginning.limits = wire::limits();
+        (beginning.limits, beginning.rules) =
+            (wire::limits(), wire::version::rules_in(&start.headers)?);
         let mut info = RunInfo::new(
             id,
             uid.into(),
@@ -117,7 +118,7 @@ impl Run {
             wire::timestamp(start.start_time),
         );
         info.labels = labels::of_memo(&start.memo);
-        info.parent =
+        info.parent_run_id =
             start.parent_workflow_info.as_ref().map(|parent| parent.workflow_id.as_str().into());
         let mut keys = Vec::new();
         if !start.continued_from_execution_run_id.is_empty() {
@@ -148,7 +149,7 @@ impl Run {
             signal_keys: (keys.clone(), keys.into_iter().collect()),
             labels_have_changed: false,
             outbox: Outbox::default(),
-            journal: Journal::new(&info.id),
+            journal: Journal::new(&info.run_id),
             deliveries: None,
             ending: None,
             has_ended: false,
@@ -250,7 +251,7 @@ impl Run {
             _ if matches!(self.ending, Some(WireCommand::ContinueAsNewWorkflowExecution(_))) => {
                 Err(Error::Unreachable("the run is continuing as new".to_owned()))
             }
-            _ if self.has_ended => Err(Error::finished(&self.info.id)),
+            _ if self.has_ended => Err(Error::finished(&self.info.run_id)),
             true => self.validate(&id, &message),
             false => Ok(()),
         };
@@ -266,7 +267,7 @@ impl Run {
     }
 
     fn validate(&mut self, id: &str, message: &Message) -> Result<(), Error> {
-        let update = (self.info.id.clone(), id.to_owned());
+        let update = (self.info.run_id.clone(), id.to_owned());
         if let Some((_, refusal)) =
             self.setup.refusals.lock().iter().find(|(known, _)| *known == update)
         {

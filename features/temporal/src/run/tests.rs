@@ -18,8 +18,7 @@ fn activation(job: Job, events: u32, task: u64) -> WorkflowActivation {
     }
 }
 
-/// A run whose first task, at one second, has begun a timer.
-fn napping() -> Run {
+fn nap_and_its_start() -> (Arc<Setup>, InitializeWorkflow) {
     let nap = async |ctx: Context, (): ()| ctx.sleep(Duration::from_secs(1)).await;
     let setup = Arc::new(Setup {
         workflows: Workflows::new().workflow("nap", nap),
@@ -35,6 +34,12 @@ fn napping() -> Run {
         arguments: vec![payload::of(&())],
         ..Default::default()
     };
+    (setup, start)
+}
+
+/// A run whose first task, at one second, has begun a timer.
+fn napping() -> Run {
+    let (setup, start) = nap_and_its_start();
     let mut run = Run::new(setup, &start).unwrap();
     run.activate(activation(Job::InitializeWorkflow(start), 3, 1)).unwrap();
     run
@@ -56,5 +61,18 @@ fn events_are_decided_only_in_a_task_of_their_own() {
         let decided =
             run.activate(activation(Job::FireTimer(FireTimer { seq: 1 }), 8, task)).unwrap();
         assert_eq!((decided.len(), run.is_spoiled()), (commands, must_be_replayed));
+    }
+}
+
+#[test]
+fn a_run_that_a_later_release_has_started_is_parked() {
+    let (setup, mut start) = nap_and_its_start();
+    start.headers = wire::version::start_headers(None);
+    assert!(Run::new(setup.clone(), &start).is_ok());
+    for (adapter, rules, part) in [(2, 1, "Temporal adapter"), (1, 2, "scheduling rules")] {
+        let version = payload::of(&serde_json::json!({"adapter": adapter, "rules": rules}));
+        start.headers.values_mut().for_each(|header| *header = version.clone());
+        let reason = Run::new(setup.clone(), &start).err().unwrap().to_string();
+        assert!(reason.contains(&format!("version 2 of the {part}")), "{reason}");
     }
 }

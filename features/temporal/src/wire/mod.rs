@@ -4,6 +4,7 @@ pub(crate) mod failure;
 pub(crate) mod labels;
 pub(crate) mod payload;
 pub(crate) mod protocol;
+pub(crate) mod version;
 
 use std::time::Duration;
 
@@ -44,9 +45,7 @@ pub(crate) fn uid(uuid: &str) -> Uid {
 }
 
 pub(crate) fn uuid(uid: impl Into<Uid>) -> String {
-    let mut text = uid.into().to_string();
-    [20, 16, 12, 8].into_iter().for_each(|at| text.insert(at, '-'));
-    text
+    ::uuid::Uuid::from_u128(uid.into().into()).to_string()
 }
 
 pub(crate) fn random_uuid() -> Result<String> {

@@ -122,7 +122,7 @@ async fn runs_are_found_by_their_labels(on: On) {
     let filter = Filter::new().workflow("main").label(&stage.name, awkward);
     let first = stage.list(&filter, None, 2).await.unwrap();
     let second = stage.list(&filter, first.next.as_deref(), 2).await.unwrap();
-    let found: Vec<_> = first.items.iter().chain(&second.items).map(|run| &*run.id).collect();
+    let found: Vec<_> = first.items.iter().chain(&second.items).map(|run| &*run.run_id).collect();
     assert_eq!(found, [&ids[3], &ids[2], &ids[0]]);
     assert_eq!(stage.count(&filter.open()).await.unwrap(), 2);
 }

@@ -4,12 +4,12 @@ use async_trait::async_trait;
 use futures_util::{StreamExt, stream};
 use tracing::Instrument;
 
-use super::{
+use super::PlannerContext;
+use crate::events::{Hook, Thought, ToolArgsDelta};
+use crate::model::{
     Chunk, ChunkStream, ModelClass, ModelClient, ModelError, Request, Response, Target, Usage,
 };
-use crate::events::{Hook, Thought, ToolArgsDelta};
 use crate::outcome::ErrorKind;
-use crate::planner::PlannerContext;
 use crate::telemetry::ModelCall;
 
 /// What has been published in one attempt of a planner call.
@@ -41,7 +41,7 @@ impl<M: ModelClient> Capturing<M> {
             return None;
         }
         let (planner, target) = (self.planner.clone(), self.model.target(request));
-        let with_content = planner.services.trace_content;
+        let with_content = planner.resources.trace_content;
         let call = ModelCall::begin(target, request, &planner.run.session_id, with_content);
         Some(Tap { planner, class: request.model_class, is_quiet: self.is_quiet, call })
     }

@@ -43,7 +43,7 @@ impl Instance {
 #[non_exhaustive]
 pub struct RunRef {
     /// Its id.
-    pub id: Name,
+    pub run_id: Name,
     /// Which of the runs with that id; the latest, if absent.
     pub instance: Option<Instance>,
 }
@@ -51,12 +51,12 @@ pub struct RunRef {
 impl RunRef {
     /// The latest run with this id.
     pub fn latest(id: impl Into<Name>) -> Self {
-        Self { id: id.into(), instance: None }
+        Self { run_id: id.into(), instance: None }
     }
 
     /// One particular run with this id.
     pub fn exactly(id: impl Into<Name>, instance: impl Into<Instance>) -> Self {
-        Self { id: id.into(), instance: Some(instance.into()) }
+        Self { run_id: id.into(), instance: Some(instance.into()) }
     }
 }
 
@@ -65,7 +65,7 @@ impl RunRef {
 #[non_exhaustive]
 pub struct RunInfo {
     /// Its id.
-    pub id: Name,
+    pub run_id: Name,
     /// Which of the runs with that id it is.
     pub instance: Instance,
     /// Its workflow.
@@ -75,7 +75,7 @@ pub struct RunInfo {
     /// Its labels.
     pub labels: Labels,
     /// The id of the run that started it.
-    pub parent: Option<Name>,
+    pub parent_run_id: Option<Name>,
     /// When it was created.
     pub started_at: Timestamp,
     /// When it last changed: for a finished run, when it ended.
@@ -85,24 +85,24 @@ pub struct RunInfo {
 impl RunInfo {
     /// A run without labels or a parent, which has not changed since it was created.
     pub fn new(
-        id: Name,
+        run_id: Name,
         instance: Instance,
         workflow: Name,
         status: Status,
         started_at: Timestamp,
     ) -> Self {
-        let (labels, parent, updated_at) = (Labels::new(), None, started_at);
-        Self { id, instance, workflow, status, labels, parent, started_at, updated_at }
+        let (labels, parent_run_id, updated_at) = (Labels::new(), None, started_at);
+        Self { run_id, instance, workflow, status, labels, parent_run_id, started_at, updated_at }
     }
 
     pub(crate) fn of(key: RunKey, state: &RunState) -> Self {
         Self {
-            id: state.id.clone(),
+            run_id: state.id.clone(),
             instance: key.into(),
             workflow: state.workflow.clone(),
             status: state.status(),
             labels: state.extra().labels.clone(),
-            parent: state.extra().parent.as_ref().map(|parent| parent.run_id.clone()),
+            parent_run_id: state.extra().parent.as_ref().map(|parent| parent.run_id.clone()),
             started_at: state.started_at,
             updated_at: state.updated_at,
         }
@@ -292,4 +292,12 @@ pub struct ScheduleInfo {
     pub skipped: u64,
     /// Why the last start was refused, if it was.
     pub last_error: Option<String>,
+}
+
+impl ScheduleInfo {
+    /// One that is not paused, and has started nothing.
+    pub fn new(schedule: Schedule, next_at: Option<Timestamp>) -> Self {
+        let (paused, last_run, pending, started, skipped, last_error) = Default::default();
+        Self { schedule, paused, next_at, last_run, pending, started, skipped, last_error }
+    }
 }

@@ -1,9 +1,7 @@
 use serde::{Deserialize, Serialize};
 
-use super::RunInfo;
-use crate::error::{Error, Result};
-use crate::history::Status;
-use crate::history::record::RunKey;
+use super::Status;
+use super::info::RunInfo;
 use crate::{Labels, Name, Timestamp};
 
 /// Which runs to list or count. All its conditions must hold; the default admits every run.
@@ -77,7 +75,7 @@ impl Filter {
 
     /// Whether the run meets all the conditions.
     pub fn admits(&self, run: &RunInfo) -> bool {
-        self.admits_parts(&run.id, &run.workflow, &run.labels, run.started_at, || run.status)
+        self.admits_parts(&run.run_id, &run.workflow, &run.labels, run.started_at, || run.status)
     }
 
     pub(crate) fn admits_parts(
@@ -102,39 +100,5 @@ impl Filter {
 
     pub(crate) fn may_admit_finished(&self) -> bool {
         self.statuses.is_empty() || self.statuses.iter().any(|status| status.is_finished())
-    }
-}
-
-/// A part of a list.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Page<T> {
-    /// The items.
-    pub items: Vec<T>,
-    /// Pass this as `after` to get the next page. It is absent on the last.
-    pub next: Option<String>,
-}
-
-impl<T> Page<T> {
-    /// A page of these items.
-    pub fn new(items: Vec<T>, next: Option<String>) -> Self {
-        Self { items, next }
-    }
-}
-
-impl Page<RunInfo> {
-    /// The key that all runs after this token lie below.
-    pub(crate) fn key_after(after: Option<&str>) -> Result<RunKey> {
-        let unknown = |_| Error::invalid("page", "it is not one that a list has named as its next");
-        after.map_or(Ok(RunKey::MAX), str::parse).map_err(unknown)
-    }
-
-    /// The first `limit` of these runs. One more tells that another page follows.
-    pub(crate) fn of_runs(mut newest_first: Vec<RunInfo>, limit: usize) -> Self {
-        let has_more = newest_first.len() > limit;
-        newest_first.truncate(limit);
-        let next =
-            newest_first.last().filter(|_| has_more).map(|last| last.instance.key().to_string());
-        Self::new(newest_first, next)
     }
 }

@@ -1,7 +1,7 @@
 use serde::Serialize;
 
-use super::Garbage;
 use crate::error::Result;
+use crate::history::garbage::Garbage;
 use crate::history::record::Header;
 use crate::log::{FRAME_HEADER_BYTES, Sieve, View};
 

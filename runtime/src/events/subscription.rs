@@ -9,10 +9,9 @@ use cairnflow_engine::client::SubscribeCall;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt, TryStreamExt};
 
+use super::{HookEvent, Profile, RunNews, StreamEvent, StreamSink};
 use crate::Failure;
 use crate::error::Result;
-use crate::events::StreamSink;
-use crate::events::{HookEvent, Profile, RunNews, StreamEvent};
 
 /// Events in the order of the log, each once. It reads at its own pace, and never holds up a run.
 ///
@@ -80,7 +79,7 @@ pub(crate) async fn hooks_of(call: SubscribeCall, after: Cursor) -> Result<HookS
 
 /// With a `subject` the stream is about that run, and ends with it. Without one it is about all
 /// runs that are nobody's child.
-pub(super) async fn events_of(
+pub(crate) async fn events_of(
     call: SubscribeCall,
     subject: Option<String>,
     profile: Profile,

@@ -1,0 +1,32 @@
+//! The terms on which a call runs. They are recorded with its plan.
+
+use std::time::Duration;
+
+use cairnflow_engine::Retry;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Execution {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub timeout: Option<Duration>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retry: Option<Retry>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub at_most_once: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub queue: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cancel_grace: Option<Duration>,
+}
+
+/// A confirmation, rendered before anyone is asked.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Gate {
+    pub title: String,
+    pub prompt: String,
+    pub denied_result: Value,
+    /// The denied result is made up, so the model is told of the denial in words.
+    pub explain_denial: bool,
+}
