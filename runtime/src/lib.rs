@@ -58,6 +58,7 @@ mod json;
 mod listening;
 mod names;
 mod outcome;
+mod retention;
 mod runtime;
 mod telemetry;
 mod template;

@@ -20,10 +20,11 @@ use crate::names::{AgentRef, check_id};
 use crate::planner::Resources;
 use crate::policy::{PolicyEngine, RunPolicy};
 use crate::prompt::{Baselines, Prompt};
+use crate::retention::Retention;
 use crate::store::{CustomStores, StoreSetup};
 use crate::tool::{Confirmation, Kind};
 use crate::worker::{
-    Consumer, Conversations, Delivery, HookFeed, Pumps, Retention, Services, SinkFeed, store_feeds,
+    Consumer, Conversations, Delivery, HookFeed, Pumps, Services, SinkFeed, store_feeds,
 };
 
 /// Runs agents in this process. It dereferences to its [`RuntimeClient`].

@@ -133,17 +133,17 @@ impl RunDescription {
     pub(crate) fn of_open(key: RunKey, state: &RunState) -> Self {
         let in_queue = state.extra().placement.queue.clone().filter(|_| !state.admitted);
         let ops = state.ops.iter().map(|(op, pending)| match pending {
-            Op::Timer { fire_at } => Waiting::Timer { op, fire_at: *fire_at },
+            Op::Timer { fire_at } => Waiting::timer(op, *fire_at),
             Op::Activity(activity) => Waiting::Activity(PendingActivity::of(op, activity)),
             Op::Child(child) => {
                 let run_id = child.run.as_ref().map(|(run_id, _)| run_id.clone());
-                Waiting::Child { op, workflow: child.workflow.clone(), run_id }
+                Waiting::child(op, child.workflow.clone(), run_id)
             }
         });
         Self {
             info: RunInfo::of(key, state),
             parked: state.park_reason(),
-            waiting: in_queue.map(|name| Waiting::Queue { name }).into_iter().chain(ops).collect(),
+            waiting: in_queue.map(Waiting::queue).into_iter().chain(ops).collect(),
             last_failure: state.extra().last_failure.clone(),
             cancel_requested: state.cancel_requested,
             mailbox_signals: state.extra().mailbox_signals,
@@ -205,6 +205,21 @@ pub enum Waiting {
 }
 
 impl Waiting {
+    /// A wait for a slot in a queue.
+    pub fn queue(name: Name) -> Self {
+        Self::Queue { name }
+    }
+
+    /// A wait for a timer.
+    pub fn timer(op: OpId, fire_at: Timestamp) -> Self {
+        Self::Timer { op, fire_at }
+    }
+
+    /// A wait for a signal.
+    pub fn signal(name: Name) -> Self {
+        Self::Signal { name }
+    }
+
     /// A wait for a child.
     pub fn child(op: OpId, workflow: Name, run_id: Option<Name>) -> Self {
         Self::Child { op, workflow, run_id }
@@ -283,7 +298,7 @@ pub struct ScheduleInfo {
     /// When it next comes due.
     pub next_at: Option<Timestamp>,
     /// The id of the last run that it started.
-    pub last_run: Option<Name>,
+    pub last_run_id: Option<Name>,
     /// How many occurrences wait for that run to end.
     pub pending: u64,
     /// How many runs it has started.
@@ -297,7 +312,7 @@ pub struct ScheduleInfo {
 impl ScheduleInfo {
     /// One that is not paused, and has started nothing.
     pub fn new(schedule: Schedule, next_at: Option<Timestamp>) -> Self {
-        let (paused, last_run, pending, started, skipped, last_error) = Default::default();
-        Self { schedule, paused, next_at, last_run, pending, started, skipped, last_error }
+        let (paused, last_run_id, pending, started, skipped, last_error) = Default::default();
+        Self { schedule, paused, next_at, last_run_id, pending, started, skipped, last_error }
     }
 }

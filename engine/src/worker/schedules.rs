@@ -55,7 +55,7 @@ impl Schedules {
             schedule: schedule.clone(),
             paused: progress.paused,
             next_at: progress.next_at,
-            last_run: progress.last_run.as_ref().map(|(id, _)| id.clone()),
+            last_run_id: progress.last_run.as_ref().map(|(id, _)| id.clone()),
             pending: progress.pending.len() as u64,
             started: progress.started,
             skipped: progress.skipped,

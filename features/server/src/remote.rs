@@ -131,6 +131,9 @@ fn error_of(problem: Problem) -> Error {
         (Some(error), _) => *error,
         (None, "unauthorized" | "forbidden") => Error::invalid("credentials", problem.message),
         (None, "outcome_unknown") => in_doubt(Error::Internal(problem.message)),
+        // Kinds from a later server, for which the same call can succeed later.
+        (None, "overloaded" | "unavailable" | "pending") => Error::Unreachable(problem.message),
+        (None, "internal") => Error::Internal(problem.message),
         (None, _) => Error::invalid("request", problem.message),
     }
 }
@@ -318,12 +321,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_error_of_a_later_release_keeps_its_message_and_its_doubt() {
-        for (code, is_in_doubt) in [("novel", false), ("outcome_unknown", true)] {
+    fn an_error_of_a_later_release_keeps_its_message_and_its_class() {
+        let why = || "why".to_owned();
+        for (code, expected) in [
+            ("novel", Error::invalid("request", why())),
+            ("outcome_unknown", in_doubt(Error::Internal(why()))),
+            ("overloaded", Error::Unreachable(why())),
+            ("unavailable", Error::Unreachable(why())),
+            ("pending", Error::Unreachable(why())),
+            ("internal", Error::Internal(why())),
+        ] {
             let body = serde_json::json!({"code": code, "message": "why", "engine": {"novel": 1}});
             let error = error_of(decode(body.to_string().as_bytes()).unwrap());
-            assert!(error.to_string().contains("why"), "{error}");
-            assert_eq!(matches!(error, Error::OutcomeUnknown(_)), is_in_doubt);
+            assert_eq!(format!("{error:?}"), format!("{expected:?}"), "{code}");
         }
     }
 }

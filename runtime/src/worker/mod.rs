@@ -5,7 +5,6 @@ mod delivery;
 mod feeds;
 mod planning;
 mod pump;
-mod retention;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,7 +15,6 @@ pub(crate) use conversations::{Conversations, can_be_continued};
 pub(crate) use delivery::Delivery;
 pub(crate) use feeds::{Consumer, HookFeed, SinkFeed, changes_status, store_feeds};
 pub(crate) use pump::{Feeds, Pumps};
-pub(crate) use retention::Retention;
 
 use crate::agent::RegisteredAgent;
 use crate::agent_loop::{
