@@ -255,10 +255,12 @@ impl Core {
     /// Lets effects happen, now that their batch is durable.
     pub fn release(&mut self, effects: Effects) {
         self.attempts.tasks.launch(effects.launches, &self.link);
+        if !effects.spent.is_empty() {
+            self.attempts.tasks.spawn(async move { drop(effects.spent) });
+        }
         for effect in effects.others {
             match effect {
                 Effect::Tell(tell) => tell(),
-
                 Effect::Load(key) => self.cache.wanted.push_back(key),
             }
         }

@@ -5,6 +5,7 @@ use crate::Timestamp;
 use crate::history::record::{FULL_RECORD_BYTES, Header, RunKey, begin_record};
 use crate::history::{Entry, codec};
 use crate::log::{Batch, Seq};
+use crate::workflow::Machine;
 
 /// With this much waiting to be written, the core takes on nothing more.
 const FULL_BATCH_BYTES: usize = 4 << 20;
@@ -20,6 +21,8 @@ pub(super) enum Effect {
 pub(super) struct Effects {
     pub launches: Vec<Launch>,
     pub others: Vec<Effect>,
+    /// Machines of finished runs, which are freed away from the core.
+    pub spent: Vec<Machine>,
 }
 
 impl Effects {
@@ -96,6 +99,10 @@ impl Journal {
         self.effects.launches.push(launch);
     }
 
+    pub fn free_after_sync(&mut self, machine: Machine) {
+        self.effects.spent.push(machine);
+    }
+
     pub fn has_room(&self) -> bool {
         self.batch.size() < FULL_BATCH_BYTES && self.effects.len() < FULL_EFFECTS
     }
@@ -118,7 +125,8 @@ impl Journal {
             self.sealed_bytes += self.batch.size() as u64;
             std::mem::replace(&mut self.batch, fresh)
         });
-        (batch, std::mem::take(&mut self.effects))
+        let launches = Vec::with_capacity(self.effects.launches.len());
+        (batch, std::mem::replace(&mut self.effects, Effects { launches, ..Effects::default() }))
     }
 
     pub fn committed(&mut self, batch: Batch) {

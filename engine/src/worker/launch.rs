@@ -57,7 +57,7 @@ impl Launch {
     }
 }
 
-/// The tasks of all attempts. `None` once they have been aborted.
+/// The tasks of all attempts, and of chores that the core hands off. `None` once they have been aborted.
 #[derive(Clone)]
 pub(super) struct Tasks(Arc<Mutex<Option<JoinSet<()>>>>);
 
@@ -94,7 +94,7 @@ impl Tasks {
         }
     }
 
-    fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         if let Some(tasks) = &mut *self.0.lock() {
             while tasks.try_join_next().is_some() {}
             tasks.spawn(task);

@@ -264,7 +264,11 @@ impl Core {
         };
         let entry = Entry::Closed(Box::new(closing));
         self.record_at(key, self.now, &entry);
-        self.evict(key);
+        if is_stopped {
+            self.evict(key)
+        } else {
+            self.retire(key)
+        }
         let (Some(run), Entry::Closed(closing)) = (self.runs.remove(key), entry) else {
             return children;
         };

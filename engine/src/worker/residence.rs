@@ -17,6 +17,8 @@ const LOADS_PER_JOB: usize = 64;
 const MOST_BUSY_PROBES: usize = 128;
 /// No run is charged more than this share of the cache, so a few huge ones do not evict each other.
 const FEWEST_RESIDENTS: usize = 16;
+/// Freeing a larger machine takes the core longer than handing it to another task.
+const FREED_AT_ONCE_BYTES: usize = 8 << 10;
 
 #[derive(Default)]
 pub(super) enum Residence {
@@ -223,11 +225,23 @@ impl Core {
 
     /// Drops the machine. The run's timers and attempts go on, and nothing is recorded.
     pub fn evict(&mut self, key: RunKey) {
-        let residence = self.runs.get_mut(key).map(|run| std::mem::take(&mut run.residence));
-        if let Some(Residence::Resident(resident)) = residence {
-            self.cache.residents.remove(&key);
-            self.cache.bytes -= resident.charged_bytes;
+        self.take_resident(key);
+    }
+
+    /// Evicts a run whose function has returned. Its handlers may still hold all of its state.
+    pub fn retire(&mut self, key: RunKey) {
+        let machine = self.take_resident(key).map(|resident| resident.machine);
+        if let Some(large) = machine.filter(|machine| machine.footprint() > FREED_AT_ONCE_BYTES) {
+            self.journal.free_after_sync(large);
         }
+    }
+
+    fn take_resident(&mut self, key: RunKey) -> Option<Box<Resident>> {
+        let residence = std::mem::take(&mut self.runs.get_mut(key)?.residence);
+        let Residence::Resident(resident) = residence else { return None };
+        self.cache.residents.remove(&key);
+        self.cache.bytes -= resident.charged_bytes;
+        Some(resident)
     }
 
     /// Evicts idle runs while the cache is over its budget, sparing once those recently used.

@@ -33,7 +33,7 @@ impl Run {
         let turn = self.state.read(|state| state.turn);
         let numbered = std::mem::take(&mut plan.calls).into_iter().zip(1..);
         let mut calls: Vec<_> = numbered
-            .map(|(planned, index)| Call::new(format!("call_{}_{turn}_{index}", self.tag), planned))
+            .map(|(planned, index)| Call::new(self.call_id(turn, index), planned))
             .collect();
         if plan.text.is_empty() && !plan.clarifications.is_empty() {
             // Without the question, the model could not tell what the answer is to.
@@ -86,6 +86,11 @@ impl Run {
             Some(hint) => Box::pin(self.handle_missing_fields(hint)).await,
             None => limit,
         }
+    }
+
+    fn call_id(&self, turn: u32, index: usize) -> String {
+        let (mut turn_digits, mut index_digits) = (itoa::Buffer::new(), itoa::Buffer::new());
+        ["call", &self.tag, turn_digits.format(turn), index_digits.format(index)].join("_")
     }
 
     async fn run_calls(&self, mut calls: Vec<Call>) -> Vec<Ended> {

@@ -10,6 +10,7 @@ mod children;
 mod flag;
 mod people;
 mod protocol;
+mod recorded_context;
 mod run;
 mod supervisor;
 mod turns;

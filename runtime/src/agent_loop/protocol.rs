@@ -7,8 +7,9 @@ use cairnflow_engine::{Activity, Labels, Name, Query, Signal, Update, Workflow};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::recorded_context::RecordedContext;
 use crate::awaits::{Answer, Await, AwaitClarification, Question, Requester, Resume};
-use crate::context::{ParentCall, RunContext};
+use crate::context::ParentCall;
 use crate::model::{Message, Thinking, Usage};
 use crate::names::{AGENT_LABEL, AgentRef, SESSION_LABEL, TURN_LABEL, tree_label};
 use crate::outcome::{Limit, RunOutcome};
@@ -77,7 +78,7 @@ fn known_version<'de, D: serde::Deserializer<'de>>(input: D) -> Result<u32, D::E
     }
 }
 
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
@@ -141,7 +142,7 @@ impl RunInput {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct PlanRequest {
-    pub run: RunContext,
+    pub run: RecordedContext,
     pub turn: u32,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub finalizing: Option<Limit>,
@@ -225,14 +226,14 @@ pub(crate) struct Delegation {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct PolicyRequest {
-    pub run: RunContext,
+    pub run: RecordedContext,
     pub tools: Vec<String>,
     pub retry_hint: Option<RetryHint>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct ToolRequest {
-    pub run: RunContext,
+    pub run: RecordedContext,
     pub tool_call_id: String,
     pub payload: Value,
 }

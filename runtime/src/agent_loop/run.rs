@@ -9,8 +9,9 @@ use serde::de::DeserializeOwned;
 
 use super::flag::Flag;
 use super::people::People;
+use super::recorded_context::RecordedContext;
 use super::{CHILD_NEWS, ChildNews, RunInput, TRANSCRIPT, TranscriptPage};
-use crate::context::{Caps, ParentCall, RunContext};
+use crate::context::{Caps, ParentCall};
 use crate::events::{HOOK_KIND, Hook, Origin, Phase, Stored};
 use crate::model::{Ledger, Message, Usage};
 use crate::outcome::RunError;
@@ -128,17 +129,12 @@ impl Run {
         self.parent().map(|parent| parent.tool_call_id.clone())
     }
 
-    pub fn context(&self) -> RunContext {
-        let RunInput { agent_id, session_id, turn_id, .. } = &self.input;
+    pub fn context(&self) -> RecordedContext {
         let (labels, caps) = self.state.read(|state| (state.labels.clone(), state.caps));
-        let (agent_id, session_id, turn_id) =
-            (agent_id.clone(), session_id.clone(), turn_id.clone());
-        RunContext {
-            run_id: self.ctx.run_id().to_string(),
-            agent_id,
-            session_id,
-            turn_id,
-            parent: self.parent().cloned(),
+        RecordedContext {
+            session: self.input.session_id.as_str().into(),
+            turn: self.input.turn_id.as_str().into(),
+            as_child: self.parent().map(|call| (self.ctx.run_id(), call.clone())),
             labels,
             caps,
         }

@@ -215,6 +215,8 @@ impl Run {
         if !message.parts.is_empty() {
             self.emit(Hook::MemoryAppended { message: message.clone() });
         }
+        // The transcript keeps it for the rest of the run.
+        message.parts.reserve_exact(tool_uses.len());
         message.parts.extend(tool_uses);
         self.state.update(|state| state.ledger.push(message));
     }

@@ -9,7 +9,7 @@ mod pump;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use cairnflow_engine::{Activities, ActivityContext, Failure, Payload};
+use cairnflow_engine::{Activities, ActivityContext, Failure, Name, Payload};
 
 pub(crate) use conversations::{Conversations, can_be_continued};
 pub(crate) use delivery::Delivery;
@@ -21,7 +21,6 @@ use crate::agent_loop::{
     LATEST_TURN, PolicyRequest, ToolOutput, ToolRequest, plan_activity, policy_activity,
     prepare_activity, tool_activity,
 };
-use crate::context::RunContext;
 use crate::error::Error;
 use crate::events::Publisher;
 use crate::json::{SMALL_DEPTH, is_small};
@@ -69,29 +68,23 @@ impl Services {
         }
         agent.tools.iter().fold(activities, |activities, (id, tool)| {
             let (tool, trace_content) = (tool.clone(), self.resources.trace_content);
+            let agent_id = Name::from(&*agent.id);
             activities.activity(tool_activity(&agent.id, id), move |ctx, request| {
-                execute(tool.clone(), ctx, request, trace_content)
+                execute(agent_id.clone(), tool.clone(), ctx, request, trace_content)
             })
         })
     }
 }
 
-/// A step that a fork has inherited was asked for under the original's id.
-fn as_running(run: RunContext, ctx: &ActivityContext) -> RunContext {
-    if run.run_id == ctx.run_id() {
-        run
-    } else {
-        RunContext { run_id: ctx.run_id().to_owned(), parent: None, ..run }
-    }
-}
-
 async fn execute(
+    agent_id: Name,
     tool: Arc<RegisteredTool>,
     ctx: ActivityContext,
     request: ToolRequest,
     trace_content: bool,
 ) -> Result<ToolOutput, Failure> {
-    let (run, limits) = (Arc::new(as_running(request.run, &ctx)), with_headroom(ctx.limits()));
+    let run = Arc::new(request.run.restore(ctx.run_id(), &agent_id));
+    let limits = with_headroom(ctx.limits());
     let publisher = Publisher::begin(ctx, &run, &request.tool_call_id).await?;
     let meta = ToolCallMeta {
         run,
@@ -119,7 +112,7 @@ async fn decide(
         )
     };
     let input = PolicyInput {
-        run: as_running(request.run, &ctx),
+        run: request.run.restore(ctx.run_id(), &agent.id),
         tools: request.tools.into_iter().map(define).collect(),
         retry_hint: request.retry_hint,
     };

@@ -8,7 +8,7 @@ use cairnflow_engine::{ActivityContext, Failure, Limits, Payload};
 use serde_json::{Value, json};
 use tracing::Instrument;
 
-use super::{Services, as_running};
+use super::Services;
 use crate::agent::RegisteredAgent;
 use crate::agent_loop::{Delegation, PlanOutput, PlanRequest, PlannedCall, Route, plan_call};
 use crate::awaits::Question;
@@ -33,6 +33,7 @@ pub(super) async fn plan(
     request: PlanRequest,
 ) -> Result<PlanOutput, Failure> {
     let PlanRequest { run, turn, finalizing, tools: filter, continues } = request;
+    let run = Arc::new(run.restore(ctx.run_id(), &agent.id));
     let view = ctx
         .derived::<PlanView>()
         .ok_or_else(|| Failure::permanent("the engine did not hand over the planner's input"))?;
@@ -48,7 +49,7 @@ pub(super) async fn plan(
         true => agent.definitions.clone(),
         false => agent.definitions.iter().filter(|tool| filter.allows(tool)).cloned().collect(),
     };
-    let (run, limits) = (Arc::new(as_running(run, &ctx)), with_headroom(ctx.limits()));
+    let limits = with_headroom(ctx.limits());
     let transcript = Transcript { earlier_runs, this_run: view.messages.clone() };
     let input =
         PlanInput { run: run.clone(), turn, finalizing, transcript, tools: tools.clone(), view };
