@@ -467,3 +467,36 @@ async fn among_hundreds_of_long_activities_the_guilty_one_is_found_and_the_rest_
     let harness = harness.restart(builder()).await.unwrap();
     assert_eq!(quick_wait(&harness).await, 0, "a clean restart ends the suspicion");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_workflow_gets_an_output_as_replay_will_give_it() {
+    #[derive(serde::Serialize, serde::Deserialize)]
+    struct Receipt {
+        text: String,
+        #[serde(skip)]
+        unrecorded: u32,
+    }
+    const RECEIPT: Activity<usize, Receipt> = Activity::new("receipt");
+    const AS_VALUE: Activity<usize, Value> = Activity::new("receipt");
+    let builder = || {
+        let main = app(async |ctx, _| {
+            for length in [1, 20_000] {
+                let receipt = ctx.activity(RECEIPT, &length).await?;
+                note(format!("{} {}", receipt.text.len(), receipt.unrecorded));
+            }
+            note(ctx.activity(AS_VALUE, &1).await?);
+            ctx.signal(GO).await
+        });
+        main.activity(RECEIPT, async |_, length| {
+            Ok(Receipt { text: "x".repeat(length), unrecorded: 7 })
+        })
+    };
+    let expected = ["1 0", "20000 0", r#"{"text":"x"}"#];
+    let harness = launch(builder()).await;
+    assert_eq!(notes(), expected);
+
+    let harness = harness.crash(builder()).await.unwrap();
+    send(&harness, json!("done")).await;
+    assert_eq!(output(&harness).await, "done");
+    assert_eq!(notes(), expected);
+}

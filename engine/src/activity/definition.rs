@@ -5,14 +5,15 @@ use futures_util::future::BoxFuture;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{ActivityContext, AttemptControl, Ending, TimeLimits, supervise};
+use super::{ActivityContext, AttemptControl, Ending, Output, TimeLimits, supervise};
 use crate::error::{Error, Result};
 use crate::history::{ActivityRequest, Outcome};
 use crate::registry::{Check, Registry, check_of};
 use crate::telemetry::{TraceParent, activity_span};
 use crate::{Activity, Failure, Name, Payload, Subject};
 
-type Body = dyn Fn(ActivityContext, Payload) -> BoxFuture<'static, Outcome> + Send + Sync;
+type Attempt = BoxFuture<'static, Result<Output, Failure>>;
+type Body = dyn Fn(ActivityContext, Payload) -> Attempt + Send + Sync;
 
 #[derive(Clone)]
 pub(crate) struct Definition {
@@ -39,22 +40,15 @@ impl Activities {
     ) -> Self
     where
         I: DeserializeOwned + Send + 'static,
-        O: Serialize + DeserializeOwned + 'static,
+        O: Serialize + DeserializeOwned + Send + 'static,
         F: Future<Output = Result<O, Failure>> + Send + 'static,
     {
         let function = Arc::new(function);
-        let body = move |ctx: ActivityContext, input: Payload| -> BoxFuture<'static, Outcome> {
+        let body = move |ctx: ActivityContext, input: Payload| -> Attempt {
             let (function, limits) = (function.clone(), ctx.limits());
             Box::pin(async move {
                 let input = input.decode_as("activity input")?;
-                let output = Payload::encode_within(
-                    &function(ctx, input).await?,
-                    &limits,
-                    "the activity's output",
-                )?;
-                // What cannot be read back, such as NaN, would park the workflow for good.
-                output.decode_as::<O>("activity output")?;
-                Ok(output)
+                Ok(Output::of(&function(ctx, input).await?, &limits)?)
             })
         };
         self.0.add(
@@ -80,12 +74,7 @@ impl Activities {
         self.0.validate(Subject::Activity)
     }
 
-    pub(crate) fn begin(
-        &self,
-        name: &str,
-        ctx: ActivityContext,
-        input: Payload,
-    ) -> BoxFuture<'static, Outcome> {
+    pub(crate) fn begin(&self, name: &str, ctx: ActivityContext, input: Payload) -> Attempt {
         match self.0.get(name) {
             Some(definition) => (definition.body)(ctx, input),
             None => Box::pin(ready(Err(Failure::new(Error::not_found(Subject::Activity, name))))),
@@ -111,7 +100,7 @@ impl Activities {
         )
         .await
         {
-            Ending::Returned(outcome) => outcome,
+            Ending::Returned(returned) => returned.map(|output| output.payload),
             Ending::CutOff(failure) => Err(options.cut_off(failure)),
         }
     }

@@ -12,8 +12,9 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 use tracing::{Instrument, Span};
 
+use super::Output;
 use crate::error::panic_message;
-use crate::history::{ActivityOptions, Outcome};
+use crate::history::ActivityOptions;
 use crate::telemetry::record_outcome;
 use crate::time::Millis;
 use crate::{Failure, FailureKind, Timeout};
@@ -128,13 +129,13 @@ impl TimeLimits {
 }
 
 pub(crate) enum Ending {
-    Returned(Outcome),
+    Returned(Result<Output, Failure>),
     /// The activity's code did not get to say how far it had come.
     CutOff(Failure),
 }
 
 /// The activity's future is dropped in here, and with it its share of any derived input.
-pub(crate) async fn supervise<F: Future<Output = Outcome>>(
+pub(crate) async fn supervise<F: Future<Output = Result<Output, Failure>>>(
     begin: impl FnOnce() -> F,
     control: &Arc<AttemptControl>,
     limits: TimeLimits,

@@ -134,7 +134,12 @@ impl Core {
             return;
         };
         match ending {
-            Ending::Returned(Ok(output)) => self.end_activity(id.run, id.op, Ok(output)),
+            Ending::Returned(Ok(output)) => {
+                if let Some((resident, decoded)) = self.resident(id.run).zip(output.decoded) {
+                    resident.machine.expect_output(id.op, decoded);
+                }
+                self.end_activity(id.run, id.op, Ok(output.payload));
+            }
             Ending::Returned(Err(failure)) if failure.kind() == FailureKind::Deferred => {
                 self.note(id.run, Note::AttemptDeferred { op: id.op });
                 if cancel_requested {

@@ -74,7 +74,7 @@ impl Builder {
     ) -> Self
     where
         I: DeserializeOwned + Send + 'static,
-        O: Serialize + DeserializeOwned + 'static,
+        O: Serialize + DeserializeOwned + Send + 'static,
         F: Future<Output = Result<O, Failure>> + Send + 'static,
     {
         self.activities(Activities::new().activity(activity, function))
@@ -94,7 +94,7 @@ impl Builder {
     ) -> Self
     where
         I: DeserializeOwned + Send + 'static,
-        O: Serialize + DeserializeOwned + 'static,
+        O: Serialize + DeserializeOwned + Send + 'static,
         F: Future<Output = Result<O, Failure>> + Send + 'static,
     {
         let activity = activity.into();

@@ -17,14 +17,19 @@ impl Core {
             if place == 2 {
                 prefetch(run);
                 if let Ending::Returned(Ok(output)) = ending {
-                    prefetch(output.as_json());
+                    prefetch(output.payload.as_json());
+                    output.decoded.as_deref().into_iter().for_each(prefetch);
                 }
             } else if let Residence::Resident(resident) = &run.residence {
                 if place == 1 {
                     prefetch(&**resident);
                     run.state.activity(id.op).into_iter().for_each(prefetch);
+                    prefetch(run.state.extra());
                 } else {
                     resident.machine.prefetch();
+                    if let Some(activity) = run.state.activity(id.op) {
+                        prefetch(activity.options.settings());
+                    }
                 }
             }
         }

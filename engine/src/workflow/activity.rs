@@ -125,7 +125,7 @@ impl<O> ActivityCall<O> {
     }
 }
 
-impl<O: DeserializeOwned> Future for ActivityCall<O> {
+impl<O: DeserializeOwned + 'static> Future for ActivityCall<O> {
     type Output = Result<O, Failure>;
 
     fn poll(self: Pin<&mut Self>, task: &mut Task<'_>) -> Poll<Self::Output> {
@@ -135,11 +135,14 @@ impl<O: DeserializeOwned> Future for ActivityCall<O> {
             Some(request.take()?.and_then(|request| {
                 limits.check_id("activity name", &request.name)?;
                 request.options.placement().check(&limits)?;
-                let kind =
-                    SlotKind::Activity { input: request.input.clone(), derived: derived.take() };
+                let kind = SlotKind::Activity {
+                    input: request.input.clone(),
+                    derived: derived.take(),
+                    output: None,
+                };
                 Ok((Command::ScheduleActivity(request), kind))
             }))
         })?;
-        operation.poll_decoded(task)
+        operation.poll_output(task)
     }
 }

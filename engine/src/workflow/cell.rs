@@ -44,7 +44,7 @@ impl<T> State<T> {
 
     /// Changes the value. A query or a validator that does so is refused, and leaves no trace.
     pub fn update<R>(&self, change: impl FnOnce(&mut T) -> R) -> R {
-        drop(self.ctx.shared.change());
+        self.ctx.shared.note_change();
         change(&mut self.value.try_write().expect("a State was changed inside its own closure"))
     }
 

@@ -8,9 +8,9 @@ use futures_util::future::BoxFuture;
 
 use super::cell::MOST_LASTING_REGIONS;
 use super::scheduler::{Scheduler, TaskId, TaskWaker};
-use super::shared::{Recorded, Shared, SlotKind};
+use super::shared::{Recorded, Shared, Slot, SlotKind};
 use super::{Context, ForeignHistory, Workflows};
-use crate::activity::Derived;
+use crate::activity::{Decoded, Derived};
 use crate::error::{Error, Result, panic_message};
 use crate::history::{
     Beginning, Command, Decision, Event, Message, OpId, Outcome, ParkReason, RULES_VERSION,
@@ -314,9 +314,9 @@ impl Machine {
 
     fn read_only<T>(&mut self, handler: impl FnOnce() -> Result<T>) -> Result<T> {
         let _entered = self.scheduler.enter();
-        self.ctx.shared.lock().read_only = Some(false);
+        self.ctx.shared.take_was_changed();
         let answer = catch_unwind(AssertUnwindSafe(handler));
-        let violated = self.ctx.shared.lock().read_only.take() == Some(true);
+        let violated = self.ctx.shared.take_was_changed();
         self.spoiled |= violated || answer.is_err();
         match answer {
             Err(panic) => {
@@ -359,8 +359,17 @@ impl Machine {
     /// The recorded and the derived input of a pending activity.
     pub fn activity_input(&self, op: OpId) -> Option<(Payload, Option<Derived>)> {
         match &self.ctx.shared.lock().slots.get(op)?.kind {
-            SlotKind::Activity { input, derived } => Some((input.clone(), derived.clone())),
+            SlotKind::Activity { input, derived, .. } => Some((input.clone(), derived.clone())),
             _ => None,
+        }
+    }
+
+    /// Gives a pending activity the decoded form of the output that its next event will bring.
+    pub(crate) fn expect_output(&mut self, op: OpId, value: Decoded) {
+        let mut inner = self.ctx.shared.lock();
+        if let Some(Slot { kind: SlotKind::Activity { output, .. }, .. }) = inner.slots.get_mut(op)
+        {
+            *output = Some(value);
         }
     }
 

@@ -6,6 +6,7 @@ use serde::de::DeserializeOwned;
 
 use super::Context;
 use super::shared::{Slot, SlotKind};
+use crate::activity::Decoded;
 use crate::history::{Command, OpId, ParkReason};
 use crate::{Failure, Name, Payload};
 
@@ -69,6 +70,13 @@ impl Operation {
     }
 
     pub fn poll(&mut self, task: &mut Task<'_>) -> Poll<Result<Option<Payload>, Failure>> {
+        self.poll_end(task).map(|(result, _)| result)
+    }
+
+    fn poll_end(
+        &mut self,
+        task: &mut Task<'_>,
+    ) -> Poll<(Result<Option<Payload>, Failure>, Option<Decoded>)> {
         let mut inner = self.ctx.shared.change();
         let Some(slot) = inner.slots.get_mut(self.id) else {
             let message = format!("operation #{} was awaited again after it had ended", self.id);
@@ -81,9 +89,13 @@ impl Operation {
             }
             return Poll::Pending;
         };
+        let decoded = match &mut slot.kind {
+            SlotKind::Activity { output, .. } => output.take(),
+            _ => None,
+        };
         inner.slots.remove(self.id);
         self.stage = Stage::Done;
-        Poll::Ready(result)
+        Poll::Ready((result, decoded))
     }
 
     /// Polls for a result and decodes it.
@@ -93,6 +105,19 @@ impl Operation {
     ) -> Poll<Result<O, Failure>> {
         let payload = std::task::ready!(self.poll(task))?;
         self.ctx.decode_recorded(payload.as_ref(), self.id).map(Ok)
+    }
+
+    /// Like [`Operation::poll_decoded`], for an activity, whose attempt may have done the decoding.
+    pub fn poll_output<O: DeserializeOwned + 'static>(
+        &mut self,
+        task: &mut Task<'_>,
+    ) -> Poll<Result<O, Failure>> {
+        let (result, decoded) = std::task::ready!(self.poll_end(task));
+        let payload = result?;
+        match decoded.and_then(|decoded| decoded.downcast().ok()) {
+            Some(output) => Poll::Ready(Ok(*output)),
+            None => self.ctx.decode_recorded(payload.as_ref(), self.id).map(Ok),
+        }
     }
 
     /// Polls until a child has an id, or has failed without one.

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::Waker;
 
 use parking_lot::{Mutex, MutexGuard};
@@ -10,7 +11,7 @@ use super::ForeignHistory;
 use super::handlers::Handlers;
 use super::mailbox::Mailbox;
 use super::scheduler::Scheduler;
-use crate::activity::Derived;
+use crate::activity::{Decoded, Derived};
 use crate::history::{Beginning, Command, Event, Message, OpId, Outcome, ParkReason};
 use crate::prefetch::Region;
 use crate::random::Random;
@@ -20,6 +21,8 @@ use crate::{Failure, Limits, Name, Payload, Timestamp};
 pub(super) struct Shared {
     pub scheduler: Arc<Scheduler>,
     pub limits: Limits,
+    /// Tells on a query or validator that has tried to change anything.
+    was_changed: AtomicBool,
     inner: Mutex<Inner>,
 }
 
@@ -55,8 +58,6 @@ pub(super) struct Inner {
     /// While replaying: what this step recorded that the code reads back.
     pub recorded: Option<Recorded>,
     pub foreign: Option<Arc<ForeignHistory>>,
-    /// While a query or validator runs: whether it has tried to change anything.
-    pub read_only: Option<bool>,
     /// What this step has said that every later one will use.
     pub lasting_memory: Vec<Region>,
 }
@@ -110,6 +111,7 @@ pub(super) enum SlotKind {
     Activity {
         input: Payload,
         derived: Option<Derived>,
+        output: Option<Decoded>,
     },
     Timer,
     Child {
@@ -154,10 +156,14 @@ impl Shared {
             condition_met: false,
             recorded: None,
             foreign: None,
-            read_only: None,
             lasting_memory: Vec::new(),
         };
-        Self { scheduler: Arc::default(), limits: beginning.limits, inner: Mutex::new(inner) }
+        Self {
+            scheduler: Arc::default(),
+            limits: beginning.limits,
+            was_changed: AtomicBool::new(false),
+            inner: Mutex::new(inner),
+        }
     }
 
     /// For reading, and for the machine itself.
@@ -167,15 +173,21 @@ impl Shared {
 
     /// For workflow code that is about to change something. A change from the wrong place spoils
     /// the machine, which is then thrown away, so it never reaches the log.
-    pub fn change(&self) -> MutexGuard<'_, Inner> {
+    pub fn note_change(&self) {
         if !self.scheduler.is_entered() {
             self.scheduler.disturb();
         }
-        let mut inner = self.inner.lock();
-        if let Some(violated) = &mut inner.read_only {
-            *violated = true;
-        }
-        inner
+        self.was_changed.store(true, Ordering::Relaxed);
+    }
+
+    /// For workflow code that is about to change something in here.
+    pub fn change(&self) -> MutexGuard<'_, Inner> {
+        self.note_change();
+        self.lock()
+    }
+
+    pub fn take_was_changed(&self) -> bool {
+        self.was_changed.swap(false, Ordering::Relaxed)
     }
 }
 

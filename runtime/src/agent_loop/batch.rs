@@ -29,7 +29,7 @@ impl Route {
 
 impl Run {
     /// Does what the plan asks. Returns the limit that was hit, if one was.
-    pub async fn carry_out(&self, mut plan: PlanOutput) -> Option<Limit> {
+    pub async fn carry_out(&self, mut plan: Box<PlanOutput>) -> Option<Limit> {
         let turn = self.state.read(|state| state.turn);
         let numbered = std::mem::take(&mut plan.calls).into_iter().zip(1..);
         let mut calls: Vec<_> = numbered
@@ -54,7 +54,7 @@ impl Run {
         plan.retry_hint.iter().for_each(|hint| self.emit(Hook::RetryHint(Box::new(hint.clone()))));
 
         let disabled = if plan.needs_policy {
-            Box::pin(self.consult_policy(&mut calls, plan.retry_hint)).await
+            Box::pin(self.consult_policy(&mut calls, plan.retry_hint.take())).await
         } else {
             None
         };
@@ -69,7 +69,8 @@ impl Run {
         }
         // A run that is about to be finalized asks nobody.
         let limit = disabled.or(capped);
-        let clarifications = plan.clarifications.into_iter().filter(|_| limit.is_none()).collect();
+        let clarifications = plan.clarifications.drain(..).filter(|_| limit.is_none()).collect();
+        drop(plan);
         self.ask_about(&mut calls, turn);
         let answers = self.clarify(clarifications, "clarify");
         let (ended, answers) = self.ctx.join(self.run_calls(calls), answers).await;

@@ -154,6 +154,9 @@ impl Run {
 
     /// Says that the run waits, once for each kind of await that is open.
     pub fn announce_pause(&self) {
+        if self.state.read(|state| state.people.open.is_empty()) {
+            return;
+        }
         let (was_paused, reasons) = self.state.update(|state| {
             let People { open, announced, .. } = &mut state.people;
             let was_paused = !announced.is_empty();

@@ -48,7 +48,8 @@ pub(crate) fn prepare_activity(agent: &str) -> Activity<(), RunPolicy> {
     activity_of(agent, "prepare")
 }
 
-pub(crate) fn plan_activity(agent: &str) -> Activity<PlanRequest, PlanOutput> {
+/// The plan is boxed, since it is large and passes through several of the loop's futures.
+pub(crate) fn plan_activity(agent: &str) -> Activity<PlanRequest, Box<PlanOutput>> {
     activity_of(agent, "plan")
 }
 

@@ -181,7 +181,7 @@ impl Run {
     }
 
     /// Awaits an activity. If `stop` comes first, cancels it, and still waits to see how it ends.
-    pub async fn work<O: DeserializeOwned>(
+    pub async fn work<O: DeserializeOwned + 'static>(
         &self,
         mut call: ActivityCall<O>,
         stop: impl Future<Output = ()>,

@@ -26,47 +26,59 @@ enum Ending {
     Aborted,
 }
 
-pub(super) async fn agent_run(ctx: Context, mut input: RunInput) -> Result<RunOutcome, Failure> {
+/// Not an async function, whose future would hold the input twice for as long as the run lasts.
+pub(super) fn agent_run(
+    ctx: Context,
+    mut input: RunInput,
+) -> impl Future<Output = Result<RunOutcome, Failure>> {
     let (began, messages) = (ctx.now(), std::mem::take(&mut input.messages));
     let ledger = Ledger::new(messages.clone());
     let run = Arc::new(Run::new(&ctx, input, ledger.clone().unwrap_or_default()));
     run.announce_memory();
     run.answer_transcript_queries();
     run.listen_to_people();
-    let joined = run.join_conversation().await;
-    let (labels, continues_run_id) = (run.input.labels.clone(), run.continues());
-    run.emit(Hook::RunStarted {
-        messages,
-        labels,
-        parent_tool_call_id: run.parent_call_id(),
-        continues_run_id,
-    });
-    run.enter(Phase::Prompted);
-
-    let policy = match (joined.and(ledger.map_err(Error::into_failure)), run.input.policy.clone()) {
-        (Err(failure), _) => Err(failure),
-        (Ok(_), Some(policy)) => Ok(policy),
-        (Ok(_), None) => ctx.activity(prepare_activity(&run.input.agent_id), &()).await,
-    };
-    let ending = match policy {
-        Ok(policy) => {
-            run.state.update(|state| {
-                state.caps.max_tool_calls = policy.max_tool_calls;
-                state.caps.max_consecutive_failed_tool_calls =
-                    policy.max_consecutive_failed_tool_calls;
-                state.policy = Some(policy);
-            });
-            match ctx.race(run.supervise(began), run.take_turns()).await {
+    let checked = ledger.map(drop).map_err(Error::into_failure);
+    async move {
+        let ending = match Box::pin(run.prepare(&ctx, messages, checked)).await {
+            Ok(()) => match ctx.race(run.supervise(began), run.take_turns()).await {
                 Either::Second(ending) => ending,
-            }
-        }
-        Err(failure) if failure.is_canceled() => Ending::Aborted,
-        Err(failure) => Ending::Failed(RunError::of(&failure)),
-    };
-    run.finish(ending)
+            },
+            Err(failure) if failure.is_canceled() => Ending::Aborted,
+            Err(failure) => Ending::Failed(RunError::of(&failure)),
+        };
+        run.finish(ending)
+    }
 }
 
 impl Run {
+    /// Announces the run, even if its messages have not `checked` out, and settles its policy.
+    async fn prepare(
+        &self,
+        unshielded: &Context,
+        messages: Vec<Message>,
+        checked: Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        let joined = self.join_conversation().await;
+        self.emit(Hook::RunStarted {
+            messages,
+            labels: self.input.labels.clone(),
+            parent_tool_call_id: self.parent_call_id(),
+            continues_run_id: self.continues(),
+        });
+        self.enter(Phase::Prompted);
+        joined.and(checked)?;
+        let policy = match self.input.policy.clone() {
+            Some(policy) => policy,
+            None => unshielded.activity(prepare_activity(&self.input.agent_id), &()).await?,
+        };
+        self.state.update(|state| {
+            state.caps.max_tool_calls = policy.max_tool_calls;
+            state.caps.max_consecutive_failed_tool_calls = policy.max_consecutive_failed_tool_calls;
+            state.policy = Some(policy);
+        });
+        Ok(())
+    }
+
     /// Later turns go on only from runs that have a state label, so one that fails here cuts nothing off.
     async fn join_conversation(&self) -> Result<(), Failure> {
         if self.input.continues_session {
@@ -103,7 +115,7 @@ impl Run {
             // What someone added on resuming must reach the planner before the run may end.
             if plan.is_answer() && !self.has_added_messages() {
                 self.enter(Phase::Synthesizing);
-                return self.answer(plan, None);
+                return self.answer(*plan, None);
             }
             if let Some(limit) = self.carry_out(plan).await {
                 break limit;
@@ -122,7 +134,7 @@ impl Run {
         self.enter(Phase::Synthesizing);
         let reason = match self.plan_within_grace(limit).await {
             _ if self.abort.is_raised() => return Ending::Aborted,
-            Ok(plan) if plan.is_answer() => return self.answer(plan, Some(limit)),
+            Ok(plan) if plan.is_answer() => return self.answer(*plan, Some(limit)),
             Ok(_) => {
                 self.withdraw_streamed_text();
                 "the planner asked for more".to_owned()
@@ -137,7 +149,7 @@ impl Run {
 
     /// Downtime counts against a time budget and its grace alone. At another limit, a call whose
     /// grace ran out while the worker was down is made again.
-    async fn plan_within_grace(&self, limit: Limit) -> Result<PlanOutput, Failure> {
+    async fn plan_within_grace(&self, limit: Limit) -> Result<Box<PlanOutput>, Failure> {
         const NOTICED_WITHIN: Duration = Duration::from_secs(1);
         let grace = Duration::from_millis(self.policy(|policy| policy.finalizer_grace_ms));
         loop {
@@ -150,7 +162,7 @@ impl Run {
         }
     }
 
-    async fn plan(&self, finalizing: Option<Limit>) -> Result<PlanOutput, Failure> {
+    async fn plan(&self, finalizing: Option<Limit>) -> Result<Box<PlanOutput>, Failure> {
         self.take_added_messages();
         let (turn, view) = self.state.update(|state| {
             state.turn += 1;
@@ -176,6 +188,7 @@ impl Run {
                 None => call.timeout(Duration::from_millis(policy.planner_timeout_ms)),
             }
         });
+        drop(request);
         let stop = if finalizing.is_some() { &self.abort } else { &self.cut };
         let mut plan =
             self.work(call, stop.raised()).await.inspect_err(|_| self.withdraw_streamed_text())?;

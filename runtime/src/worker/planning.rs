@@ -31,7 +31,7 @@ pub(super) async fn plan(
     agent: Arc<RegisteredAgent>,
     ctx: ActivityContext,
     request: PlanRequest,
-) -> Result<PlanOutput, Failure> {
+) -> Result<Box<PlanOutput>, Failure> {
     let PlanRequest { run, turn, finalizing, tools: filter, continues } = request;
     let run = Arc::new(run.restore(ctx.run_id(), &agent.id));
     let view = ctx
@@ -78,7 +78,7 @@ pub(super) async fn plan(
     );
     let router =
         Router { services: &services, agent: &agent, filter: &filter, offered: &tools, limits };
-    Ok(PlanOutput {
+    Ok(Box::new(PlanOutput {
         thinking_was_streamed: captured.thinking_blocks > 0,
         thinking: plan.thinking,
         text_was_streamed: !plan.text.is_empty() && captured.text.ends_with(&plan.text),
@@ -90,7 +90,7 @@ pub(super) async fn plan(
         reminders,
         usage: captured.usage,
         needs_policy: services.policy_engine.is_some(),
-    })
+    }))
 }
 
 struct Router<'a> {
