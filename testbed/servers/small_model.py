@@ -60,7 +60,8 @@ def interleave_halves(weights: Weights, head_size: int) -> Weights:
 
 def add_weights(out: gguf.GGUFWriter, config: Config) -> None:
     names = gguf.get_tensor_name_map(ARCHITECTURE, config["num_hidden_layers"])
-    for name, tensor in safetensors.deserialize(fetch("model.safetensors").read_bytes()):
+    tensors = safetensors.deserialize(fetch("model.safetensors").read_bytes())  # type: ignore[no-untyped-call]
+    for name, tensor in tensors:
         if tensor["dtype"] != "BF16":
             sys.exit(f"{name} of {MODEL} is {tensor['dtype']}, not BF16")
         weights = from_bfloat16(tensor["data"]).reshape(tensor["shape"])
