@@ -12,6 +12,7 @@ from huggingface_hub import hf_hub_download
 from numpy.typing import NDArray
 
 MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
+REVISION = "12fd25f77366fa6b3b4b768ec3050bf629380bac"
 ARCHITECTURE = gguf.MODEL_ARCH.LLAMA
 
 Config = dict[str, Any]
@@ -19,7 +20,7 @@ Weights = NDArray[np.float32]
 
 
 def fetch(name: str) -> Path:
-    return Path(hf_hub_download(MODEL, name))
+    return Path(hf_hub_download(MODEL, name, revision=REVISION))
 
 
 def add_dimensions(out: gguf.GGUFWriter, config: Config) -> None:
