@@ -473,8 +473,12 @@ async fn a_workflow_gets_an_output_as_replay_will_give_it() {
     #[derive(serde::Serialize, serde::Deserialize)]
     struct Receipt {
         text: String,
-        #[serde(skip)]
+        #[serde(skip, default = "note_decoding")]
         unrecorded: u32,
+    }
+    fn note_decoding() -> u32 {
+        note("decoded");
+        0
     }
     const RECEIPT: Activity<usize, Receipt> = Activity::new("receipt");
     const AS_VALUE: Activity<usize, Value> = Activity::new("receipt");
@@ -491,12 +495,44 @@ async fn a_workflow_gets_an_output_as_replay_will_give_it() {
             Ok(Receipt { text: "x".repeat(length), unrecorded: 7 })
         })
     };
-    let expected = ["1 0", "20000 0", r#"{"text":"x"}"#];
+    let (short, long, untyped) = ("1 0", "20000 0", r#"{"text":"x"}"#);
     let harness = launch(builder()).await;
-    assert_eq!(notes(), expected);
+    assert_eq!(notes(), ["decoded", short, "decoded", "decoded", long, "decoded", untyped]);
 
     let harness = harness.crash(builder()).await.unwrap();
     send(&harness, json!("done")).await;
     assert_eq!(output(&harness).await, "done");
-    assert_eq!(notes(), expected);
+    assert_eq!(notes(), ["decoded", short, "decoded", long, untyped]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_destructor_of_an_output_that_nobody_takes_may_panic() {
+    #[derive(serde::Serialize, serde::Deserialize)]
+    struct Brittle {
+        #[serde(skip)]
+        is_original: bool,
+    }
+    impl Drop for Brittle {
+        fn drop(&mut self) {
+            if !self.is_original {
+                note("dropped");
+                panic!("brittle");
+            }
+        }
+    }
+    const BRITTLE: Activity<(), Brittle> = Activity::new("brittle");
+    const AS_VALUE: Activity<(), Value> = Activity::new("brittle");
+    let builder = app(async |ctx, _| {
+        let loser = ctx.activity(BRITTLE, &()).cancel_grace(minutes(1));
+        ctx.race(loser, ctx.sleep(seconds(1))).await;
+        ctx.sleep(minutes(1)).await?;
+        ctx.activity(AS_VALUE, &()).await
+    });
+    let builder = builder.activity(BRITTLE, async |_, ()| {
+        tokio::time::sleep(seconds(2)).await;
+        Ok(Brittle { is_original: true })
+    });
+    let harness = launch(builder).await;
+    assert_eq!(output(&harness).await, json!({}));
+    assert_eq!(notes(), ["dropped", "dropped"]);
 }

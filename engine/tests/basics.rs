@@ -375,3 +375,27 @@ async fn shutdown_ends_although_a_timer_is_always_due() {
     engine.start(MAIN, &Value::Null).await.unwrap();
     engine.shutdown().await.unwrap();
 }
+
+#[tokio::test(start_paused = true)]
+async fn what_the_handlers_of_a_finished_run_hold_is_freed() {
+    struct Held;
+    impl Drop for Held {
+        fn drop(&mut self) {
+            note("freed");
+            panic!("a destructor must not stop the worker");
+        }
+    }
+    const PEEK: Query<(), usize> = Query::new("peek");
+    let builder = app(async |ctx, _| {
+        let held = Held;
+        ctx.on_query(PEEK, move |()| size_of_val(&held));
+        Ok(Value::Null)
+    });
+    let harness = Harness::open(builder).await.unwrap();
+    for input_bytes in [1, 100_000, 1] {
+        let run = harness.start(MAIN, &json!("x".repeat(input_bytes))).await.unwrap();
+        run.result().await.unwrap();
+        harness.settle().await;
+        assert_eq!(notes(), ["freed"]);
+    }
+}

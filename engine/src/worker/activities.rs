@@ -135,8 +135,8 @@ impl Core {
         };
         match ending {
             Ending::Returned(Ok(output)) => {
-                if let Some((resident, decoded)) = self.resident(id.run).zip(output.decoded) {
-                    resident.machine.expect_output(id.op, decoded);
+                if let Some(resident) = self.resident(id.run) {
+                    resident.machine.expect_output(id.op, output.decoded);
                 }
                 self.end_activity(id.run, id.op, Ok(output.payload));
             }

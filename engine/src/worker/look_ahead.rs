@@ -18,7 +18,7 @@ impl Core {
                 prefetch(run);
                 if let Ending::Returned(Ok(output)) = ending {
                     prefetch(output.payload.as_json());
-                    output.decoded.as_deref().into_iter().for_each(prefetch);
+                    output.decoded.prefetch();
                 }
             } else if let Residence::Resident(resident) = &run.residence {
                 if place == 1 {

@@ -11,8 +11,8 @@ use serde::de::DeserializeOwned;
 use super::Context;
 use super::operation::Operation;
 use super::shared::SlotKind;
-use crate::activity::Derived;
 use crate::activity::options::Settings;
+use crate::activity::{Decoded, Derived};
 use crate::history::{ActivityOptions, ActivityRequest, Command};
 use crate::{Activity, Failure, Name, Retry};
 
@@ -138,7 +138,7 @@ impl<O: DeserializeOwned + 'static> Future for ActivityCall<O> {
                 let kind = SlotKind::Activity {
                     input: request.input.clone(),
                     derived: derived.take(),
-                    output: None,
+                    output: Decoded::default(),
                 };
                 Ok((Command::ScheduleActivity(request), kind))
             }))

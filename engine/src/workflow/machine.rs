@@ -369,7 +369,7 @@ impl Machine {
         let mut inner = self.ctx.shared.lock();
         if let Some(Slot { kind: SlotKind::Activity { output, .. }, .. }) = inner.slots.get_mut(op)
         {
-            *output = Some(value);
+            *output = value;
         }
     }
 

@@ -76,7 +76,7 @@ impl Operation {
     fn poll_end(
         &mut self,
         task: &mut Task<'_>,
-    ) -> Poll<(Result<Option<Payload>, Failure>, Option<Decoded>)> {
+    ) -> Poll<(Result<Option<Payload>, Failure>, Decoded)> {
         let mut inner = self.ctx.shared.change();
         let Some(slot) = inner.slots.get_mut(self.id) else {
             let message = format!("operation #{} was awaited again after it had ended", self.id);
@@ -90,8 +90,8 @@ impl Operation {
             return Poll::Pending;
         };
         let decoded = match &mut slot.kind {
-            SlotKind::Activity { output, .. } => output.take(),
-            _ => None,
+            SlotKind::Activity { output, .. } => std::mem::take(output),
+            _ => Decoded::default(),
         };
         inner.slots.remove(self.id);
         self.stage = Stage::Done;
@@ -114,8 +114,8 @@ impl Operation {
     ) -> Poll<Result<O, Failure>> {
         let (result, decoded) = std::task::ready!(self.poll_end(task));
         let payload = result?;
-        match decoded.and_then(|decoded| decoded.downcast().ok()) {
-            Some(output) => Poll::Ready(Ok(*output)),
+        match decoded.take() {
+            Some(output) => Poll::Ready(Ok(output)),
             None => self.ctx.decode_recorded(payload.as_ref(), self.id).map(Ok),
         }
     }

@@ -111,7 +111,7 @@ pub(super) enum SlotKind {
     Activity {
         input: Payload,
         derived: Option<Derived>,
-        output: Option<Decoded>,
+        output: Decoded,
     },
     Timer,
     Child {
