@@ -9,8 +9,10 @@ use cairnflow_corpus::{coverage, embedded, files};
 use sha2::{Digest, Sha256};
 
 /// A release is added here once. Its lines never change.
-const CHECKSUMS: &[(&str, &str)] =
-    &[("0.1.0/embedded", "730fb855f6ea9085003fdafbd2bf094b08ad2f55fc4b9bd70b87f8d6c49335d7")];
+const CHECKSUMS: &[(&str, &str)] = &[
+    ("0.1.0/embedded", "730fb855f6ea9085003fdafbd2bf094b08ad2f55fc4b9bd70b87f8d6c49335d7"),
+    ("0.1.0/temporal", "596c06e12b8141d7dbb1f5fa53b69a40ddca14cab44e2460c78047f772ce7cf6"),
+];
 
 /// All that the first release can store, but for what no sound log holds: the park reason
 /// `unreadable`, and the failure kind `deferred`.

@@ -4,6 +4,7 @@
 
 mod conformance;
 mod connections;
+mod corpus;
 mod differences;
 mod fleet;
 mod limits;
