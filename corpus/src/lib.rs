@@ -9,6 +9,7 @@ pub mod catalog;
 pub mod coverage;
 pub mod embedded;
 pub mod files;
+pub mod surface;
 
 mod app;
 mod expectation;

@@ -5,12 +5,13 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 
-use cairnflow_corpus::{coverage, embedded, files};
+use cairnflow_corpus::{coverage, embedded, files, surface};
 use sha2::{Digest, Sha256};
 
 /// A release is added here once. Its lines never change.
 const CHECKSUMS: &[(&str, &str)] = &[
     ("0.1.0/embedded", "730fb855f6ea9085003fdafbd2bf094b08ad2f55fc4b9bd70b87f8d6c49335d7"),
+    ("0.1.0/surface", "158e31c7c4620ad05fb609227bef6d5829d604da9d5f96332c6737316a0da12e"),
     ("0.1.0/temporal", "596c06e12b8141d7dbb1f5fa53b69a40ddca14cab44e2460c78047f772ce7cf6"),
 ];
 
@@ -102,6 +103,19 @@ fn logs_recorded_now_cover_as_much_and_finish() {
 #[should_panic(expected = "never recorded again")]
 fn the_recorder_refuses_a_folder_that_exists() {
     embedded::record(tempfile::tempdir().unwrap().path());
+}
+
+#[test]
+fn a_surface_may_gain_promises_and_lose_demands_but_not_the_reverse() {
+    let lines = |lines: &[&str]| lines.iter().map(|line| line.to_string()).collect();
+    let released = lines(&["run", "run --yes", "run requires --id"]);
+    let grown = lines(&["run", "run --yes", "run --no", "serve", "serve requires --addr"]);
+    assert_eq!(surface::breaks(&released, &grown), [""; 0]);
+    let broken = lines(&["run", "run requires --id", "run requires --name"]);
+    assert_eq!(
+        surface::breaks(&released, &broken),
+        ["gone: run --yes", "new: run requires --name"]
+    );
 }
 
 #[test]

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "a test helper that cannot go on should stop")]
 
 mod reading;
+mod released;
 mod storage;
 mod support;
 mod terminal;

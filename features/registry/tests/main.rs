@@ -5,4 +5,5 @@
 mod calls;
 mod catalog;
 mod processes;
+mod released;
 mod support;

@@ -5,6 +5,7 @@
 mod api;
 mod console;
 mod guard;
+mod released;
 mod remote;
 mod streams;
 mod support;
