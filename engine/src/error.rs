@@ -197,6 +197,10 @@ pub enum Error {
     /// A fault in Cairnflow.
     #[error("internal error: {0}")]
     Internal(String),
+
+    /// The index, or a file, is out of reach for now. The same call can succeed later.
+    #[error("unavailable for now: {0}")]
+    Unavailable(Box<Error>),
 }
 
 /// What a name refers to.
@@ -250,6 +254,7 @@ impl Error {
             self,
             Self::Unreachable(_)
                 | Self::OutcomeUnknown(_)
+                | Self::Unavailable(_)
                 | Self::Overloaded(_)
                 | Self::Pending { .. }
         )
@@ -302,11 +307,15 @@ pub(crate) trait IoContext<T> {
 
 impl<T> IoContext<T> for io::Result<T> {
     fn doing(self, action: &'static str, path: &Path) -> Result<T> {
-        self.map_err(|error| Error::Io {
-            action: action.into(),
-            path: path.to_owned(),
-            kind: error.kind(),
-            message: error.to_string(),
+        self.map_err(|error| {
+            let kind = error.kind();
+            let message = error.to_string();
+            let failure = Error::Io { action: action.into(), path: path.to_owned(), kind, message };
+            if kind == io::ErrorKind::ResourceBusy {
+                Error::Unavailable(Box::new(failure))
+            } else {
+                failure
+            }
         })
     }
 }

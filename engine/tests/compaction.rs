@@ -1,6 +1,9 @@
 //! Compaction: what it takes out, what it leaves, and how large the folder gets.
 
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use cairnflow_engine::fs::FileSystem;
 
@@ -8,14 +11,14 @@ use crate::deletion::{builder, finish, ids, stored};
 use crate::files::{files_in, replace_dir};
 use crate::support::*;
 
-const SECRET: &str = "swordfish";
+pub const SECRET: &str = "swordfish";
 const SEGMENT_BYTES: u64 = 8 << 10;
 
 pub fn small() -> Builder {
     builder().segment_bytes(SEGMENT_BYTES).checkpoint_bytes(SEGMENT_BYTES / 2)
 }
 
-fn files_with_secret(folder: &Path) -> Vec<std::path::PathBuf> {
+pub fn files_with_secret(folder: &Path) -> Vec<std::path::PathBuf> {
     let has_secret =
         |bytes: Vec<u8>| bytes.windows(SECRET.len()).any(|window| window == SECRET.as_bytes());
     files_in(folder).into_iter().filter(|file| std::fs::read(file).is_ok_and(has_secret)).collect()
@@ -27,7 +30,7 @@ fn segments_of(disk: &SimDisk) -> Vec<u64> {
 }
 
 /// A closed log with the secret in its segments, checkpoints, index and a torn tail.
-async fn log_with_secret(folder: &Path) {
+pub async fn log_with_secret(folder: &Path) {
     let engine = small().open(folder).await.unwrap();
     engine.start(MAIN, &Value::Null).id("r").await.unwrap();
     let run = engine.start(MAIN, &Value::Null).id(SECRET).label(SECRET, SECRET).await.unwrap();
@@ -46,12 +49,12 @@ async fn log_with_secret(folder: &Path) {
     }
 }
 
-async fn delete_secret(engine: &Engine) {
+pub async fn delete_secret(engine: &Engine) {
     engine.attach(SECRET).delete().await.unwrap();
     assert_eq!(engine.delete_events(SECRET, ..).await.unwrap(), 1);
 }
 
-async fn assert_rest_is_whole(folder: &Path) {
+pub async fn assert_rest_is_whole(folder: &Path) {
     let engine = small().open(folder).await.unwrap();
     assert_eq!(engine.count(&Filter::new()).await.unwrap(), 61);
     assert_eq!(outcome_of(&engine, "7").await.unwrap(), "plain");
@@ -124,7 +127,7 @@ async fn under_steady_churn_the_folder_stays_within_twice_its_live_data_and_slee
 }
 
 /// A log in which every other run, each of them spread over several segments, has been deleted.
-async fn half_deleted(seed: u64) -> (SimDisk, Engine, Vec<LogEvent>) {
+pub async fn half_deleted(seed: u64) -> (SimDisk, Engine, Vec<LogEvent>) {
     let disk = SimDisk::new(seed);
     let engine = builder().segment_bytes(2048).open_on(disk.clone(), "/log").await.unwrap();
     for number in 0..20 {
@@ -151,12 +154,14 @@ async fn a_fault_at_any_call_of_a_compaction_loses_nothing_and_brings_nothing_ba
             [Fault::PowerCut, Fault::PowerCut, Fault::Error(std::io::ErrorKind::StorageFull)];
         for (fault, seed) in faults.into_iter().zip(3 * nth..) {
             let (disk, engine, events) = half_deleted(seed).await;
-            let (runs, mut calls) = (ids(&engine).await, 0);
-            disk.plan(move |_, _| {
-                calls += 1;
-                (calls == nth).then_some(fault)
-            });
-            was_hit = engine.compact().await.is_err();
+            let runs = ids(&engine).await;
+            let calls = Arc::new(AtomicU64::new(0));
+            let counted = calls.clone();
+            disk.plan(move |_, _| (counted.fetch_add(1, Relaxed) + 1 == nth).then_some(fault));
+            // Some faults are got over, so the outcome does not tell whether one has struck.
+            let compacted = engine.compact().await;
+            was_hit = calls.load(Relaxed) >= nth;
+            assert!(was_hit || compacted.is_ok(), "{compacted:?}");
             let disk = disk.cut_power();
             assert_eq!(
                 LogReader::open_on(disk.clone(), "/log").unwrap().verify().unwrap().runs,

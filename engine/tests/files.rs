@@ -10,12 +10,12 @@ async fn main(ctx: Context, input: Value) -> Flow {
     if input == "waits" { ctx.signal(GO).await } else { Ok(output) }
 }
 
-fn builder() -> Builder {
+pub fn builder() -> Builder {
     app(main).segment_bytes(4096).checkpoint_bytes(2048)
 }
 
 /// Finishes the runs with these numbers, and closes the log.
-async fn fill(folder: &Path, numbers: std::ops::Range<u64>) {
+pub async fn fill(folder: &Path, numbers: std::ops::Range<u64>) {
     let engine = builder().open(folder).await.unwrap();
     for number in numbers {
         let run = engine
@@ -31,7 +31,7 @@ async fn fill(folder: &Path, numbers: std::ops::Range<u64>) {
     engine.shutdown().await.unwrap();
 }
 
-async fn assert_whole(folder: &Path, count: u64) {
+pub async fn assert_whole(folder: &Path, count: u64) {
     let engine = builder().open(folder).await.unwrap();
     for number in 0..count {
         let run = engine.start(MAIN, &Value::Null).id(number.to_string()).await.unwrap();
@@ -48,6 +48,11 @@ pub fn files_in(dir: &Path) -> Vec<PathBuf> {
         paths.flat_map(|path| if path.is_dir() { files_in(&path) } else { vec![path] }).collect();
     files.sort();
     files
+}
+
+/// Every file under `dir`, with its bytes.
+pub fn contents_of(dir: &Path) -> Vec<(PathBuf, Vec<u8>)> {
+    files_in(dir).into_iter().map(|path| (path.clone(), fs::read(path).unwrap())).collect()
 }
 
 pub fn replace_dir(from: &Path, to: &Path) {

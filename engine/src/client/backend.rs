@@ -8,7 +8,7 @@ use super::{
     ScheduleAction, ScheduleInfo, StartRequest, Started, SubscribeRequest,
 };
 use crate::error::{Error, Result};
-use crate::history::{Cursor, History, Message, Outcome, Published};
+use crate::history::{Cursor, History, Message, Outcome, Published, Uid};
 use crate::{Limits, Payload, Schedule};
 
 /// The events of a subscription.
@@ -32,6 +32,17 @@ pub trait Backend: Send + Sync + 'static {
     /// deletion all need one.
     fn keeps_log(&self) -> bool {
         false
+    }
+
+    /// The identity of the log, to which cursors belong. `None` if there is none, or it is not known here.
+    #[doc(hidden)]
+    fn log_id(&self) -> Option<Uid> {
+        None
+    }
+
+    /// Fails if some calls cannot be answered now.
+    async fn check_health(&self) -> Result<()> {
+        self.list(&Filter::new().open(), None, 1).await.map(drop)
     }
 
     /// Starts a run, or finds the one that has its id.

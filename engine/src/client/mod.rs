@@ -206,6 +206,12 @@ impl Client {
         ScheduleHandle { client: self.clone(), id: id.into() }
     }
 
+    /// Fails if the engine has stopped, or if its index is down, as it is while the disk is full. Use
+    /// it for a readiness probe.
+    pub async fn check_health(&self) -> Result<()> {
+        self.backend.check_health().await
+    }
+
     /// All schedules, by id.
     pub async fn schedules(&self) -> Result<Vec<ScheduleInfo>> {
         self.backend.schedules(None).await

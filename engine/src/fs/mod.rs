@@ -1,7 +1,11 @@
 //! The file access that the log needs, behind a trait so that faults can be simulated.
 
+pub(crate) mod access;
+mod clutter;
+mod identity;
 mod memory;
 mod os;
+mod reserve;
 
 use std::any::Any;
 use std::collections::BTreeMap;
@@ -9,7 +13,10 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 
+pub(crate) use clutter::is_clutter;
 pub use memory::MemoryFs;
+#[doc(hidden)]
+pub use os::OpenDir;
 pub use os::OsFs;
 
 /// An exclusive lock, held until it is dropped.
@@ -44,6 +51,18 @@ pub trait FileSystem: Send + Sync + 'static {
     fn blocks(&self) -> bool {
         true
     }
+
+    /// Like [`FileSystem::create_dir`], for a folder that belongs to the owner of its parent.
+    #[doc(hidden)]
+    fn create_subdir(&self, path: &Path) -> io::Result<()> {
+        self.create_dir(path)
+    }
+
+    /// Opens a folder of the operating system. Other file systems have no use for that.
+    #[doc(hidden)]
+    fn open_dir(&self, _dir: &Path) -> io::Result<Option<OpenDir>> {
+        Ok(None)
+    }
 }
 
 /// An open file.
@@ -58,6 +77,22 @@ pub trait File: Send + Sync {
     fn truncate(&self, size: u64) -> io::Result<()>;
     /// Makes the contents and the length durable.
     fn sync(&self) -> io::Result<()>;
+
+    /// The length in bytes if `path` still names this file, and `None` if it names another. It fails
+    /// with `NotFound` if it names none.
+    #[doc(hidden)]
+    fn size_if_at(&self, _path: &Path) -> io::Result<Option<u64>> {
+        self.size().map(Some)
+    }
+}
+
+/// The folder that holds `path`, which for a bare name is the current one.
+pub(crate) fn parent_of(path: &Path) -> &Path {
+    match path.parent() {
+        Some(parent) if parent.as_os_str().is_empty() => Path::new("."),
+        Some(parent) => parent,
+        None => path,
+    }
 }
 
 /// Reads `start..end`, or as much of it as the file holds.

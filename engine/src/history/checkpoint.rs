@@ -1,6 +1,7 @@
 //! The records of a checkpoint, as a live worker and an offline compaction both write them.
 
 use super::codec;
+use super::fold::Fold;
 use super::record::{FULL_RECORD_BYTES, Header, PaceMark, RunKey, begin_record};
 use super::state::RunState;
 use crate::log::{Batch, Seq};
@@ -38,4 +39,21 @@ pub(crate) fn add_runs<'a>(
         }
     }
     None
+}
+
+/// Begins a checkpoint of what a fold has read.
+pub(crate) fn begin_of_fold(batch: &mut Batch, fold: &Fold) {
+    let paces = fold.paces.iter().map(|((work, queue), &started_at)| PaceMark {
+        work: *work,
+        queue: queue.clone(),
+        started_at,
+    });
+    let at = fold.last_at.unwrap_or_default();
+    begin(batch, at, fold.schedules.values(), paces, fold.last_deletion);
+}
+
+/// Like [`add_runs`], with the fold's runs from the key `from` on.
+pub(crate) fn add_runs_of_fold(batch: &mut Batch, fold: &Fold, from: RunKey) -> Option<RunKey> {
+    let runs = fold.runs.range(from..).map(|(key, state)| (*key, &**state));
+    add_runs(batch, fold.last_at.unwrap_or_default(), runs)
 }

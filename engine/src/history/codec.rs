@@ -24,6 +24,12 @@ pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
         .map_err(|error| error.to_string())
 }
 
+/// Whether decoding failed on a variant beyond an enum's last, which is how the format grows. serde
+/// and bincode tell that only in words.
+pub(crate) fn is_unknown_variant(reason: &str) -> bool {
+    reason.starts_with("invalid value: integer") && reason.contains("expected variant index")
+}
+
 /// Decodes values that follow one another.
 pub(crate) struct Decoder<'a> {
     rest: &'a [u8],

@@ -3,8 +3,8 @@
 use std::collections::{BTreeSet, HashSet};
 use std::ops::Range;
 
-use crate::error::Result;
-use crate::history::record::{Deletion, Header, RunKey};
+use crate::error::{Error, Result};
+use crate::history::record::{Deletion, Header, Record, RunKey};
 use crate::log::{Seq, Sieve, View};
 
 /// What the deletions before a horizon name. Before the horizon, those deletions are garbage too,
@@ -15,6 +15,8 @@ pub(crate) struct Garbage {
     events: BTreeSet<Seq>,
     /// The stretches that hold any of it: in order, and apart from each other.
     stretches: Vec<Range<Seq>>,
+    /// Where each deletion lies, and a stretch that holds all that it names.
+    deletions: Vec<(Seq, Range<Seq>)>,
 }
 
 impl Garbage {
@@ -24,8 +26,17 @@ impl Garbage {
         let (mut garbage, mut reader) = (Self::default(), view.reader());
         garbage.stretches.push(unseen.clone());
         while let Some(seq) = reader.next_in(&mut unseen)? {
-            if let Some(Header::Deletion(deletion)) = Header::peek(reader.read(seq)?.body) {
-                garbage.add(deletion);
+            let stored = reader.read(seq)?;
+            match Header::peek(stored.body) {
+                Some(Header::Deletion(deletion)) => garbage.add(seq, deletion),
+                Some(_) => {}
+                // It may be a later release's way to delete, or may refer to what would be dropped.
+                None => {
+                    let parsed = Record::parse(seq, stored.body, stored.file, stored.offset);
+                    if let Err(refusal @ Error::UnsupportedFormat { .. }) = parsed {
+                        return Err(refusal);
+                    }
+                }
             }
         }
         garbage.stretches.sort_unstable_by_key(|stretch| stretch.start);
@@ -37,7 +48,13 @@ impl Garbage {
         Ok(garbage)
     }
 
-    fn add(&mut self, deletion: Deletion) {
+    /// Takes in the deletion that lies at `seq`.
+    pub fn add(&mut self, seq: Seq, deletion: Deletion) {
+        let first = match &deletion {
+            Deletion::Runs(runs) => runs.iter().map(|&(key, _)| key).min(),
+            Deletion::Events { positions, .. } => positions.iter().copied().min(),
+        };
+        self.deletions.push((seq, first.unwrap_or(seq)..seq));
         match deletion {
             Deletion::Runs(runs) => {
                 self.stretches.extend(runs.iter().map(|&(key, head)| key..head.saturating_add(1)));
@@ -45,6 +62,12 @@ impl Garbage {
             }
             Deletion::Events { positions, .. } => self.events.extend(positions),
         }
+    }
+
+    /// Whether a deletion from the position `since` on may name a record in `span`.
+    pub fn has_grown_since(&self, since: Seq, span: &Range<Seq>) -> bool {
+        let mut newer = self.deletions.iter().rev().take_while(|(seq, _)| *seq >= since);
+        newer.any(|(_, named)| named.start < span.end && span.start < named.end)
     }
 }
 

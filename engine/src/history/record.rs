@@ -116,7 +116,15 @@ pub(crate) struct RunRecord {
     pub size: usize,
 }
 
+/// The record has passed its checksum, so it was written as it is.
 fn undecodable(file: &Path, offset: u64, reason: &str) -> Error {
+    if codec::is_unknown_variant(reason) {
+        return Error::UnsupportedFormat {
+            file: file.to_owned(),
+            found: format!("a record of an unknown kind at offset {offset} ({reason})"),
+            supported: "only the kinds that it knows".to_owned(),
+        };
+    }
     Error::damaged(file, offset, format!("a record does not decode: {reason}"))
 }
 

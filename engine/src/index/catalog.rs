@@ -25,6 +25,7 @@ const MOST_WAITING_RECORDS: usize = 64 * RECORDS_PER_ROUND;
 pub(crate) enum Unavailable {
     /// It is being opened or rebuilt. Ask again when it has [left](Catalog::left) this stage.
     NotYet(Stage),
+    /// It has failed. If the error is transient, the stage is [`Stage::Retrying`].
     Failed(Error),
 }
 
@@ -34,6 +35,8 @@ pub(crate) enum Stage {
     Nothing,
     NewNames,
     Whole,
+    /// Nothing, and since that may last for long, callers get an error.
+    Retrying,
 }
 
 #[derive(Clone)]
@@ -50,6 +53,7 @@ impl Condition {
         match self {
             Self::Building => Stage::Nothing,
             Self::Outlined(_) => Stage::NewNames,
+            Self::Failed(error) if error.is_transient() => Stage::Retrying,
             Self::Ready(_) | Self::Failed(_) => Stage::Whole,
         }
     }
@@ -118,6 +122,14 @@ impl Catalog {
 
     pub fn stage(&self) -> Stage {
         self.condition.borrow().stage()
+    }
+
+    /// An index that is only being opened or built counts as healthy, since callers wait for it.
+    pub fn health(&self) -> Result<()> {
+        match &*self.condition.borrow() {
+            Condition::Failed(error) => Err(error.clone()),
+            _ => Ok(()),
+        }
     }
 
     pub async fn left(&self, stage: Stage) {

@@ -5,6 +5,7 @@
 
 mod catalog;
 mod facts;
+mod files;
 mod indexer;
 mod mark;
 mod name_filter;

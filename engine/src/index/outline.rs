@@ -12,9 +12,11 @@ use std::path::{Path, PathBuf};
 
 use super::mark::Mark;
 use super::name_filter::{NameFilter, NameHash};
+use crate::fs::access;
 use crate::history::codec;
 
-const FILE_NAME: &str = "outline";
+pub(super) const FILE_NAME: &str = "outline";
+pub(super) const DRAFT_NAME: &str = "outline.new";
 const HASHES: u8 = 0;
 const MARK: u8 = 1;
 const RECENT_NAMES: usize = 16 << 10;
@@ -86,7 +88,9 @@ impl Outline {
             hashes: vec![HASHES],
             recent: vec![None; RECENT_NAMES],
         };
-        match File::create(outline.draft_path()) {
+        // A crash may have left one. If it stays, creating fails and says so.
+        drop(std::fs::remove_file(outline.draft_path()));
+        match access::create_new(&outline.draft_path()) {
             Ok(file) => outline.file = Some(file),
             Err(error) => outline.give_up(error),
         }
@@ -117,7 +121,7 @@ impl Outline {
     }
 
     fn draft_path(&self) -> PathBuf {
-        self.dir.join(FILE_NAME).with_extension("new")
+        self.dir.join(DRAFT_NAME)
     }
 
     fn write_hashes(&mut self) {

@@ -1,15 +1,14 @@
 //! The index in sled.
 
-use std::io::ErrorKind;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use super::files;
 use super::page::{self, key_at, place_of};
 use super::store::{Change, Order, Store, StoreResult, first_in};
 use crate::error::panic_message;
-use crate::fs::{FileSystem, OsFs};
 
 const PAGES_PER_COLLECTION: usize = 32;
 
@@ -24,6 +23,7 @@ impl SledStore {
     pub fn open(dir: &Path) -> StoreResult<Self> {
         // sled's background threads can hold its lock for a moment after it is dropped.
         const LOCK_TRIES: u32 = 200;
+        files::create(dir).map_err(|error| error.to_string())?;
         let open =
             || guarded(|| sled::Config::new().path(dir).cache_capacity(Self::CACHE_BYTES).open());
         let mut outcome = open();
@@ -35,12 +35,14 @@ impl SledStore {
             std::thread::sleep(Duration::from_millis(5));
             outcome = open();
         }
-        outcome.map(|db| Self { db, dir: dir.to_owned() })
+        let db = outcome?;
+        files::restrict(dir).map_err(|error| error.to_string())?;
+        Ok(Self { db, dir: dir.to_owned() })
     }
 
     /// sled's files keep what has been removed. A copy holds only what is left.
     pub fn copy_to(&self, dir: &Path) -> StoreResult<Self> {
-        Self::wipe(dir)?;
+        files::remove(dir).map_err(|error| error.to_string())?;
         let copy = Self::open(dir)?;
         guarded(|| {
             for pair in &*self.db {
@@ -50,29 +52,6 @@ impl SledStore {
             copy.db.flush()
         })?;
         Ok(copy)
-    }
-
-    pub fn wipe(dir: &Path) -> StoreResult<()> {
-        match std::fs::remove_dir_all(dir) {
-            Err(error) if error.kind() == ErrorKind::NotADirectory && dir.is_file() => {
-                std::fs::remove_file(dir)
-            }
-            Err(error)
-                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
-            {
-                Ok(())
-            }
-            outcome => outcome,
-        }
-        .map_err(|error| error.to_string())
-    }
-
-    /// Durably removes all that lies beside `dir`.
-    pub fn wipe_others(dir: &Path) -> StoreResult<()> {
-        let Some(parent) = dir.parent().filter(|parent| parent.exists()) else { return Ok(()) };
-        let Ok(entries) = OsFs.list(parent) else { return Self::wipe(parent) };
-        entries.iter().filter(|entry| *entry != dir).try_for_each(|entry| Self::wipe(entry))?;
-        OsFs.sync_dir(parent).map_err(|error| error.to_string())
     }
 }
 

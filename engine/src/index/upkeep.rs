@@ -3,9 +3,10 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::catalog::{Catalog, Condition, Stage};
+use super::files;
 use super::indexer::{Indexer, Trouble, offer_outline};
 use super::sled_store::SledStore;
 use super::store::MemoryStore;
@@ -13,8 +14,10 @@ use crate::error::{Error, IoContext, Result};
 use crate::log::{Folder, View};
 
 const ROUND_INTERVAL: Duration = Duration::from_secs(1);
-/// A store that fails this often in a row is not going to work.
-const MOST_REBUILDS: u32 = 3;
+const MIN_RETRY_PAUSE: Duration = Duration::from_millis(50);
+const MAX_RETRY_PAUSE: Duration = Duration::from_secs(5);
+/// A failure after the store has served for this long does not count as one in a row.
+const STABLE_AFTER: Duration = Duration::from_secs(60);
 
 /// sled's folder is named for the last compaction, so one from before it is never adopted.
 fn sled_dir(view: &View) -> (PathBuf, u64) {
@@ -32,14 +35,22 @@ fn give_way() {
 }
 
 /// Returns when the engine stops.
-fn follow(catalog: &Arc<Catalog>, view: &View, rebuilds: &mut u32) -> Result<(), Trouble> {
+fn follow(
+    catalog: &Arc<Catalog>,
+    view: &View,
+    serving_since: &mut Option<Instant>,
+) -> Result<(), Trouble> {
     let (dir, horizon) = sled_dir(view);
-    SledStore::wipe_others(&dir)?;
-    // If the log cannot be read, the store's own catching up says so.
-    _ = offer_outline(catalog, view, &dir);
+    remove_other_stores(view, &dir)?;
+    if catalog.stage() == Stage::Nothing {
+        // If the log cannot be read, the store's own catching up says so.
+        _ = offer_outline(catalog, view, &dir);
+    }
     let mut sled = Arc::new(SledStore::open(&dir)?);
     catalog.overlay.lock().erased_before = horizon;
-    let (mut indexer, mut moved) = (Indexer::start(catalog, view, sled.clone())?, true);
+    let mut indexer = Indexer::start(catalog, view, sled.clone())?;
+    let mut moved = true;
+    *serving_since = Some(Instant::now());
     give_way();
     loop {
         let mut overlay = catalog.overlay.lock();
@@ -56,8 +67,8 @@ fn follow(catalog: &Arc<Catalog>, view: &View, rebuilds: &mut u32) -> Result<(),
             let (dir, horizon) = sled_dir(view);
             sled = Arc::new(sled.copy_to(&dir)?);
             indexer.move_to(sled.clone())?;
-            SledStore::wipe_others(&dir)?;
-            (catalog.overlay.lock().erased_before, *rebuilds) = (horizon, 0);
+            remove_other_stores(view, &dir)?;
+            catalog.overlay.lock().erased_before = horizon;
             catalog.condition.send_modify(|_| {});
         }
         moved = indexer.take_round()?;
@@ -67,38 +78,66 @@ fn follow(catalog: &Arc<Catalog>, view: &View, rebuilds: &mut u32) -> Result<(),
     }
 }
 
+fn remove_other_stores(view: &View, kept: &Path) -> Result<()> {
+    let index = view.folder().index_dir();
+    files::remove_others(&index, Some(kept)).doing("clean", &index)
+}
+
+/// Returns when the engine stops, or if the log itself is at fault. A full disk or a lack of
+/// descriptors passes, so all else is tried again for as long as it takes.
 fn keep_in_sled(catalog: &Arc<Catalog>, view: &View) -> Error {
-    let (dir, mut rebuilds) = (view.folder().index_dir(), 0);
+    let mut pause = Duration::ZERO;
     loop {
-        let reason = match follow(catalog, view, &mut rebuilds) {
+        let mut serving_since = None;
+        let error = match follow(catalog, view, &mut serving_since) {
             Ok(()) => return Error::ShutDown,
+            Err(Trouble::Fatal(error @ Error::Io { .. })) => error,
+            Err(Trouble::Fatal(Error::Unavailable(error))) => *error,
             Err(Trouble::Fatal(error)) => return error,
-            Err(Trouble::Store(reason)) => reason,
+            Err(Trouble::Store(reason)) => discard_store(catalog, view, reason),
         };
-        catalog.condition.send_replace(Condition::Building);
-        tracing::warn!(reason, index = ?dir, "rebuilding the index");
-        rebuilds += 1;
-        if let Err(reason) =
-            SledStore::wipe(&dir).and(if rebuilds > MOST_REBUILDS { Err(reason) } else { Ok(()) })
-        {
-            return index_error("build", &dir, reason);
+        if serving_since.is_some_and(|since| since.elapsed() > STABLE_AFTER) {
+            pause = Duration::ZERO;
         }
+        // One failure is usually a stale or damaged store, whose rebuilding is worth waiting for.
+        if pause.is_zero() {
+            tracing::warn!(%error, "rebuilding the index");
+            catalog.condition.send_replace(Condition::Building);
+        } else {
+            tracing::error!(%error, ?pause, "the index has failed again, and will be retried");
+            catalog.condition.send_replace(Condition::Failed(Error::Unavailable(Box::new(error))));
+        }
+        let mut overlay = catalog.overlay.lock();
+        catalog.work_waiting.wait_while_for(&mut overlay, |overlay| !overlay.stopping, pause);
+        if overlay.stopping {
+            return Error::ShutDown;
+        }
+        pause = (pause * 2).clamp(MIN_RETRY_PAUSE, MAX_RETRY_PAUSE);
     }
 }
 
-fn index_error(action: &'static str, dir: &Path, message: String) -> Error {
-    Error::Io {
-        action: action.into(),
-        path: dir.to_owned(),
-        kind: std::io::ErrorKind::Other,
-        message,
+/// Removes a store that is in doubt, and returns what to report.
+fn discard_store(catalog: &Catalog, view: &View, reason: String) -> Error {
+    if catalog.stage() != Stage::Retrying {
+        // This closes the store.
+        catalog.condition.send_replace(Condition::Building);
+    }
+    let (dir, _) = sled_dir(view);
+    match files::remove(&dir).doing("remove", &dir) {
+        Ok(()) => Error::Io {
+            action: "build".into(),
+            path: view.folder().index_dir(),
+            kind: std::io::ErrorKind::Other,
+            message: reason,
+        },
+        Err(error) => error,
     }
 }
 
 /// Removes the index of a log on real files, whose lock is held and whose engine is closed.
 pub(crate) fn wipe_index(folder: &Folder) -> Result<()> {
-    let dir = folder.index_dir();
-    SledStore::wipe_others(&dir.join("none")).map_err(|reason| index_error("remove", &dir, reason))
+    let index = folder.index_dir();
+    files::remove_others(&index, None).doing("clean", &index)
 }
 
 /// The upkeep of a catalog. Dropping it stops that, and waits until the store is closed.

@@ -1,8 +1,9 @@
 //! Segments that are put together from records which exist already, and keep their positions.
 
 use super::Seq;
+use super::copying::Copying;
 use super::directory::Directory;
-use super::folder::{Copying, Folder};
+use super::folder::Folder;
 use super::format::{BATCH_HEADER_BYTES, BatchHeader, BatchKind, Frame, SegmentHeader, SegmentId};
 use super::manifest::{Manifest, Segment};
 use crate::error::Result;
@@ -68,7 +69,6 @@ impl Draft {
 
 /// A log that is being filled with another's records. It becomes a log only when it is finished.
 pub(crate) struct NewLog {
-    folder: Folder,
     manifest: Manifest,
     draft: Draft,
     segment_bytes: u64,
@@ -82,14 +82,9 @@ impl NewLog {
         log_id: u128,
         segment_bytes: u64,
     ) -> Result<Self> {
-        let (copying, manifest) = (folder.begin_copy(original)?, Manifest::new(log_id));
-        Ok(Self {
-            folder: folder.clone(),
-            draft: Self::draft(&manifest),
-            manifest,
-            segment_bytes,
-            copying,
-        })
+        let copying = Copying::begin(folder, original)?;
+        let manifest = Manifest::new(log_id);
+        Ok(Self { draft: Self::draft(&manifest), manifest, segment_bytes, copying })
     }
 
     fn draft(manifest: &Manifest) -> Draft {
@@ -107,13 +102,13 @@ impl NewLog {
     fn seal(&mut self, end: Seq) -> Result<()> {
         self.manifest.active = Segment::new(self.manifest.active.id.number + 1, end);
         let draft = std::mem::replace(&mut self.draft, Self::draft(&self.manifest));
-        self.manifest.sealed.push(draft.write(&self.folder, end)?);
+        self.manifest.sealed.push(draft.write(&self.copying.folder, end)?);
         Ok(())
     }
 
     /// Writes a file beside the log.
-    pub fn attach(&self, name: &str, bytes: &[u8]) -> Result<()> {
-        self.folder.write_file(&self.folder.path.join(name), bytes).map(drop)
+    pub fn attach(&mut self, name: &str, bytes: &[u8]) -> Result<()> {
+        self.copying.attach(name, bytes)
     }
 
     /// Ends the log with one batch that begins at `batch.first_seq()`.
@@ -121,11 +116,6 @@ impl NewLog {
         if batch.first_seq() > self.manifest.active.first_seq {
             self.seal(batch.first_seq())?;
         }
-        let header = self.manifest.header_of(&self.manifest.active);
-        let mut bytes = header.encode();
-        bytes.extend(batch.seal(&header, bytes.len() as u64).unwrap_or_default());
-        self.folder.write_file(&self.folder.segment_path(header.segment_id), &bytes)?;
-        self.manifest.active.synced_bytes = bytes.len() as u64;
-        self.copying.finish(&self.manifest)
+        self.copying.finish(self.manifest, batch).map(drop)
     }
 }

@@ -1,23 +1,51 @@
 //! The names in a log folder, and the operations that change them durably.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use metrics::{Histogram, Unit, describe_histogram, histogram};
 
-use super::format::{HeaderFault, SegmentHeader, SegmentId, VERSION};
+use super::format::{
+    HeaderFault, MAX_SEGMENT_HEADER_BYTES, SEGMENT_HEADER_BYTES, SegmentHeader, SegmentId, VERSION,
+};
 use super::manifest::Manifest;
 use crate::error::{Error, IoContext, Result};
-use crate::fs::{File, FileSystem, Lock, read_range};
+use crate::fs::{File, FileSystem, Lock, OpenDir, is_clutter, parent_of, read_range};
+
+/// A virus scanner or a backup agent holds a new file for a moment, and some systems then refuse to
+/// rename or remove it. These are the pauses before each further try.
+const RETRY_PAUSES_MILLIS: [u64; 5] = [1, 4, 15, 60, 200];
 
 #[derive(Clone)]
 pub(crate) struct Folder {
     pub fs: Arc<dyn FileSystem>,
     pub path: PathBuf,
     pub counters: Arc<Counters>,
+    lock: Option<Arc<FolderLock>>,
+}
+
+struct FolderLock {
+    /// The folders in which the writer changes names. They are unlocked before the file is.
+    dirs: Vec<(PathBuf, OpenDir)>,
+    _file: Lock,
+}
+
+/// Why the manifest was not replaced.
+pub(super) enum ManifestFault {
+    /// The old one is still in place, and counts.
+    Unchanged(Error),
+    /// Either of the two may count after a crash.
+    Uncertain(Error),
+}
+
+impl From<ManifestFault> for Error {
+    fn from(fault: ManifestFault) -> Self {
+        let (ManifestFault::Unchanged(error) | ManifestFault::Uncertain(error)) = fault;
+        error
+    }
 }
 
 /// What has been done to the folder through this handle and its clones.
@@ -45,18 +73,18 @@ impl Counters {
 
 impl Folder {
     pub fn new(fs: Arc<dyn FileSystem>, path: &Path) -> Self {
-        Self { fs, path: path.to_owned(), counters: Arc::new(Counters::new(path)) }
+        Self { fs, path: path.to_owned(), counters: Arc::new(Counters::new(path)), lock: None }
     }
 
     pub fn index_dir(&self) -> PathBuf {
         self.path.join("index")
     }
 
-    pub(super) fn segments_dir(&self) -> PathBuf {
+    pub fn segments_dir(&self) -> PathBuf {
         self.path.join("segments")
     }
 
-    pub(super) fn torn_dir(&self) -> PathBuf {
+    fn torn_dir(&self) -> PathBuf {
         self.path.join("torn")
     }
 
@@ -71,46 +99,91 @@ impl Folder {
         self.path.join("manifest")
     }
 
-    pub(super) fn lock(&self) -> Result<Lock> {
-        let path = self.path.join("lock");
-        let lock = self.fs.try_lock(&path).doing("lock", &path)?;
-        lock.ok_or_else(|| Error::Locked { folder: self.path.clone() })
+    pub(super) fn manifest_draft_path(&self) -> PathBuf {
+        self.path.join("manifest.new")
     }
 
-    /// Creates the folder itself, durably. Any of its ancestors may be one whose creator crashed
-    /// before syncing it; one that cannot be synced by us was not created by us either.
+    pub(super) fn lock_path(&self) -> PathBuf {
+        self.path.join("lock")
+    }
+
+    /// This folder, locked for as long as the result or a clone of it lives.
+    ///
+    /// Every release locks the file. Operators remove lock files that look stale, so `segments/` is
+    /// locked too: that cannot be removed without the log.
+    pub(super) fn lock(&self) -> Result<Self> {
+        let held = || Error::Locked { folder: self.path.clone() };
+        let path = self.lock_path();
+        let file = self.fs.try_lock(&path).doing("lock", &path)?.ok_or_else(held)?;
+        let mut dirs = Vec::new();
+        for path in [self.path.clone(), self.segments_dir()] {
+            let dir = match self.fs.open_dir(&path) {
+                // Reading the log says what is missing.
+                Err(error) if is_absent(error.kind()) => None,
+                dir => dir.doing("open", &path)?,
+            };
+            let Some(dir) = dir else { continue };
+            if path == self.segments_dir() && !dir.try_lock() {
+                return Err(held());
+            }
+            dirs.push((path, dir));
+        }
+        Ok(Self { lock: Some(Arc::new(FolderLock { dirs, _file: file })), ..self.clone() })
+    }
+
+    /// Creates the folder itself and `segments/`, durably.
     pub(super) fn create_root(&self) -> Result<()> {
         use ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem, Unsupported};
-        self.create_dir(&self.path)?;
-        self.path.ancestors().skip(2).map(or_current).try_for_each(|dir| match self.sync_dir(dir) {
-            Err(Error::Io {
-                kind: PermissionDenied | ReadOnlyFilesystem | InvalidInput | Unsupported,
-                ..
-            }) => Ok(()),
-            synced => synced,
-        })
+        self.create_with_parents(&self.path)?;
+        // Any ancestor may be one whose creator crashed before syncing it. One that cannot be synced
+        // by us was not created by us either.
+        for dir in self.path.ancestors().skip(1).filter(|dir| dir.parent().is_some()) {
+            match self.sync_dir(parent_of(dir)) {
+                Err(Error::Io {
+                    kind: PermissionDenied | ReadOnlyFilesystem | InvalidInput | Unsupported,
+                    ..
+                }) => {}
+                synced => synced?,
+            }
+        }
+        self.create_subdir(&self.segments_dir())
     }
 
-    /// Creates `dir` and any missing parents, durably.
-    pub(super) fn create_dir(&self, dir: &Path) -> Result<()> {
-        let Some(parent) = dir.parent().map(or_current) else { return Ok(()) };
+    fn create_with_parents(&self, dir: &Path) -> Result<()> {
+        let parent = parent_of(dir);
+        if parent == dir {
+            return Ok(());
+        }
         let mut outcome = self.fs.create_dir(dir);
-        if outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) && parent != dir
-        {
-            self.create_dir(parent)?;
+        if outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+            self.create_with_parents(parent)?;
             outcome = self.fs.create_dir(dir);
         }
-        match outcome {
+        self.sync_created(dir, outcome)
+    }
+
+    /// Creates a folder within this one, durably.
+    pub(super) fn create_subdir(&self, dir: &Path) -> Result<()> {
+        self.sync_created(dir, self.fs.create_subdir(dir))
+    }
+
+    fn sync_created(&self, dir: &Path, creation: io::Result<()>) -> Result<()> {
+        match creation {
             Err(error) if error.kind() != ErrorKind::AlreadyExists => {
                 Err(error).doing("create", dir)
             }
             // A folder that exists may be one whose creator crashed before syncing it.
-            _ => self.sync_dir(parent),
+            _ => self.sync_dir(parent_of(dir)),
         }
     }
 
     pub(super) fn sync_dir(&self, dir: &Path) -> Result<()> {
-        self.counters.time_sync(|| self.fs.sync_dir(dir)).doing("sync", dir)
+        let mut held = self.lock.iter().flat_map(|lock| &lock.dirs);
+        let synced = self.counters.time_sync(|| match held.find(|(path, _)| path == dir) {
+            Some((_, open)) => open.sync(),
+            None => self.fs.sync_dir(dir),
+        });
+        synced.doing("sync", dir)
     }
 
     pub(super) fn sync_file(&self, file: &dyn File, path: &Path) -> Result<()> {
@@ -123,6 +196,15 @@ impl Folder {
             Err(error) if is_absent(error.kind()) => Ok(Vec::new()),
             listing => listing.doing("list", dir),
         }
+    }
+
+    /// Whether `index` is absent, or a folder that holds no more than a fresh volume does.
+    pub(super) fn has_no_index(&self) -> Result<bool> {
+        let dir = self.index_dir();
+        if !self.list(&self.path)?.contains(&dir) {
+            return Ok(true);
+        }
+        Ok(self.fs.list(&dir).is_ok_and(|entries| entries.iter().all(|path| is_clutter(path))))
     }
 
     /// The ids of the segment files that exist, in order.
@@ -156,12 +238,36 @@ impl Folder {
         }
     }
 
-    /// Replaces the manifest atomically and durably.
-    pub(super) fn write_manifest(&self, manifest: &Manifest) -> Result<()> {
-        let (draft, path) = (self.path.join("manifest.new"), self.manifest_path());
-        self.write_file(&draft, &manifest.encode())?;
-        self.fs.rename(&draft, &path).doing("replace", &path)?;
-        self.sync_dir(&self.path)
+    /// Replaces the manifest atomically and durably, and returns the new file.
+    pub(super) fn write_manifest(
+        &self,
+        manifest: &Manifest,
+    ) -> Result<Box<dyn File>, ManifestFault> {
+        let draft = self.manifest_draft_path();
+        let path = self.manifest_path();
+        let file = self.write_file(&draft, &manifest.encode()).map_err(ManifestFault::Unchanged)?;
+        if let Err(error) = self.retry(|| self.fs.rename(&draft, &path)).doing("replace", &path) {
+            // A network file system can report a failure for a rename that it has carried out.
+            return Err(match self.fs.open(&draft) {
+                Ok(_) => ManifestFault::Unchanged(error),
+                Err(_) => ManifestFault::Uncertain(error),
+            });
+        }
+        self.sync_dir(&self.path).map_err(ManifestFault::Uncertain)?;
+        Ok(file)
+    }
+
+    fn retry(&self, change: impl Fn() -> io::Result<()>) -> io::Result<()> {
+        for pause in RETRY_PAUSES_MILLIS {
+            match change() {
+                Err(error) if error.kind() != ErrorKind::NotFound => {}
+                outcome => return outcome,
+            }
+            if self.fs.blocks() {
+                std::thread::sleep(Duration::from_millis(pause));
+            }
+        }
+        change()
     }
 
     pub(super) fn create_segment(&self, header: &SegmentHeader) -> Result<Box<dyn File>> {
@@ -185,40 +291,55 @@ impl Folder {
         read_range(&*self.open_segment(id)?, 0, u64::MAX).doing("read", &self.segment_path(id))
     }
 
+    /// Whether a segment file has more than its header.
+    pub(super) fn holds_batches(&self, id: SegmentId) -> Result<bool> {
+        let size = self.open_segment(id)?.size().doing("read", &self.segment_path(id))?;
+        Ok(size > SEGMENT_HEADER_BYTES as u64)
+    }
+
     /// Durably removes the segment files that a manifest, which must be durable, does not list.
     pub(super) fn remove_unlisted(&self, manifest: &Manifest) -> Result<()> {
         let unlisted = self.segment_ids()?.into_iter().filter(|id| !manifest.lists(*id));
         self.remove_all(&self.segments_dir(), unlisted.map(|id| self.segment_path(id)).collect())
     }
 
-    pub(super) fn remove_all(&self, dir: &Path, files: Vec<PathBuf>) -> Result<()> {
-        files.iter().try_for_each(|path| self.fs.remove(path).doing("remove", path))?;
-        if files.is_empty() { Ok(()) } else { self.sync_dir(dir) }
+    /// Durably keeps the bytes that are about to be cut off a segment, and says where.
+    pub(super) fn keep_torn_tail(
+        &self,
+        id: SegmentId,
+        offset: u64,
+        bytes: &[u8],
+    ) -> Result<PathBuf> {
+        let dir = self.torn_dir();
+        let checksum = crc32fast::hash(bytes);
+        let path = dir.join(format!("{:016}-{offset}-{checksum:08x}.bin", id.number));
+        self.create_subdir(&dir)?;
+        self.write_file(&path, bytes)?;
+        self.sync_dir(&dir)?;
+        Ok(path)
     }
 
-    /// Makes the folder ready to take a copy of the log in `original`, and locks it.
-    pub(super) fn begin_copy(&self, original: &Folder) -> Result<Copying> {
-        let refuse = |reason| Err(Error::invalid(format!("destination {:?}", self.path), reason));
-        if self.path.starts_with(&original.path) {
-            return refuse("it lies within the log");
-        }
-        if !self.is_vacant()? {
-            return refuse("it is not empty");
-        }
-        self.create_root()?;
-        let _lock = self.lock()?;
-        if !self.is_vacant()? {
-            return refuse("it is not empty");
-        }
-        self.create_dir(&self.segments_dir())?;
-        Ok(Copying { folder: self.clone(), is_done: false, _lock })
+    /// Durably removes the copies of torn tails, and nothing else that lies among them.
+    pub(super) fn remove_torn_tails(&self) -> Result<()> {
+        let dir = self.torn_dir();
+        let mut copies = self.list(&dir)?;
+        copies.retain(|path| is_torn_tail(path));
+        self.remove_all(&dir, copies)
     }
 
-    /// Whether it holds no more than a failed copy leaves.
-    fn is_vacant(&self) -> Result<bool> {
-        let is_leftover = |path: &PathBuf| path.ends_with("lock") || path.ends_with("segments");
-        Ok(self.list(&self.path)?.iter().all(is_leftover)
-            && self.list(&self.segments_dir())?.is_empty())
+    /// One file that cannot be removed keeps none of the others.
+    fn remove_all(&self, dir: &Path, files: Vec<PathBuf>) -> Result<()> {
+        if files.is_empty() {
+            return Ok(());
+        }
+        let mut outcome = Ok(());
+        for path in &files {
+            match self.retry(|| self.fs.remove(path)) {
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                removed => outcome = outcome.and(removed.doing("remove", path)),
+            }
+        }
+        self.sync_dir(dir).and(outcome)
     }
 
     pub(super) fn write_file(&self, path: &Path, bytes: &[u8]) -> Result<Box<dyn File>> {
@@ -229,37 +350,25 @@ impl Folder {
     }
 }
 
-/// A copy under way. Unless it is finished, dropping it removes what was written.
-pub(super) struct Copying {
-    folder: Folder,
-    is_done: bool,
-    _lock: Lock,
-}
-
-impl Copying {
-    /// Makes it a log, by writing its manifest last.
-    pub fn finish(mut self, manifest: &Manifest) -> Result<()> {
-        self.folder.remove_unlisted(manifest)?;
-        self.folder.sync_dir(&self.folder.segments_dir())?;
-        self.folder.write_manifest(manifest).map(|()| self.is_done = true)
+/// The start of a segment file: its header, and more if that is not one of this version.
+pub(super) fn read_header_bytes(file: &dyn File) -> io::Result<Vec<u8>> {
+    let bytes = read_range(file, 0, SEGMENT_HEADER_BYTES as u64)?;
+    if SegmentHeader::decode(&bytes).is_ok() {
+        return Ok(bytes);
     }
+    read_range(file, 0, MAX_SEGMENT_HEADER_BYTES as u64)
 }
 
-impl Drop for Copying {
-    fn drop(&mut self) {
-        let Self { folder, is_done: false, .. } = self else { return };
-        let files =
-            [&folder.path, &folder.segments_dir()].map(|dir| folder.list(dir).unwrap_or_default());
-        files
-            .iter()
-            .flatten()
-            .filter(|path| !path.ends_with("lock"))
-            .for_each(|path| drop(folder.fs.remove(path)));
-    }
-}
-
-fn or_current(dir: &Path) -> &Path {
-    if dir.as_os_str().is_empty() { Path::new(".") } else { dir }
+/// Whether it is named as [`Folder::keep_torn_tail`] names files.
+fn is_torn_tail(path: &Path) -> bool {
+    let name = path.file_name().and_then(|name| name.to_str());
+    let Some(stem) = name.and_then(|name| name.strip_suffix(".bin")) else { return false };
+    let [number, offset, checksum] = stem.split('-').collect::<Vec<_>>()[..] else { return false };
+    number.len() == 16
+        && number.parse::<u64>().is_ok()
+        && offset.parse::<u64>().is_ok()
+        && checksum.len() == 8
+        && u32::from_str_radix(checksum, 16).is_ok()
 }
 
 fn is_absent(kind: ErrorKind) -> bool {

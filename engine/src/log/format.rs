@@ -5,6 +5,8 @@ use super::Seq;
 
 pub(super) const VERSION: u32 = 1;
 pub(super) const SEGMENT_HEADER_BYTES: usize = 60;
+/// No version's segment header is longer, and each ends with its checksum.
+pub(super) const MAX_SEGMENT_HEADER_BYTES: usize = 4096;
 pub(super) const BATCH_HEADER_BYTES: usize = 36;
 pub(crate) const FRAME_HEADER_BYTES: usize = 16;
 pub(crate) const MAX_RECORD_BYTES: usize = 1 << 30;
@@ -88,6 +90,10 @@ impl SegmentId {
         Self { number, generation: 0 }
     }
 
+    pub fn next_generation(self) -> Self {
+        Self { generation: self.generation + 1, ..self }
+    }
+
     /// Only a rewritten segment can lack records.
     pub fn may_have_gaps(self) -> bool {
         self.generation > 0
@@ -113,9 +119,12 @@ impl SegmentHeader {
         bytes
     }
 
+    /// `file` must reach to [`MAX_SEGMENT_HEADER_BYTES`], or to its end, for a later version's
+    /// header to be told from damage.
     pub fn decode(file: &[u8]) -> Result<Self, HeaderFault> {
-        let mut fields =
-            open_envelope(file.get(..SEGMENT_HEADER_BYTES).unwrap_or_default(), SEGMENT_MAGIC)?;
+        let header = file.get(..SEGMENT_HEADER_BYTES).unwrap_or_default();
+        let mut fields = open_envelope(header, SEGMENT_MAGIC)
+            .map_err(|fault| later_header(file).unwrap_or(fault))?;
         let mut read = || {
             let log_id = fields.u128()?;
             let segment_id = SegmentId { number: fields.u64()?, generation: fields.u64()? };
@@ -135,15 +144,53 @@ impl SegmentHeader {
     }
 }
 
+/// The refusal of a sound segment header that has another version or flags, whatever its length.
+fn later_header(file: &[u8]) -> Option<HeaderFault> {
+    let mut fields = Fields(file.strip_prefix(&SEGMENT_MAGIC)?);
+    let version = fields.u32()?;
+    let flags = fields.u32()?;
+    if (version, flags) == (VERSION, 0) {
+        return None;
+    }
+    let shortest = file.len() - fields.0.len();
+    let longest = file.len().min(MAX_SEGMENT_HEADER_BYTES);
+    let is_sound = (shortest..=longest).any(|length| checked(&file[..length]).is_some());
+    is_sound.then_some(HeaderFault::Unsupported { version, flags })
+}
+
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum BatchKind {
-    Records = 0,
+    Records,
     /// Marks a clean close, and so proves that the batch before it was synced.
-    Close = 1,
+    Close,
     /// Ends a sealed segment with its directory.
-    Directory = 2,
+    Directory,
     /// Follows a checkpoint with the directory so far, and seals nothing.
-    PartialDirectory = 3,
+    PartialDirectory,
+    /// Written by a later release.
+    Unknown(u32),
+}
+
+impl BatchKind {
+    fn of_code(code: u32) -> Self {
+        match code {
+            0 => Self::Records,
+            1 => Self::Close,
+            2 => Self::Directory,
+            3 => Self::PartialDirectory,
+            code => Self::Unknown(code),
+        }
+    }
+
+    fn code(self) -> u32 {
+        match self {
+            Self::Records => 0,
+            Self::Close => 1,
+            Self::Directory => 2,
+            Self::PartialDirectory => 3,
+            Self::Unknown(code) => code,
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -164,7 +211,7 @@ impl BatchHeader {
     pub fn encode(&self, segment: &SegmentHeader, offset: u64) -> [u8; BATCH_HEADER_BYTES] {
         let mut bytes = [0; BATCH_HEADER_BYTES];
         bytes[..4].copy_from_slice(&BATCH_MAGIC);
-        bytes[4..8].copy_from_slice(&(self.kind as u32).to_le_bytes());
+        bytes[4..8].copy_from_slice(&self.kind.code().to_le_bytes());
         bytes[8..12].copy_from_slice(&self.count.to_le_bytes());
         bytes[12..20].copy_from_slice(&self.first_seq.to_le_bytes());
         bytes[20..28].copy_from_slice(&self.body_bytes.to_le_bytes());
@@ -180,14 +227,8 @@ impl BatchHeader {
         if fields.take()? != BATCH_MAGIC {
             return None;
         }
-        let kinds = [
-            BatchKind::Records,
-            BatchKind::Close,
-            BatchKind::Directory,
-            BatchKind::PartialDirectory,
-        ];
         let header = Self {
-            kind: *kinds.get(fields.u32()? as usize)?,
+            kind: BatchKind::of_code(fields.u32()?),
             count: fields.u32()?,
             first_seq: fields.u64()?,
             body_bytes: fields.u64()?,

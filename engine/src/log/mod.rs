@@ -4,6 +4,7 @@
 
 mod backup;
 mod batch;
+mod copying;
 mod directory;
 mod draft;
 mod folder;
@@ -22,7 +23,7 @@ mod writer;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use backup::back_up;
+pub(crate) use backup::{Survey, back_up};
 pub(crate) use batch::Batch;
 pub(crate) use draft::NewLog;
 pub(crate) use folder::Folder;

@@ -5,16 +5,17 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 use super::Seq;
-use super::folder::{Folder, header_error};
+use super::folder::{Folder, header_error, read_header_bytes};
 use super::format::{
-    BATCH_HEADER_BYTES, BatchHeader, BatchKind, SEGMENT_HEADER_BYTES, SegmentHeader,
+    BATCH_HEADER_BYTES, BatchHeader, BatchKind, HeaderFault, SEGMENT_HEADER_BYTES, SegmentHeader,
+    SegmentId,
 };
 use super::manifest::Manifest;
 use super::scan::{Scan, scan, scan_from_directory, written_end};
 use super::view::View;
 use super::writer::Writer;
 use crate::error::{Error, IoContext, Result};
-use crate::fs::{Lock, read_range};
+use crate::fs::read_range;
 
 /// The remains of a write that a crash cut short. Nothing in it was acknowledged.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
@@ -47,6 +48,11 @@ pub(crate) struct Snapshot {
 impl Snapshot {
     /// Reads a log without locking it.
     pub fn take(folder: &Folder) -> Result<Self> {
+        Self::take_with_active(folder).map(|(snapshot, _)| snapshot)
+    }
+
+    /// Also returns the sound bytes of the active segment, which a compaction may soon replace.
+    pub(super) fn take_with_active(folder: &Folder) -> Result<(Self, Vec<u8>)> {
         look_again(|| Self::read(folder, read_active))?
             .ok_or_else(|| Error::NotALog { folder: folder.path.clone() })
     }
@@ -75,12 +81,12 @@ impl Snapshot {
             && earlier.manifest.segments().all(|segment| self.manifest.lists(segment.id))
     }
 
-    fn read(folder: &Folder, read_active: ReadActive) -> Result<Option<Self>> {
+    fn read(folder: &Folder, read_active: ReadActive) -> Result<Option<(Self, Vec<u8>)>> {
         let manifest = folder.read_manifest()?;
         check_segment_files(folder, manifest.as_ref())?;
         let Some(manifest) = manifest else { return Ok(None) };
 
-        let (bytes, scan) = read_active(folder, &manifest)?;
+        let (mut bytes, scan) = read_active(folder, &manifest)?;
         if manifest.checkpoint >= scan.next_seq {
             let reason = "the checkpoint lies past the end of the log";
             return Err(Error::damaged(&folder.manifest_path(), 0, reason));
@@ -93,7 +99,7 @@ impl Snapshot {
         });
         let last_header = scan.last_batch.as_ref().map(|(header, _)| header);
         let vouched_for = scan.end as u64 <= manifest.active.synced_bytes;
-        Ok(Some(Self {
+        let snapshot = Self {
             checkpoint: manifest.checkpoint,
             torn_tail,
             closed_cleanly: last_header.is_some_and(|header| header.kind == BatchKind::Close),
@@ -105,13 +111,15 @@ impl Snapshot {
             torn_bytes,
             view: View::new(folder.clone(), manifest.clone(), scan.directory, scan.next_seq),
             manifest,
-        }))
+        };
+        bytes.truncate(scan.end);
+        Ok(Some((snapshot, bytes)))
     }
 }
 
 /// A writer at work can make one look seem damaged: a half-written batch, then a later one; or an
 /// old manifest, then other segments. Real damage stays where it is.
-pub(super) fn look_again<T>(look: impl Fn() -> Result<T>) -> Result<T> {
+fn look_again<T>(look: impl Fn() -> Result<T>) -> Result<T> {
     const LOOKS: usize = 64;
     let mut outcome = look();
     for _ in 1..LOOKS {
@@ -144,7 +152,7 @@ fn read_end_of_active(folder: &Folder, manifest: &Manifest) -> Result<(Vec<u8>, 
     from_directory().map_or_else(|| read_active(folder, manifest), Ok)
 }
 
-pub(super) fn read_active(folder: &Folder, manifest: &Manifest) -> Result<(Vec<u8>, Scan)> {
+fn read_active(folder: &Folder, manifest: &Manifest) -> Result<(Vec<u8>, Scan)> {
     let bytes = folder.read_segment(manifest.active.id)?;
     let scan = scan_file(
         folder,
@@ -163,8 +171,7 @@ pub(super) fn scan_file(
 ) -> Result<Scan> {
     let path = folder.segment_path(header.segment_id);
     header.check(bytes).map_err(|fault| header_error(&path, fault))?;
-    scan(bytes, header, synced_bytes)
-        .map_err(|damage| Error::damaged(&path, damage.offset as u64, damage.reason))
+    scan(bytes, header, synced_bytes).map_err(|fault| fault.in_file(&path))
 }
 
 /// Every listed segment must exist. An unlisted one may only be what a compaction left behind, or
@@ -177,8 +184,8 @@ fn check_segment_files(folder: &Folder, manifest: Option<&Manifest>) -> Result<(
     }
     let newest = manifest.map_or(0, |manifest| manifest.active.id.number);
     for &id in present.iter().filter(|id| id.number > newest) {
-        let size = folder.open_segment(id)?.size().doing("read", &folder.segment_path(id))?;
-        if size > SEGMENT_HEADER_BYTES as u64 {
+        refuse_later_format(folder, id)?;
+        if folder.holds_batches(id)? {
             let reason =
                 format!("the manifest is missing or stale: it does not list segment {}", id.number);
             return Err(Error::damaged(&folder.manifest_path(), 0, reason));
@@ -187,54 +194,63 @@ fn check_segment_files(folder: &Folder, manifest: Option<&Manifest>) -> Result<(
     Ok(())
 }
 
+/// Damage is left to whatever reads the segment.
+fn refuse_later_format(folder: &Folder, id: SegmentId) -> Result<()> {
+    let Ok(file) = folder.open_segment(id) else { return Ok(()) };
+    match SegmentHeader::decode(&read_header_bytes(&*file).unwrap_or_default()) {
+        Err(fault @ HeaderFault::Unsupported { .. }) => {
+            Err(header_error(&folder.segment_path(id), fault))
+        }
+        _ => Ok(()),
+    }
+}
+
 /// A log whose writer's lock is held, and which has not been changed yet.
 pub(crate) struct Locked {
     pub snapshot: Snapshot,
+    /// It holds the lock. The snapshot's does not, since readers may outlive the writer.
     folder: Folder,
-    lock: Lock,
 }
 
 impl Locked {
     /// Locks the log, creating it under `new_log_id` if the folder holds none.
     pub fn open(folder: Folder, new_log_id: u128) -> Result<Self> {
         if folder.read_manifest()?.is_none() {
-            // The index is wiped whenever it is in doubt, so a stranger's must not be adopted.
-            let has_index = folder.list(&folder.path)?.contains(&folder.index_dir());
-            if has_index && folder.segment_ids()?.is_empty() {
+            // Someone who has an `index` here and no log has most likely named the wrong folder.
+            if folder.segment_ids()?.is_empty() && !folder.has_no_index()? {
                 return Err(Error::NotALog { folder: folder.path });
             }
             folder.create_root()?;
         }
-        let lock = folder.lock()?;
+        let locked = folder.lock()?;
         let snapshot = match Snapshot::read(&folder, read_end_of_active)? {
-            Some(snapshot) => snapshot,
+            Some((snapshot, _)) => snapshot,
             None => {
                 let manifest = Manifest::new(new_log_id);
-                folder.create_dir(&folder.segments_dir())?;
-                folder.create_segment(&manifest.header_of(&manifest.active))?;
-                folder.write_manifest(&manifest)?;
+                locked.create_segment(&manifest.header_of(&manifest.active))?;
+                locked.write_manifest(&manifest)?;
                 Snapshot::take(&folder)?
             }
         };
-        Ok(Self { snapshot, folder, lock })
+        // Recovery reads only the newest segments, and must not write beside older ones of a later format.
+        for id in folder.segment_ids()? {
+            refuse_later_format(&folder, id)?;
+        }
+        Ok(Self { snapshot, folder: locked })
     }
 
     /// Cuts off any torn tail and makes durable all that was read, ready for appending.
     pub fn into_writer(self, segment_bytes: u64) -> Result<Writer> {
-        let Self { snapshot, folder, lock } = self;
-        let (mut manifest, end) = (snapshot.manifest, snapshot.sound_end);
+        let Self { snapshot, folder } = self;
+        let mut manifest = snapshot.manifest;
+        let end = snapshot.sound_end;
         let path = folder.segment_path(manifest.active.id);
+        // First, so that someone who may not write to the log leaves nothing behind.
+        let file = folder.fs.open_writable(&path).doing("open", &path)?;
         if !snapshot.torn_bytes.is_empty() {
-            let dir = folder.torn_dir();
-            let checksum = crc32fast::hash(&snapshot.torn_bytes);
-            let copy =
-                dir.join(format!("{:016}-{end}-{checksum:08x}.bin", manifest.active.id.number));
-            folder.create_dir(&dir)?;
-            folder.write_file(&copy, &snapshot.torn_bytes)?;
-            folder.sync_dir(&dir)?;
+            let copy = folder.keep_torn_tail(manifest.active.id, end, &snapshot.torn_bytes)?;
             tracing::warn!(segment = ?path, offset = end, kept_in = ?copy, "cut off a torn tail");
         }
-        let file = folder.fs.open_writable(&path).doing("open", &path)?;
         file.truncate(end).doing("truncate", &path)?;
         // After a failed sync the page cache may show a batch that the disk lacks, and mark it
         // clean. Only writing it again gets it to the disk.
@@ -242,8 +258,10 @@ impl Locked {
         file.write_at(&snapshot.last_batch, last_batch_start).doing("write", &path)?;
         folder.sync_file(&*file, &path)?;
         manifest.active.synced_bytes = end;
-        folder.write_manifest(&manifest)?;
-        folder.remove_unlisted(&manifest)?;
-        Ok(Writer::new(folder, lock, manifest, file, snapshot.view, segment_bytes))
+        let manifest_file = folder.write_manifest(&manifest)?;
+        if let Err(error) = folder.remove_unlisted(&manifest) {
+            tracing::warn!(%error, "a leftover segment stays until the next compaction");
+        }
+        Ok(Writer::new(folder, manifest, manifest_file, file, snapshot.view, segment_bytes))
     }
 }

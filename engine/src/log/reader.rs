@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use super::Seq;
 use super::format::{BATCH_HEADER_BYTES, BatchHeader, BatchKind, Frame};
+use super::scan::Fault;
 use super::view::{Place, View};
 use super::window::Window;
 use crate::error::{Error, IoContext, Result};
@@ -91,6 +92,10 @@ impl Block {
             } else if let Some(batch) =
                 BatchHeader::decode(rest, &segment.header, range.start + at as u64)
             {
+                if let BatchKind::Unknown(kind) = batch.kind {
+                    let offset = range.start as usize + at;
+                    return Err(Fault::UnknownBatch { offset, kind }.in_file(&segment.path));
+                }
                 let skipped = if batch.kind == BatchKind::Records { 0 } else { batch.body_bytes };
                 at += BATCH_HEADER_BYTES + skipped.min(rest.len() as u64) as usize;
             } else {

@@ -9,10 +9,10 @@ use super::Seq;
 use super::folder::{Folder, header_error};
 use super::format::{
     BATCH_HEADER_BYTES, BatchHeader, BatchKind, Frame, HeaderFault, LARGEST_NUMBER,
-    SEGMENT_HEADER_BYTES, SegmentHeader, SegmentId,
+    MAX_SEGMENT_HEADER_BYTES, SEGMENT_HEADER_BYTES, SegmentHeader, SegmentId,
 };
 use super::manifest::Manifest;
-use super::scan::{last_batch_after, scan};
+use super::scan::{Fault, last_batch_after, scan};
 use crate::error::{Error, IoContext, Result};
 use crate::fs::read_range;
 
@@ -76,6 +76,10 @@ impl Remains {
             let header = read_header(folder, id)?.filter(|header| {
                 header.segment_id == id && *log_id.get_or_insert(header.log_id) == header.log_id
             });
+            // After a rotation that was given up, the segment before this one has grown on.
+            if manifest.is_some() && !folder.holds_batches(id)? {
+                continue;
+            }
             // A whole copy stands for all its originals, some of which may have been removed.
             if header.is_some_and(|header| is_whole_copy(folder, &header)) {
                 segments.pop_if(|last| last.id.number == id.number);
@@ -183,7 +187,7 @@ fn is_whole_copy(folder: &Folder, header: &SegmentHeader) -> bool {
 
 fn read_header(folder: &Folder, id: SegmentId) -> Result<Option<SegmentHeader>> {
     let path = folder.segment_path(id);
-    let (bytes, _) = read_what_can_be(folder, id, SEGMENT_HEADER_BYTES as u64)?;
+    let (bytes, _) = read_what_can_be(folder, id, MAX_SEGMENT_HEADER_BYTES as u64)?;
     match SegmentHeader::decode(&bytes) {
         Err(fault @ HeaderFault::Unsupported { .. }) => Err(header_error(&path, fault)),
         header => Ok(header.ok().filter(|header| header.first_seq < LARGEST_NUMBER / 2)),
@@ -236,6 +240,9 @@ impl Walk<'_> {
             |bytes: usize| allowance.checked_sub(bytes).map(|left| allowance = left).is_some();
         while let Some(rest) = bytes.get(at..).filter(|rest| !rest.is_empty()) {
             let batch = BatchHeader::decode(rest, header, at as u64);
+            if let Some(BatchHeader { kind: BatchKind::Unknown(kind), .. }) = batch {
+                return Err(Fault::UnknownBatch { offset: at, kind }.in_file(file));
+            }
             let is_affordable =
                 |batch: &&BatchHeader| afford(batch.body_bytes.min(rest.len() as u64) as usize);
             let body = batch

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::Seq;
 use super::draft::Draft;
-use super::format::{SegmentHeader, SegmentId};
+use super::format::SegmentHeader;
 use super::manifest::Segment;
 use super::sealed::Sealed;
 use super::view::View;
@@ -96,7 +96,7 @@ impl Rewrite {
     }
 
     fn begin_group(&self, &Segment { id, first_seq, .. }: &Segment) -> Group {
-        let segment_id = SegmentId { generation: id.generation + 1, ..id };
+        let segment_id = id.next_generation();
         let draft = Draft::new(SegmentHeader { log_id: self.view.log_id(), segment_id, first_seq });
         Group { draft, span: first_seq..first_seq, segments: 0, bytes: 0, has_dropped: false }
     }

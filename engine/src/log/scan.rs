@@ -1,6 +1,7 @@
 //! Walks a segment's bytes and decides whether what ends the walk is a torn tail or damage.
 
 use std::ops::Range;
+use std::path::Path;
 
 use super::Seq;
 use super::directory::Directory;
@@ -8,6 +9,7 @@ use super::format::{
     BATCH_HEADER_BYTES, BATCH_MAGIC, BatchHeader, BatchKind, Frame, LARGEST_NUMBER,
     SEGMENT_HEADER_BYTES, SegmentHeader,
 };
+use crate::error::Error;
 
 /// The sound part of a segment.
 #[derive(Debug)]
@@ -18,10 +20,36 @@ pub(super) struct Scan {
     pub last_batch: Option<(BatchHeader, Range<usize>)>,
 }
 
+/// Why a segment cannot be read.
+#[derive(Debug, PartialEq)]
+pub(super) enum Fault {
+    Damage(Damage),
+    UnknownBatch { offset: usize, kind: u32 },
+}
+
 #[derive(Debug, PartialEq)]
 pub(super) struct Damage {
     pub offset: usize,
     pub reason: &'static str,
+}
+
+impl From<Damage> for Fault {
+    fn from(damage: Damage) -> Self {
+        Self::Damage(damage)
+    }
+}
+
+impl Fault {
+    pub fn in_file(self, file: &Path) -> Error {
+        match self {
+            Self::Damage(Damage { offset, reason }) => Error::damaged(file, offset as u64, reason),
+            Self::UnknownBatch { offset, kind } => Error::UnsupportedFormat {
+                file: file.to_owned(),
+                found: format!("a batch of kind {kind} at offset {offset}"),
+                supported: "kinds 0 to 3".to_owned(),
+            },
+        }
+    }
 }
 
 /// Walks the batches of a segment whose first `synced_bytes` are known to have been synced.
@@ -32,7 +60,7 @@ pub(super) fn scan(
     bytes: &[u8],
     segment: &SegmentHeader,
     synced_bytes: u64,
-) -> Result<Scan, Damage> {
+) -> Result<Scan, Fault> {
     let (directory, next_seq) = (Directory::default(), segment.first_seq);
     let start = Scan { directory, next_seq, end: SEGMENT_HEADER_BYTES, last_batch: None };
     scan_on(start, bytes, segment, synced_bytes)
@@ -63,7 +91,7 @@ fn scan_on(
     bytes: &[u8],
     segment: &SegmentHeader,
     synced_bytes: u64,
-) -> Result<Scan, Damage> {
+) -> Result<Scan, Fault> {
     let fault = loop {
         let (start, body_start) = (scan.end, scan.end + BATCH_HEADER_BYTES);
         let rest = bytes.get(start..).unwrap_or_default();
@@ -73,29 +101,34 @@ fn scan_on(
                 reason: "a batch header is missing or fails its checksum",
             };
         };
+        // Even its being torn is for the release that wrote it to judge.
+        if let BatchKind::Unknown(kind) = header.kind {
+            return Err(Fault::UnknownBatch { offset: start, kind });
+        }
         let Some(body) = header.body(&bytes[body_start..]) else {
             break locate_in_body(bytes, start, &header, segment.log_id);
         };
         // The batch is whole, so no power cut explains a fault from here on.
         if !follows(header.first_seq, scan.next_seq, segment) {
-            return Err(Damage { offset: start, reason: "a batch is out of sequence" });
+            return Err(Damage { offset: start, reason: "a batch is out of sequence" }.into());
         }
         if header.kind == BatchKind::PartialDirectory && body != scan.directory.encode() {
             return Err(Damage {
                 offset: start,
                 reason: "a directory does not match the records before it",
-            });
+            }
+            .into());
         }
         scan.next_seq = header.first_seq;
         let frames = if header.kind == BatchKind::Records { body } else { &[] };
         if add_frames(&mut scan, frames, body_start, segment)? != u64::from(header.count) {
-            return Err(Damage { offset: start, reason: "a batch miscounts its records" });
+            return Err(Damage { offset: start, reason: "a batch miscounts its records" }.into());
         }
         scan.end = body_start + body.len();
         scan.last_batch = Some((header, start..scan.end));
     };
     if (scan.end as u64) < synced_bytes || last_batch_after(bytes, scan.end, segment).is_some() {
-        return Err(fault);
+        return Err(fault.into());
     }
     Ok(scan)
 }

@@ -1,6 +1,7 @@
 use std::io::ErrorKind;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::format::SegmentId;
 use super::*;
@@ -75,12 +76,19 @@ fn fail_nth(
     nth: usize,
     fault: Fault,
     of: impl Fn(IoKind) -> bool + Send + 'static,
-) {
+) -> Arc<AtomicBool> {
+    let has_struck = Arc::new(AtomicBool::new(false));
+    let strikes = has_struck.clone();
     let mut seen = 0;
     disk.plan(move |kind, _| {
         seen += usize::from(of(kind));
-        (of(kind) && seen == nth + 1).then_some(fault)
+        if !of(kind) || seen != nth + 1 {
+            return None;
+        }
+        strikes.store(true, Ordering::Relaxed);
+        Some(fault)
     });
+    has_struck
 }
 
 /// Opens, appends across several rotations and closes. Returns how many records are acknowledged.
@@ -135,9 +143,11 @@ fn any_call_failing_leaves_a_log_that_reopens_and_then_survives_a_power_cut() {
     for nth in 0.. {
         for seed in 0..6 {
             let disk = SimDisk::new(seed);
-            fail_nth(&disk, nth, Fault::Error(ErrorKind::StorageFull), |_| true);
+            let has_struck = fail_nth(&disk, nth, Fault::Error(ErrorKind::StorageFull), |_| true);
             let (acknowledged, outcome) = scenario(&disk, 0);
             match outcome {
+                // It struck housekeeping, which does not stop the writer.
+                Ok(()) if has_struck.load(Ordering::Relaxed) => {}
                 Ok(()) => return assert!(nth > 40, "the scenario made only {nth} calls"),
                 Err(error) => assert!(
                     matches!(error, Error::Io { kind: ErrorKind::StorageFull, .. }),

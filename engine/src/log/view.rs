@@ -10,8 +10,8 @@ use parking_lot::{Mutex, RwLock};
 use super::Seq;
 use super::batch::Batch;
 use super::directory::Directory;
-use super::folder::{Folder, header_error};
-use super::format::{BatchKind, SEGMENT_HEADER_BYTES, SegmentHeader, SegmentId};
+use super::folder::{Folder, header_error, read_header_bytes};
+use super::format::{BatchKind, SegmentHeader, SegmentId};
 use super::manifest::{Manifest, Segment};
 use super::reader::Reader;
 use crate::error::{Error, IoContext, Result};
@@ -210,9 +210,15 @@ impl View {
             Some(segment) => segment,
             None => {
                 let path = self.0.folder.segment_path(header.segment_id);
-                let file = self.0.folder.open_segment(header.segment_id)?;
-                let start =
-                    read_range(&*file, 0, SEGMENT_HEADER_BYTES as u64).doing("read", &path)?;
+                let file = match self.0.folder.open_segment(header.segment_id) {
+                    // The segments that are kept open may have the descriptors that are lacking.
+                    Err(error) if error.is_transient() => {
+                        open.clear();
+                        self.0.folder.open_segment(header.segment_id)?
+                    }
+                    file => file?,
+                };
+                let start = read_header_bytes(&*file).doing("read", &path)?;
                 header.check(&start).map_err(|fault| header_error(&path, fault))?;
                 Arc::new(OpenSegment { header, path, file, sealed_directory: OnceLock::new() })
             }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::real_folder;
+use super::{real_folder, require_owner};
 use crate::error::{Error, Result};
 use crate::history::record::{Header, RunKey, begin_record};
 use crate::history::{Beginning, Entry, Event, Prefix, Uid, codec};
@@ -50,6 +50,7 @@ pub(super) fn append<T>(
     folder: &Folder,
     fill: impl FnOnce(&LogReader, &mut Batch) -> Result<T>,
 ) -> Result<T> {
+    require_owner(folder)?;
     let log = Locked::open(folder.clone(), Uid::random()?.0)?;
     let mut batch = Batch::new(log.snapshot.view.next_seq());
     let was_closed = log.snapshot.closed_cleanly || batch.first_seq() == 1;

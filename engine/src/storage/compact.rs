@@ -4,12 +4,11 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use super::real_folder;
+use super::{real_folder, require_owner};
 use crate::error::Result;
 use crate::history::checkpoint;
 use crate::history::fold::Fold;
 use crate::history::garbage::Garbage;
-use crate::history::record::PaceMark;
 use crate::index::wipe_index;
 use crate::log::{Batch, Locked, Rewrite, SEGMENT_BYTES, Seq, Snapshot, Writer};
 
@@ -38,6 +37,7 @@ pub fn compact(log: impl AsRef<Path>) -> Result<Compacted> {
     let folder = real_folder(log.as_ref())?;
     // Locking would make a new log of any other folder.
     Snapshot::take(&folder)?;
+    require_owner(&folder)?;
     let log = Locked::open(folder.clone(), 0)?;
     let (view, was_closed) = (log.snapshot.view.clone(), log.snapshot.closed_cleanly);
     let fold = Fold::read(&view, log.snapshot.checkpoint, |_, _| {})?;
@@ -57,18 +57,15 @@ pub fn compact(log: impl AsRef<Path>) -> Result<Compacted> {
 }
 
 fn write_checkpoint(writer: &mut Writer, fold: Fold, first: Seq) -> Result<()> {
-    let (mut batch, at) = (Batch::new(first), fold.last_at.unwrap_or_default());
-    let paces = fold.paces.into_iter();
-    let paces = paces.map(|((work, queue), started_at)| PaceMark { work, queue, started_at });
-    checkpoint::begin(&mut batch, at, fold.schedules.values(), paces, fold.last_deletion);
+    let mut batch = Batch::new(first);
+    checkpoint::begin_of_fold(&mut batch, &fold);
     let mut resume_at = Some(0);
     while let Some(key) = resume_at {
         if batch.size() > FULL_BATCH_BYTES {
             writer.commit(&mut batch)?;
             batch.reset(batch.next_seq());
         }
-        let runs = fold.runs.range(key..).map(|(key, state)| (*key, &**state));
-        resume_at = checkpoint::add_runs(&mut batch, at, runs);
+        resume_at = checkpoint::add_runs_of_fold(&mut batch, &fold, key);
     }
     batch.checkpoint = Some(first);
     writer.commit(&mut batch)

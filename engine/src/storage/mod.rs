@@ -2,7 +2,9 @@
 //! no workflow code.
 
 mod append;
+mod backup;
 mod compact;
+mod deleted;
 mod import;
 mod salvage;
 mod triage;
@@ -10,39 +12,25 @@ mod triage;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use serde::Serialize;
-
 pub use append::fork;
+pub use backup::BackedUp;
+pub(crate) use backup::back_up_folder;
 pub use compact::{Compacted, compact};
 pub use import::import;
 pub use salvage::{AffectedRun, Harm, Salvaged};
 
 use crate::error::{Error, Result};
-use crate::fs::{FileSystem, OsFs};
+use crate::fs::{FileSystem, OsFs, access};
 use crate::log::Folder;
 pub use crate::log::Loss;
 
-/// What a backup holds.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct BackedUp {
-    /// The sequence number that it reaches to.
-    pub last_record: u64,
-    /// Its size.
-    pub bytes: u64,
-}
-
 /// Copies a log into a new or empty folder, also while its worker is writing or compacting.
 ///
-/// The copy holds all that was acknowledged before the call, and every byte is checked on the way.
+/// The copy holds all that was acknowledged before the call, and nothing that was deleted before it.
+/// Every byte is checked on the way.
 /// To restore it, open it: it is a log, as a crash at that moment would have left it.
 pub fn backup(log: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<BackedUp> {
     back_up_folder(&real_folder(log.as_ref())?, &real_folder(to.as_ref())?.path)
-}
-
-pub(crate) fn back_up_folder(log: &Folder, to: &Path) -> Result<BackedUp> {
-    let (log, to) = (Folder::new(log.fs.clone(), &log.path), Folder::new(log.fs.clone(), to));
-    crate::log::back_up(&log, &to).map(|(end, bytes)| BackedUp { last_record: end - 1, bytes })
 }
 
 /// Copies all that is provably intact from a damaged log into a new or empty folder, and says which
@@ -60,6 +48,17 @@ pub fn salvage_on(
 ) -> Result<Salvaged> {
     let fs = Arc::new(fs);
     salvage::salvage(&Folder::new(fs.clone(), log.as_ref()), &Folder::new(fs, to.as_ref()))
+}
+
+/// Refuses a user whose new files the log's worker might not be able to open.
+fn require_owner(log: &Folder) -> Result<()> {
+    match access::foreign_owner(&log.segments_dir()) {
+        Some(owner) => Err(Error::invalid(
+            format!("user for changing {:?}", log.path),
+            format_args!("the log belongs to the user {owner}; run this as that user, or as root"),
+        )),
+        None => Ok(()),
+    }
 }
 
 /// Resolves links and `..` as far as the path exists, so that paths can be compared.

@@ -3,6 +3,7 @@
 
 use serde::Serialize;
 
+use super::deleted::Deleted;
 use super::triage::Triage;
 use crate::Name;
 use crate::error::{Error, Result};
@@ -61,15 +62,22 @@ const UNPLACED_FILE: &str = "unplaced.jsonl";
 
 pub(super) fn salvage(from: &Folder, to: &Folder) -> Result<Salvaged> {
     let remains = Remains::find(from)?;
-    let (mut copy, mut triage) =
-        (NewLog::begin(to, from, remains.log_id, SEGMENT_BYTES)?, Triage::default());
+    let deleted = Deleted::find(&remains)?;
+    let mut copy = NewLog::begin(to, from, remains.log_id, SEGMENT_BYTES)?;
+    let mut triage = Triage::default();
+    let mut records = 0;
     let end = remains.walk(&mut |remnant| {
         match remnant {
             Remnant::Lost(loss) => triage.lose(loss),
             Remnant::Record { seq, body, frame, file, offset } => {
                 match Record::parse(seq, body, file, offset) {
                     Ok(record) => {
-                        return if triage.keeps(seq, record) { copy.push(frame) } else { Ok(()) };
+                        let is_deleted = deleted.covers(seq, body, &record);
+                        // A deleted run can still tell what became of its parent, or of its id.
+                        if triage.keeps(seq, record) && !is_deleted {
+                            records += 1;
+                            copy.push(frame)?;
+                        }
                     }
                     Err(Error::Damaged { file, .. }) => triage.lose(Loss {
                         file,
@@ -90,6 +98,7 @@ pub(super) fn salvage(from: &Folder, to: &Folder) -> Result<Salvaged> {
     let mut batch = Batch::new(end);
     let salvaged = Salvaged {
         is_manifest_lost: !remains.has_manifest,
+        records,
         unplaced_entries: lines.len() as u64,
         ..triage.settle(&mut batch)
     };

@@ -58,7 +58,7 @@ impl Triage {
 
     pub fn keeps(&mut self, seq: Seq, record: Record) -> bool {
         self.last_at = record.at;
-        let is_kept = match record.body {
+        match record.body {
             Body::Run(record) if self.add_run_record(&record) => true,
             Body::Run(record) => {
                 let first_record = record.key;
@@ -86,9 +86,7 @@ impl Triage {
                 true
             }
             _ => true,
-        };
-        self.report.records += u64::from(is_kept);
-        is_kept
+        }
     }
 
     fn add_run_record(&mut self, record: &RunRecord) -> bool {
@@ -179,9 +177,13 @@ impl Triage {
             .collect();
         self.report.intact_runs = self.finished.len() as u64;
         for (&key, run) in &self.open {
+            // Its records are not in the new log.
+            if run.is_deleted {
+                continue;
+            }
             let harm = harm_of(run);
             self.report.intact_runs += u64::from(harm.is_none());
-            affected.extend(harm.filter(|_| !run.is_deleted).map(|harm| AffectedRun {
+            affected.extend(harm.map(|harm| AffectedRun {
                 run_id: Some(run.state.id.clone()),
                 first_record: key,
                 harm,
@@ -209,13 +211,6 @@ impl Triage {
                     &Header::Run { to_first: seq - key, to_previous: seq - run.state.head },
                 );
                 entries.iter().for_each(|entry| codec::encode(entry, batch.body()));
-                if run.is_deleted {
-                    begin_record(
-                        batch,
-                        self.last_at,
-                        &Header::Deletion(Deletion::Runs(vec![(key, seq)])),
-                    );
-                }
             }
         }
         affected.sort_unstable_by_key(|run| run.first_record);

@@ -13,7 +13,7 @@ use crate::Timestamp;
 use crate::error::{Error, Result};
 use crate::history::garbage::Garbage;
 use crate::history::record::Record;
-use crate::log::{Rewrite, Seq, Shape};
+use crate::log::{Rewrite, Seq, Shape, Writer};
 use crate::storage::Compacted;
 
 const RETRY_AFTER: Duration = Duration::from_secs(60);
@@ -132,7 +132,7 @@ impl Housekeeper {
             let files = self.files.clone();
             let step = move |_: &Link| {
                 let _compacting = files.compacting.lock();
-                files.writer.with(|_| Ok(()))?;
+                files.writer.with(Writer::check)?;
                 let has_more = pass.0.step(&pass.1, &mut |switch| files.writer.with(switch))?;
                 Ok::<_, Error>((has_more, pass))
             };

@@ -19,7 +19,7 @@ use crate::client::{
 use crate::error::{Error, Result};
 use crate::history::record::RunKey;
 use crate::history::{
-    Chain, Cursor, Entry, Event, History, Message, Outcome, Prefix, Published, read_outcome,
+    Chain, Cursor, Entry, Event, History, Message, Outcome, Prefix, Published, Uid, read_outcome,
 };
 use crate::index::Finished;
 use crate::log::Seq;
@@ -132,6 +132,15 @@ impl Backend for Local {
 
     fn keeps_log(&self) -> bool {
         true
+    }
+
+    fn log_id(&self) -> Option<Uid> {
+        Some(self.0.view.log_id().into())
+    }
+
+    async fn check_health(&self) -> Result<()> {
+        self.0.ask(Access::Read, |_| Ok(())).await?;
+        self.0.catalog.health()
     }
 
     async fn start(&self, request: StartRequest) -> Result<Started> {

@@ -107,6 +107,9 @@ impl Core {
                         Err(Unavailable::NotYet(stage)) => {
                             return Err(Objection::IndexNotReady(stage));
                         }
+                        Err(Unavailable::Failed(error)) if error.is_transient() => {
+                            return Err(Objection::IndexNotReady(Stage::Retrying));
+                        }
                         Err(Unavailable::Failed(error)) => {
                             Err(ParkReason::Unreadable { message: error.to_string() })?
                         }
