@@ -301,6 +301,14 @@ async fn a_long_result_reaches_the_planner_whole_and_the_model_in_part() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn the_model_is_shown_64_kib_of_a_longer_result() {
+    let world = World::launch(app(agent([Plan::calls([work(&"x".repeat(66_000), 0)])]))).await;
+    let transcript = json!(world.run().transcript().await.unwrap());
+    let preview = transcript[2]["parts"][0]["tool_result"]["content"]["preview"].as_str().unwrap();
+    assert_eq!(preview.chars().count(), 64 << 10);
+}
+
+#[tokio::test(start_paused = true)]
 async fn ten_times_the_turns_store_at_most_eleven_times_the_bytes_and_copy_no_transcript() {
     let planner = |_, input: PlanInput| async move {
         note(format!("{:p}", input.transcript().iter().next().unwrap().parts.as_ptr()));

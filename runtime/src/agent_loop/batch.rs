@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 
 use super::calls::{Call, Ended};
 use super::run::Run;
+use super::version::Rules;
 use super::{ChildNews, PlanOutput, PolicyRequest, Route, policy_activity};
 use crate::awaits::{Answer, Await, AwaitClarification};
 use crate::events::{Hook, Phase};
@@ -225,7 +226,7 @@ impl Run {
             for Ended { result, explain_denial, .. } in ended {
                 state.ledger.resolve(
                     &result.tool_call_id,
-                    for_the_model(&result, explain_denial, longest),
+                    for_the_model(&result, explain_denial, longest, self.rules),
                     result.outcome.is_err(),
                 );
                 Arc::make_mut(&mut state.results).push(result);
@@ -267,7 +268,12 @@ impl Run {
 }
 
 /// A result as the transcript has it.
-fn for_the_model(result: &ToolResult, explain_denial: bool, longest_bytes: u64) -> Value {
+fn for_the_model(
+    result: &ToolResult,
+    explain_denial: bool,
+    longest_bytes: u64,
+    rules: Rules,
+) -> Value {
     match &result.outcome {
         Err(ToolError { message, retry_hint: None }) => json!({"error": message}),
         Err(ToolError { message, retry_hint }) => {
@@ -283,9 +289,18 @@ fn for_the_model(result: &ToolResult, explain_denial: bool, longest_bytes: u64) 
                     "The result comes to {} bytes, which is too long to show. Ask for less.",
                     text.len()
                 );
-                json!({"truncated": true, "preview": truncate(&text, PREVIEW_CHARS.min(longest_bytes) as usize), "note": note})
+                json!({"truncated": true, "preview": preview(&text, longest_bytes, rules), "note": note})
             }
             _ => value.clone(),
         },
     }
+}
+
+fn preview(text: &str, longest_bytes: u64, rules: Rules) -> String {
+    let mut chars = PREVIEW_CHARS.min(longest_bytes) as usize;
+    if rules.shows_results_up_to_the_limit {
+        let fitting = text.char_indices().take_while(|(at, _)| (*at as u64) < longest_bytes);
+        chars = chars.max(fitting.count());
+    }
+    truncate(text, chars)
 }

@@ -2,7 +2,7 @@
 //!
 //! All that a user supplies runs in activities, so this code alone replays any agent run. Replay
 //! compares what it publishes and what it hands to activities: a change to either must depend on
-//! the run's [`RunInput::loop_version`].
+//! the run's [`version::Rules`].
 
 mod batch;
 mod calls;
@@ -14,10 +14,12 @@ mod recorded_context;
 mod run;
 mod supervisor;
 mod turns;
+mod version;
 
 use cairnflow_engine::Workflows;
 
 pub(crate) use protocol::*;
+pub(crate) use version::FIRST_VERSION;
 
 /// The workflow of all agent runs. It is all that is needed to replay them.
 pub fn workflows() -> Workflows {

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::recorded_context::RecordedContext;
+use super::version::known_version;
 use crate::awaits::{Answer, Await, AwaitClarification, Question, Requester, Resume};
 use crate::context::ParentCall;
 use crate::model::{Message, Thinking, Usage};
@@ -16,9 +17,6 @@ use crate::outcome::{Limit, RunOutcome};
 use crate::planner::ReminderChange;
 use crate::policy::{PolicyDecision, RunPolicy, ToolFilter};
 use crate::tool::{Execution, Gate, RetryHint, ToolError};
-
-/// The version of the loop that new runs begin with.
-pub(crate) const LOOP_VERSION: u32 = 1;
 
 pub(crate) const AGENT_WORKFLOW: Workflow<RunInput, RunOutcome> =
     Workflow::new(crate::host::AGENT_WORKFLOW);
@@ -69,22 +67,13 @@ pub(crate) fn plan_call(turn: u32) -> String {
     format!("plan-{turn}")
 }
 
-/// An input that does not decode parks its run, which goes on once a newer worker is deployed.
-fn known_version<'de, D: serde::Deserializer<'de>>(input: D) -> Result<u32, D::Error> {
-    match u32::deserialize(input)? {
-        version @ ..=LOOP_VERSION => Ok(version),
-        version => Err(serde::de::Error::custom(format_args!(
-            "the run needs version {version} of the agent loop"
-        ))),
-    }
-}
-
 pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct RunInput {
+    /// The least version that the run needs. The worker may give it a later one.
     #[serde(deserialize_with = "known_version")]
     pub loop_version: u32,
     pub agent_id: String,

@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 use super::flag::Flag;
 use super::people::People;
 use super::recorded_context::RecordedContext;
+use super::version::Rules;
 use super::{CHILD_NEWS, ChildNews, RunInput, TRANSCRIPT, TranscriptPage};
 use crate::context::{Caps, ParentCall};
 use crate::events::{HOOK_KIND, Hook, Origin, Phase, Stored};
@@ -23,6 +24,7 @@ pub(super) struct Run {
     /// Shielded: the supervisor turns a request to cancel into [`Run::abort`].
     pub ctx: Context,
     pub input: RunInput,
+    pub rules: Rules,
     pub state: State<RunState>,
     /// Raised when work under way must stop: the budget has run out, or the run is aborted.
     pub cut: Flag,
@@ -76,6 +78,7 @@ impl RunState {
 
 impl Run {
     pub fn new(ctx: &Context, input: RunInput, ledger: Ledger) -> Self {
+        let rules = Rules::pick(ctx, input.loop_version);
         let state = ctx.state(RunState {
             labels: input.labels.clone(),
             continues: input.continues.clone(),
@@ -86,6 +89,7 @@ impl Run {
         Self {
             ctx: ctx.shielded(),
             input,
+            rules,
             state,
             cut: Flag::default(),
             abort: Flag::default(),

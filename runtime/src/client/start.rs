@@ -3,7 +3,7 @@ use cairnflow_engine::{self as engine, Filter, Labels, Payload, Subject};
 use futures_util::future::BoxFuture;
 
 use super::{AgentRun, RuntimeClient};
-use crate::agent_loop::{AGENT_WORKFLOW, LOOP_VERSION, RunInput};
+use crate::agent_loop::{AGENT_WORKFLOW, FIRST_VERSION, RunInput};
 use crate::error::{Error, Result};
 use crate::model::{Ledger, Message};
 use crate::names::{
@@ -131,7 +131,7 @@ impl StartRun {
         let continues = self.continued_run().await?;
         let run_id = self.run_id.map_or_else(|| random_id(agent.id()), Ok)?;
         let input = RunInput {
-            loop_version: LOOP_VERSION,
+            loop_version: FIRST_VERSION,
             agent_id: agent.id().to_owned(),
             session_id: self.session_id,
             turn_id: self.turn_id.unwrap_or_else(|| run_id.clone()),

@@ -1,0 +1,52 @@
+//! Versions of the loop. Nothing else compares version numbers: the loop asks [`Rules`].
+
+use cairnflow_engine::{Context, Name};
+use serde::Deserialize;
+
+/// What a start asks for. It is the least that the start needs, not what its sender has, so that a
+/// worker of any release takes it.
+pub(crate) const FIRST_VERSION: u32 = 1;
+/// What this worker gives to the runs that it begins. Each release adds at most one.
+const LATEST_VERSION: u32 = 2;
+
+/// The kind of the event that says which version a run was given.
+const VERSION_KIND: &str = "cairnflow.agent_loop_version";
+
+/// All that differs between versions. A run keeps its rules for good.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) struct Rules {
+    /// Whether the model is shown `max_result_bytes` of a longer result, and not only 2,000 characters.
+    pub shows_results_up_to_the_limit: bool,
+}
+
+impl Rules {
+    fn of(version: u32) -> Self {
+        Self { shows_results_up_to_the_limit: version >= 2 }
+    }
+
+    /// Gives a new run the latest version, and a replayed one the version that it was given. Call it
+    /// first in the run's first step.
+    pub fn pick(ctx: &Context, needed: u32) -> Self {
+        for version in (needed.max(FIRST_VERSION) + 1..=LATEST_VERSION).rev() {
+            if ctx.patched(&format!("{VERSION_KIND}.{version}")) {
+                // Replay passes over a patch that it does not know, but not over an event. So this
+                // makes an older worker park the run at once, with a message that names the version.
+                let published = ctx.publish(Name::new(VERSION_KIND), &version);
+                debug_assert!(published.is_ok(), "no limit is too small for a number");
+                return Self::of(version);
+            }
+        }
+        Self::of(needed)
+    }
+}
+
+/// An input that does not decode is refused, or parks its run until a newer worker is deployed.
+pub(super) fn known_version<'de, D: serde::Deserializer<'de>>(input: D) -> Result<u32, D::Error> {
+    let version = u32::deserialize(input)?;
+    if version > LATEST_VERSION {
+        return Err(serde::de::Error::custom(format_args!(
+            "the run needs version {version} of the agent loop"
+        )));
+    }
+    Ok(version)
+}
