@@ -233,3 +233,52 @@ async fn retention_and_deleting_a_session_both_reach_the_copies_in_other_stores(
         assert!(tables.runs.is_empty() && tables.events.is_empty() && tables.memory.is_empty());
     }
 }
+
+/// A run log whose every write takes this long.
+struct Slow(Plain, std::time::Duration);
+
+#[async_trait]
+impl RunLog for Slow {
+    async fn append(&self, event: &HookEvent) -> Result<()> {
+        tokio::time::sleep(self.1).await;
+        RunLog::append(&self.0, event).await
+    }
+    async fn list(
+        &self,
+        run_id: &str,
+        after: Option<&str>,
+        limit: usize,
+    ) -> Result<store::Page<HookEvent>> {
+        RunLog::list(&self.0, run_id, after, limit).await
+    }
+    async fn delete(&self, run_id: &str) -> Result<()> {
+        RunLog::delete(&self.0, run_id).await
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_feed_that_lags_does_not_write_back_what_retention_has_deleted() {
+    let plain = Plain::default();
+    let stores = CustomStores::new().run_log(Slow(plain.clone(), minutes(1)));
+    let world = World::launch(app(agent([])).stores(stores).retention(seconds(10))).await;
+    world.advance(hours(1)).await;
+    assert!(matches!(world.run().describe().await, Err(Error::RunNotFound(_))));
+    assert_eq!(plain.0.lock().events, []);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_fresh_log_that_reuses_a_run_id_replaces_that_runs_copies() {
+    let plain = Plain::default();
+    let stores = || CustomStores::new().run_log(plain.clone()).memory(plain.clone());
+    let old = World::launch(app(agent([Plan::calls([work("old", 0)])])).stores(stores())).await;
+    old.flush().await.unwrap();
+    drop(old);
+
+    let world = World::launch(app(agent([])).stores(stores())).await;
+    world.flush().await.unwrap();
+    let world = world.restart(app(agent([]))).await;
+    let logged = world.hooks_of("r").await;
+    assert_eq!(plain.0.lock().events, logged);
+    let remembered = world.stores().memory.load(MAIN.id(), "r").await.unwrap();
+    assert_eq!(MemoryStore::load(&plain, MAIN.id(), "r").await.unwrap(), remembered);
+}

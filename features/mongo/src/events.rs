@@ -5,6 +5,8 @@ use cairnflow_runtime::events::HookEvent;
 use cairnflow_runtime::store::{MemoryEvent, MemoryStore, Page, RunLog};
 use cairnflow_runtime::{Cursor, Result};
 use mongodb::bson::{Document, doc};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
 
 use crate::Mongo;
 use crate::collection::unknown_page;
@@ -31,7 +33,7 @@ impl RunLog for Mongo {
             Some(last.get_str("position").ok()?.parse::<Cursor>().ok()?.to_string())
         };
         let page = self.run_log.page(filter, doc! {"position": 1}, limit, token).await?;
-        Ok(Page::new(self.run_log.values(&page.items).await?, page.next))
+        Ok(Page::new(known_events(self.run_log.values(&page.items).await?), page.next))
     }
 
     async fn delete(&self, run_id: &str) -> Result<()> {
@@ -54,10 +56,15 @@ impl MemoryStore for Mongo {
             .memory
             .find(doc! {"run_id": run_id, "agent_id": agent_id}, doc! {"position": 1}, None)
             .await?;
-        self.memory.values(&found).await
+        Ok(known_events(self.memory.values(&found).await?))
     }
 
     async fn delete(&self, agent_id: &str, run_id: &str) -> Result<()> {
         self.memory.delete(doc! {"run_id": run_id, "agent_id": agent_id}).await
     }
+}
+
+/// Workers of a later release may share the database, and write kinds that this one does not know.
+fn known_events<T: DeserializeOwned>(stored: Vec<Value>) -> Vec<T> {
+    stored.into_iter().filter_map(|event| serde_json::from_value(event).ok()).collect()
 }

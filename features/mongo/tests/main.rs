@@ -158,3 +158,34 @@ async fn a_bad_address_is_refused_without_its_password() {
         "{error}"
     );
 }
+
+#[tokio::test]
+async fn a_fresh_log_that_reuses_a_run_id_replaces_that_run() {
+    let (mongo, _) = fresh().await;
+    for text in ["the old message", "new"] {
+        let runtime = runtime_on(&mongo).await;
+        finish(&runtime, "r", text, ("text", text)).await;
+        runtime.shutdown().await.unwrap();
+    }
+    assert_eq!(RunStore::get(&mongo, "r").await.unwrap().unwrap().labels["text"], "new");
+    let events = json!(RunLog::list(&mongo, "r", None, 100).await.unwrap().items).to_string();
+    let memory = json!(mongo.load("t.main", "r").await.unwrap()).to_string();
+    for stored in [events, memory] {
+        assert!(stored.contains("\"new\"") && !stored.contains("old message"), "{stored}");
+    }
+}
+
+#[tokio::test]
+async fn an_event_of_a_later_release_is_passed_over() {
+    let (mongo, database) = fresh().await;
+    let runtime = runtime_on(&mongo).await;
+    finish(&runtime, "r", "text", ("a", "b")).await;
+    runtime.flush().await.unwrap();
+    let known = RunLog::list(&mongo, "r", None, 100).await.unwrap().items;
+    let mut later = json!(known[0]);
+    later["type"] = json!("context_edited");
+    let position = "99999.0".parse::<cairnflow_runtime::Cursor>().unwrap().sort_key();
+    let document = doc! {"run_id": "r", "position": position, "json": later.to_string()};
+    database.collection::<Document>("run_log").insert_one(document).await.unwrap();
+    assert_eq!(RunLog::list(&mongo, "r", None, 100).await.unwrap().items, known);
+}

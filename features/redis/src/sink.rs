@@ -9,14 +9,33 @@ use redis::Script;
 use crate::{Redis, RedisError, stream_key};
 
 /// Each entry names the one before, so that a reader can tell when some are gone. The second key
-/// remembers that, and how far each run has got.
+/// remembers that, the logs that have written, and how far each run has got in which log.
+///
+/// Positions compare only within one log. Even there a backup that is restored twice repeats them, and
+/// the first release noted no log, so an event that is newer than all of its run is never a repeat.
 static APPEND: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         r"
-        local run, position, kind, event, most, lifetime = unpack(ARGV)
-        local reached = redis.call('HGET', KEYS[2], 'run:' .. run)
-        if reached and reached >= position then return end
+        local run, position, kind, event, most, lifetime, log, at = unpack(ARGV)
         local last = redis.call('HGET', KEYS[2], 'last') or '0-0'
+        local reached, owner, newest =
+            unpack(redis.call('HMGET', KEYS[2], 'run:' .. run, 'log-of:' .. run, 'at:' .. run))
+        local is_repeat = reached and reached >= position
+        if is_repeat and log ~= '' then
+            local is_same_log = not owner or owner == log
+            is_repeat = is_same_log and tonumber(at) <= tonumber(newest or last:match('%d+'))
+        end
+        if is_repeat then return end
+
+        if log ~= '' then
+            local is_new_log = redis.call('HSETNX', KEYS[2], 'log:' .. log, 1) == 1
+            if is_new_log and redis.call('HINCRBY', KEYS[2], 'logs', 1) > 1 then
+                -- The session of that name in the earlier log was another conversation.
+                redis.call('XTRIM', KEYS[1], 'MAXLEN', 0)
+            end
+            if owner == log and tonumber(newest) > tonumber(at) then at = newest end
+            redis.call('HSET', KEYS[2], 'log-of:' .. run, log, 'at:' .. run, at)
+        end
         local id = redis.call('XADD', KEYS[1], 'MAXLEN', most, '*', 'n', kind, 'p', event, 'after', last)
         redis.call('HSET', KEYS[2], 'last', id, 'run:' .. run, position)
         redis.call('PEXPIRE', KEYS[1], lifetime)
@@ -83,6 +102,8 @@ impl StreamSink for RedisSink {
         append.key(state_key(&event.session_id)).arg(&event.run_id).arg(event.id.sort_key());
         append.arg(json["type"].as_str().unwrap_or_default()).arg(json.to_string());
         append.arg(self.max_events).arg(self.lifetime.as_millis() as u64);
+        append.arg(event.log_id().map(|id| id.to_string()).unwrap_or_default());
+        append.arg(event.timestamp.as_millis());
         Ok(append.invoke_async(&mut self.redis.connection()).await?)
     }
 }

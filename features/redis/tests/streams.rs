@@ -151,3 +151,56 @@ async fn a_refused_password_is_an_error_and_is_tried_again() {
     cmd("CONFIG").arg(&["SET", "requirepass", "old"]).exec_async(&mut admin).await.unwrap();
     redis.delete_stream(SESSION).await.unwrap();
 }
+
+#[tokio::test]
+async fn a_fresh_log_that_reuses_a_session_and_a_run_id_takes_the_stream_over() {
+    let server = RedisServer::start().await;
+    let redis = Redis::connect(&server.address).await.unwrap();
+    let mut following = redis.subscribe(SESSION, Position::START);
+    for _ in 0..3 {
+        let runtime = runtime_with(redis.sink()).await;
+        let run = runtime.agent("t.main").start(SESSION, "Count.").id("r").await.unwrap();
+        let events = run.events(Profile::user_chat(), Cursor::START).await.unwrap();
+        let logged: Vec<_> = events.try_collect().await.unwrap();
+        runtime.shutdown().await.unwrap();
+
+        let key = format!("pulse:stream:session/{SESSION}");
+        assert_eq!(redis.connection().xlen::<_, usize>(key).await.unwrap(), logged.len());
+        assert_eq!(to_the_end(&mut redis.subscribe(SESSION, Position::START)).await.1, logged);
+        assert_eq!(to_the_end(&mut following).await.1, logged);
+    }
+}
+
+/// Gives its sink every event twice, as a crash would.
+struct Twice(RedisSink);
+
+#[cairnflow_runtime::async_trait]
+impl StreamSink for Twice {
+    async fn send(&self, event: &StreamEvent) -> Result<(), cairnflow_runtime::Failure> {
+        self.0.send(event).await?;
+        self.0.send(event).await
+    }
+}
+
+#[tokio::test]
+async fn a_position_that_the_first_release_noted_for_another_log_holds_no_event_back() {
+    let server = RedisServer::start().await;
+    let redis = Redis::connect(&server.address).await.unwrap();
+    let state =
+        [("last", "1000-0".to_owned()), ("run:r", "99999.0".parse::<Cursor>().unwrap().sort_key())];
+    let mut connection = redis.connection();
+    let () =
+        connection.hset_multiple(format!("cairnflow:session/{SESSION}"), &state).await.unwrap();
+
+    let agent = Agent::new("t.main", ModelPlanner::new(ScriptedModel::new().answer("One.")));
+    let sink = Twice(redis.sink());
+    let runtime = Runtime::builder().agent(agent).sink("redis", Profile::user_chat(), sink);
+    let runtime = runtime.in_memory().await.unwrap();
+    runtime.create_session(SESSION).await.unwrap();
+    let run = runtime.agent("t.main").start(SESSION, "Count.").id("r").await.unwrap();
+    let events = run.events(Profile::user_chat(), Cursor::START).await.unwrap();
+    let logged: Vec<_> = events.try_collect().await.unwrap();
+    runtime.flush().await.unwrap();
+    let key = format!("pulse:stream:session/{SESSION}");
+    assert_eq!(connection.xlen::<_, usize>(key).await.unwrap(), logged.len());
+}

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use cairnflow_engine::client::RunInfo;
+use cairnflow_engine::client::{RunInfo, RunRef};
 use cairnflow_engine::{self as engine, Filter};
 use futures_util::{StreamExt, TryStreamExt};
 use tokio::time::timeout;
@@ -34,7 +34,7 @@ impl RuntimeClient {
             other.parent_run_id.is_some() && other.instance != run.instance
         })
         .await?;
-        self.delete_one(run).await
+        self.delete_finished(vec![run]).await
     }
 
     /// Deletes a session with all its runs and prompt overrides, from the log and from the stores.
@@ -49,6 +49,7 @@ impl RuntimeClient {
         }
         self.delete_all(&Filter::new().label(SESSION_LABEL, id), |_| true).await?;
         // The user's own stores may have runs that the log no longer has.
+        self.let_stores_catch_up().await?;
         while let copies =
             self.stores.runs.list(&RunFilter::new().session(id), None, PAGE_SIZE).await?.items
             && !copies.is_empty()
@@ -88,24 +89,45 @@ impl RuntimeClient {
         }
     }
 
-    /// A store's feed must, or it could bring back what is deleted there next. A sink that is too
-    /// slow misses the events.
+    /// Deletes one run for a client in another process, which cannot wait for this worker's feeds and
+    /// may not have its stores.
+    #[doc(hidden)]
+    pub async fn delete_for_remote(&self, run: &RunRef) -> Result<()> {
+        if !self.feeds.of_stores.is_empty() {
+            let info = self.engine.backend().describe(run).await?.info;
+            if info.status.is_finished() {
+                return self.delete_finished(vec![info]).await;
+            }
+        }
+        Ok(self.engine.backend().delete(run).await?)
+    }
+
+    /// A sink that is too slow misses the events.
     async fn let_feeds_catch_up(&self) -> Result<()> {
         if let Ok(flushed) = timeout(SINK_WAIT, self.feeds.all.flush()).await {
             return flushed;
         }
         tracing::warn!("a subscriber or sink lags, and may miss events of what is being deleted");
+        Ok(())
+    }
+
+    pub(crate) async fn delete_finished(&self, runs: Vec<RunInfo>) -> Result<()> {
+        if runs.is_empty() {
+            return Ok(());
+        }
+        self.let_stores_catch_up().await?;
+        let deletions = futures_util::stream::iter(runs).map(|run| self.delete_one(run));
+        deletions.buffer_unordered(CALLS_AT_ONCE).try_collect().await
+    }
+
+    /// A feed that still has events of a run in hand would write them back after their deletion.
+    async fn let_stores_catch_up(&self) -> Result<()> {
         let lags = |_| {
             Error::store_unavailable(
                 "it has not caught up with the log, so it cannot be deleted from",
             )
         };
         timeout(STORE_WAIT, self.feeds.of_stores.flush()).await.map_err(lags)?
-    }
-
-    pub(crate) async fn delete_finished(&self, runs: Vec<RunInfo>) -> Result<()> {
-        let deletions = futures_util::stream::iter(runs).map(|run| self.delete_one(run));
-        deletions.buffer_unordered(CALLS_AT_ONCE).try_collect().await
     }
 
     async fn delete_one(&self, run: RunInfo) -> Result<()> {

@@ -1,7 +1,9 @@
+use cairnflow_engine::history::Uid;
 use cairnflow_engine::{Cursor, Labels, Timestamp};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::LogId;
 use super::payloads::*;
 use crate::awaits::{
     Await, AwaitClarification, AwaitConfirmation, AwaitExternalTools, AwaitQuestions, Requester,
@@ -37,6 +39,18 @@ pub struct HookEvent {
     /// What happened.
     #[serde(flatten)]
     pub hook: Hook,
+    #[serde(skip)]
+    pub(super) log_id: LogId,
+}
+
+impl HookEvent {
+    /// The log to which [`id`](Self::id) belongs. A fresh log counts from the start again, so
+    /// whatever outlives a log needs both to tell events apart.
+    ///
+    /// It is set on the events that an embedded worker gives to its subscribers, sinks and stores.
+    pub fn log_id(&self) -> Option<Uid> {
+        self.log_id.0
+    }
 }
 
 /// The attempt that an event belongs to. A [`Hook::AttemptReset`] for its call withdraws it.

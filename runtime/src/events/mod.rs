@@ -4,6 +4,7 @@
 //! audience gets to see of them, as its [`Profile`] says.
 
 mod hook;
+mod log_id;
 mod payloads;
 mod profile;
 mod stored;
@@ -14,6 +15,7 @@ use async_trait::async_trait;
 use cairnflow_engine::Failure;
 
 pub use hook::{Attempt, Hook, HookEvent};
+use log_id::LogId;
 pub use payloads::*;
 pub use profile::{ChildPolicy, EventKind, Profile};
 pub(crate) use stored::{HOOK_KIND, Origin, Publisher, RunNews, Stored};
@@ -24,7 +26,8 @@ pub(crate) use subscription::{events_of, hooks_of};
 /// Gets every hook event of the log, in order and at least once.
 ///
 /// It never holds up a run. After an error or a panic it gets the same event again, and after a
-/// restart it goes on from about where it was; use the event's id to drop repeats.
+/// restart it goes on from about where it was; use the event's id, with its
+/// [`log_id`](HookEvent::log_id), to drop repeats.
 #[async_trait]
 pub trait HookSubscriber: Send + Sync + 'static {
     /// Handles one event.

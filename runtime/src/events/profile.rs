@@ -138,6 +138,7 @@ impl Profile {
             parent_run_id,
             attempt,
             hook,
+            log_id,
             ..
         } = event;
         let mut payload =
@@ -171,6 +172,7 @@ impl Profile {
             _ => {}
         }
         Some(StreamEvent {
+            log_id,
             id,
             timestamp,
             run_id,

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use cairnflow_engine::client::{Content, LogEvent, Source};
-use cairnflow_engine::history::{Closing, Entry, Published};
+use cairnflow_engine::history::{Closing, Entry, Published, Uid};
 use cairnflow_engine::{ActivityContext, Cursor, Failure, Name, Status, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use super::{Attempt, Hook, HookEvent, Progress};
+use super::{Attempt, Hook, HookEvent, LogId, Progress};
 use crate::context::RunContext;
 use crate::error::Result;
 use crate::host::AGENT_WORKFLOW;
@@ -85,6 +85,11 @@ impl RunNews {
         event
     }
 
+    pub fn set_log_id(&mut self, log_id: Option<Uid>) {
+        let (Self::Hook(event) | Self::StreamEnd(event)) = self;
+        event.log_id = LogId(log_id);
+    }
+
     /// The news in one event of the log, in order. Most have none or one.
     pub fn of(event: &LogEvent) -> Result<Vec<Self>> {
         let (Source::Run(run), id, at) = (&event.source, event.cursor, event.at) else {
@@ -92,7 +97,14 @@ impl RunNews {
         };
         Ok(match &event.content {
             Content::Published { event, attempt, .. } if event.kind == HOOK_KIND => {
-                let Stored::<Origin> { origin, call, hook } = event.payload.decode()?;
+                let Stored::<Origin> { origin, call, hook } = match event.payload.decode() {
+                    Ok(stored) => stored,
+                    // Failing would keep every reader from all that follows it.
+                    Err(error) => {
+                        tracing::warn!(cursor = %id, %error, "skipping a hook event that this release does not know");
+                        return Ok(Vec::new());
+                    }
+                };
                 let attempt =
                     call.zip(*attempt).map(|(call, (_, number))| Attempt { call, number });
                 vec![Self::Hook(HookEvent {
@@ -158,5 +170,6 @@ fn envelope(
         parent_run_id,
         attempt: None,
         hook,
+        log_id: LogId::default(),
     }
 }

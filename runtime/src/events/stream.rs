@@ -1,9 +1,10 @@
+use cairnflow_engine::history::Uid;
 use cairnflow_engine::{Cursor, Timestamp};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::payloads::*;
-use super::{Attempt, EventKind, Hook};
+use super::{Attempt, EventKind, Hook, LogId};
 use crate::awaits::{AwaitClarification, AwaitConfirmation, AwaitExternalTools, AwaitQuestions};
 use crate::model::Usage;
 
@@ -32,6 +33,18 @@ pub struct StreamEvent {
     /// What happened.
     #[serde(flatten)]
     pub payload: StreamPayload,
+    #[serde(skip)]
+    pub(super) log_id: LogId,
+}
+
+impl StreamEvent {
+    /// The log to which [`id`](Self::id) belongs. A fresh log counts from the start again, so
+    /// whatever outlives a log needs both to tell events apart.
+    ///
+    /// It is set on the events that an embedded worker gives to its subscribers, sinks and stores.
+    pub fn log_id(&self) -> Option<Uid> {
+        self.log_id.0
+    }
 }
 
 /// What a [`StreamEvent`] says.

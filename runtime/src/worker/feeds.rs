@@ -5,10 +5,11 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use cairnflow_engine::client::{Content, LogEvent, Source};
 use cairnflow_engine::history::{Entry, Note};
-use cairnflow_engine::{Client, Failure};
+use cairnflow_engine::{Client, Cursor, Failure, Timestamp};
 
-use crate::error::Error;
+use crate::error::{Error, Result};
 use crate::events::{Hook, HookSubscriber, Profile, RunNews, StreamSink};
+use crate::names::AGENT_LABEL;
 use crate::store::{CustomStores, LogView, MemoryEvent, MemoryStore, RunLog, RunStore};
 
 #[async_trait]
@@ -56,10 +57,66 @@ impl Consumer for SinkFeed {
     }
 }
 
+/// The first that a feed hears of a run. A store outlives logs and deletions, so it may hold the
+/// events of an earlier run with this id. Those go, as that run's record does.
+struct Beginning<'a> {
+    agent_id: &'a str,
+    run_id: &'a str,
+    /// The id and time of the run's own first event, if that is at hand.
+    first_event: Option<(Cursor, Timestamp)>,
+}
+
+impl<'a> Beginning<'a> {
+    fn of(client: &Client, event: &'a LogEvent, news: &'a [RunNews]) -> Option<Self> {
+        // One pump gives all that follows this again, so whatever the store has by now can go.
+        if let Content::Entry(Entry::Opened(opening)) = &event.content {
+            let agent_id = opening.options.labels().get(AGENT_LABEL)?;
+            return Some(Self { agent_id, run_id: &opening.run_id, first_event: None });
+        }
+        if client.backend().keeps_log() {
+            return None;
+        }
+        let first = news.first()?.event();
+        matches!(first.hook, Hook::RunStarted { .. }).then_some(Self {
+            agent_id: &first.agent_id,
+            run_id: &first.run_id,
+            first_event: Some((first.id, first.timestamp)),
+        })
+    }
+
+    async fn clear_run_log(&self, store: &dyn RunLog) -> Result<()> {
+        match store.list(self.run_id, None, 1).await?.items.first() {
+            Some(stored) if self.first_event != Some((stored.id, stored.timestamp)) => {
+                store.delete(self.run_id).await
+            }
+            _ => Ok(()),
+        }
+    }
+
+    async fn clear_memory(&self, store: &dyn MemoryStore) -> Result<()> {
+        match store.load(self.agent_id, self.run_id).await?.first() {
+            Some(stored) if self.first_event != Some((stored.id.0, stored.timestamp)) => {
+                store.delete(self.agent_id, self.run_id).await
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
 struct RunLogFeed(Arc<dyn RunLog>);
 
 #[async_trait]
 impl Consumer for RunLogFeed {
+    async fn notice(
+        &self,
+        client: &Client,
+        event: &LogEvent,
+        news: &[RunNews],
+    ) -> Result<(), Failure> {
+        let Some(beginning) = Beginning::of(client, event, news) else { return Ok(()) };
+        beginning.clear_run_log(&*self.0).await.map_err(Error::into_failure)
+    }
+
     async fn take(&self, news: &RunNews) -> Result<(), Failure> {
         if let RunNews::Hook(event) = news {
             self.0.append(event).await.map_err(Error::into_failure)
@@ -73,6 +130,16 @@ struct MemoryFeed(Arc<dyn MemoryStore>);
 
 #[async_trait]
 impl Consumer for MemoryFeed {
+    async fn notice(
+        &self,
+        client: &Client,
+        event: &LogEvent,
+        news: &[RunNews],
+    ) -> Result<(), Failure> {
+        let Some(beginning) = Beginning::of(client, event, news) else { return Ok(()) };
+        beginning.clear_memory(&*self.0).await.map_err(Error::into_failure)
+    }
+
     async fn take(&self, news: &RunNews) -> Result<(), Failure> {
         let RunNews::Hook(event) = news else { return Ok(()) };
         for memory in MemoryEvent::all_of(event.clone()) {

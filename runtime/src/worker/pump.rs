@@ -63,9 +63,13 @@ impl Progress {
         Feeds { all: self.clone(), of_stores: Self { client: self.client.clone(), positions } }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.positions.is_empty()
+    }
+
     /// Waits until every consumer has had all that was recorded before the call.
     pub async fn flush(&self) -> Result<()> {
-        if self.positions.is_empty() {
+        if self.is_empty() {
             return Ok(());
         }
         let mark = self.client.publish(FLUSH_STREAM, "flush", &()).await?;
@@ -172,7 +176,10 @@ impl Pump {
             };
             let Some(event) = next.transpose()? else { return Ok(()) };
             let cursor = event.cursor;
-            let news = RunNews::of(&event)?;
+            let mut news = RunNews::of(&event)?;
+            for news in &mut news {
+                news.set_log_id(self.client.backend().log_id());
+            }
             self.insist(|| self.consumer.notice(&self.client, &event, &news)).await;
             for news in &news {
                 self.insist(|| self.consumer.take(news)).await;
