@@ -208,7 +208,13 @@ impl Ledger {
         self.runs.iter().filter(|(_, facts)| facts.ending.is_some()).map(|(run, _)| run)
     }
 
-    pub(crate) fn deleted_runs(&self) -> &BTreeSet<String> {
+    /// Lets the runs go that a later ledger knows may have been deleted.
+    pub fn allow_deletions_of(&mut self, later: &Self) {
+        self.may_go.extend(later.may_go.iter().cloned());
+    }
+
+    /// The runs whose deletion was acknowledged.
+    pub fn deleted_runs(&self) -> &BTreeSet<String> {
         &self.deleted
     }
 
