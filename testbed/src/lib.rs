@@ -16,7 +16,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 pub use browser::Browser;
 pub use logs::Logs;
-pub use redis::RedisServer;
+pub use redis::{RedisPair, RedisServer};
 pub use servers::{Server, installed, node, node_package, service};
 pub use stand_in::{Ending, Received, Reply, StandIn};
 

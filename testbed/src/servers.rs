@@ -1,12 +1,14 @@
 //! Servers in other processes.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWriteExt, BufReader};
 use tokio::process::{Child, Command};
 use tokio::sync::mpsc;
+
+use crate::free_port;
 
 /// The address of a server that all tests share, such as `LLAMA`.
 pub fn service(name: &str) -> String {
@@ -46,6 +48,38 @@ impl Server {
         let mut command = Command::new(node());
         command.arg("--import").arg(installed("loopback.mjs")).arg(node_package(script));
         command
+    }
+
+    /// Temporal's development server, with settings of the form `KEY=JSON`.
+    pub async fn temporal(settings: &[&str]) -> Self {
+        let port = free_port().to_string();
+        let mut command = Command::new(installed("bin/temporal"));
+        command.env("TEMPORAL_VERSION_CHECK_DISABLED", "1");
+        command.args(["server", "start-dev", "--headless", "--ip", "127.0.0.1", "--port", &port]);
+        for setting in settings {
+            command.args(["--dynamic-config-value", setting]);
+        }
+        let mut server = Self::start(&mut command, "Server: ").await;
+        server.address = format!("127.0.0.1:{port}");
+        server
+    }
+
+    /// A MongoDB that checks who connects. Its first user can be created without a password.
+    pub async fn mongo_with_users(folder: &Path) -> Self {
+        let port = free_port().to_string();
+        let mut command = Command::new(installed("bin/mongod"));
+        command.arg("--dbpath").arg(folder).args(["--auth", "--nounixsocket"]);
+        command.args([
+            "--bind_ip",
+            "127.0.0.1",
+            "--port",
+            &port,
+            "--wiredTigerCacheSizeGB",
+            "0.25",
+        ]);
+        let mut server = Self::start(&mut command, "Waiting for connections").await;
+        server.address = format!("127.0.0.1:{port}");
+        server
     }
 
     /// Starts the command, and waits until it prints a line with `marker`.
