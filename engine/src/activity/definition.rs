@@ -9,7 +9,7 @@ use super::{ActivityContext, AttemptControl, Ending, Output, TimeLimits, supervi
 use crate::error::{Error, Result};
 use crate::history::{ActivityRequest, Outcome};
 use crate::registry::{Check, Registry, check_of};
-use crate::telemetry::{TraceParent, activity_span};
+use crate::telemetry::{TraceExtras, TraceParent, activity_span_with};
 use crate::{Activity, Failure, Name, Payload, Subject};
 
 type Attempt = BoxFuture<'static, Result<Output, Failure>>;
@@ -90,8 +90,21 @@ impl Activities {
         control: &Arc<AttemptControl>,
         run_span: TraceParent,
     ) -> Outcome {
+        self.run_with(request, ctx, control, run_span, &TraceExtras::default()).await
+    }
+
+    /// The same as [`Activities::run`], for an engine that records more than a trace's ids.
+    #[doc(hidden)]
+    pub async fn run_with(
+        &self,
+        request: &ActivityRequest,
+        ctx: ActivityContext,
+        control: &Arc<AttemptControl>,
+        run_span: TraceParent,
+        extras: &TraceExtras,
+    ) -> Outcome {
         let ActivityRequest { name, input, options, .. } = request;
-        let span = activity_span(name, ctx.run_id(), ctx.attempt(), run_span);
+        let span = activity_span_with(name, ctx.run_id(), ctx.attempt(), run_span, extras);
         match supervise(
             || self.begin(name, ctx, input.clone()),
             control,

@@ -93,6 +93,29 @@ impl<'de> Deserialize<'de> for TraceParent {
     }
 }
 
+/// The W3C headers that travel beside a [`TraceParent`], as text.
+#[doc(hidden)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TraceExtras {
+    /// The `tracestate` header.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tracestate: Option<String>,
+    /// The `baggage` header.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub baggage: Option<String>,
+}
+
+impl TraceExtras {
+    /// W3C asks that so much baggage be passed on.
+    const MAX_HEADER_BYTES: usize = 8192;
+
+    /// Leaves out a header that is empty or too long. Each is copied into every call that follows.
+    pub fn new(tracestate: Option<String>, baggage: Option<String>) -> Self {
+        let fits = |header: &String| (1..=Self::MAX_HEADER_BYTES).contains(&header.len());
+        Self { tracestate: tracestate.filter(fits), baggage: baggage.filter(fits) }
+    }
+}
+
 /// The ids of a run's span. They follow from what is recorded, so every process finds the same.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]

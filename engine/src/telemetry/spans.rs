@@ -3,7 +3,7 @@
 use tracing::field::Empty;
 use tracing::{Span, info_span};
 
-use super::{TraceParent, set_parent, tracer_for};
+use super::{RunTrace, TraceExtras, TraceParent, set_parent_with, tracer_for};
 use crate::history::{Closing, Outcome};
 use crate::{Failure, FailureKind, Workflows};
 
@@ -21,6 +21,16 @@ pub(crate) fn start_span(workflow: &str) -> (Span, Option<TraceParent>) {
 }
 
 pub(crate) fn activity_span(name: &str, run_id: &str, attempt: u32, run: TraceParent) -> Span {
+    activity_span_with(name, run_id, attempt, run, &TraceExtras::default())
+}
+
+pub(crate) fn activity_span_with(
+    name: &str,
+    run_id: &str,
+    attempt: u32,
+    run: TraceParent,
+    extras: &TraceExtras,
+) -> Span {
     let span = info_span!(
         parent: None,
         "activity",
@@ -31,7 +41,7 @@ pub(crate) fn activity_span(name: &str, run_id: &str, attempt: u32, run: TracePa
         cairnflow.attempt = i64::from(attempt),
         "error.type" = Empty,
     );
-    set_parent(&span, run);
+    set_parent_with(&span, run, extras);
     span
 }
 
@@ -61,11 +71,26 @@ pub(crate) fn record_outcome(span: &Span, failure: Option<&Failure>) {
 
 impl Workflows {
     /// Emits the span of a run whose end is durable. An engine calls this once for each run.
-    pub fn trace_run(&self, closing: &Closing, outcome: &Outcome, trace: super::RunTrace) {
+    pub fn trace_run(&self, closing: &Closing, outcome: &Outcome, trace: RunTrace) {
+        self.trace_run_with(closing, outcome, trace, &TraceExtras::default());
+    }
+
+    /// The same as [`Workflows::trace_run`], for an engine that records more than a trace's ids.
+    #[doc(hidden)]
+    pub fn trace_run_with(
+        &self,
+        closing: &Closing,
+        outcome: &Outcome,
+        trace: RunTrace,
+        extras: &TraceExtras,
+    ) {
         let definition = self.get(&closing.workflow);
         let span = definition.map_or(run_span as _, |it| it.run_span)(closing, outcome);
         if let Some(tracer) = tracer_for(&span) {
-            tracer.place_run(&span, trace, closing.started_at);
+            if let Some(parent) = trace.parent {
+                tracer.set_parent(&span, parent, extras);
+            }
+            tracer.place_run(&span, trace.own, closing.started_at);
         }
     }
 }

@@ -1,15 +1,18 @@
 //! Gives `tracing` spans the ids that the log has recorded.
 
 use std::cell::Cell;
+use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
 
 use cairnflow_engine::Timestamp;
-use cairnflow_engine::telemetry::{self, RunTrace, TraceParent};
+use cairnflow_engine::telemetry::{self, TraceExtras, TraceParent};
 use opentelemetry::Context;
+use opentelemetry::propagation::TextMapPropagator;
 use opentelemetry::trace::{
     SpanBuilder, SpanContext, SpanId, TraceContextExt, TraceFlags, TraceId, TraceState, Tracer,
     TracerProvider,
 };
+use opentelemetry_sdk::propagation::BaggagePropagator;
 use opentelemetry_sdk::trace::{
     IdGenerator, RandomIdGenerator, SdkTracer, SdkTracerProvider, TracerProviderBuilder,
 };
@@ -21,6 +24,7 @@ use tracing_subscriber::registry::LookupSpan;
 
 /// Their spans are about connections, and their events may quote messages.
 const SILENCED: [&str; 7] = ["rmcp", "aws_", "hyper", "h2", "reqwest", "opentelemetry", "sled"];
+const BAGGAGE: &str = "baggage";
 
 thread_local! {
     /// The run whose span is being started. OpenTelemetry lets no caller choose a span's id.
@@ -68,20 +72,34 @@ impl telemetry::Tracer for Bridge {
         TraceParent::new(ids.trace_id().to_bytes(), ids.span_id().to_bytes(), ids.is_sampled())
     }
 
-    fn set_parent(&self, span: &Span, parent: TraceParent) {
+    fn extras_of(&self, span: &Span) -> TraceExtras {
+        let context = span.context();
+        let mut headers = HashMap::new();
+        BaggagePropagator::new().inject_context(&context, &mut headers);
+        let state = context.span().span_context().trace_state().header();
+        TraceExtras::new(Some(state), headers.remove(BAGGAGE))
+    }
+
+    fn set_parent(&self, span: &Span, parent: TraceParent, extras: &TraceExtras) {
         let (trace, id) =
             (TraceId::from_bytes(parent.trace_id()), SpanId::from_bytes(parent.span_id()));
         let flags = TraceFlags::default().with_sampled(parent.is_sampled());
-        let remote = SpanContext::new(trace, id, flags, true, TraceState::NONE);
+        // W3C has a malformed state dropped, and the trace kept.
+        let state = extras.tracestate.as_deref().and_then(|header| header.parse().ok());
+        let remote = SpanContext::new(trace, id, flags, true, state.unwrap_or(TraceState::NONE));
+        let mut context = Context::new().with_remote_span_context(remote);
+        if let Some(baggage) = &extras.baggage {
+            let headers = HashMap::from([(BAGGAGE.to_owned(), baggage.clone())]);
+            context = BaggagePropagator::new().extract_with_context(&context, &headers);
+        }
         // It fails only for a span that this layer does not see.
-        drop(span.set_parent(Context::new().with_remote_span_context(remote)));
+        drop(span.set_parent(context));
     }
 
-    fn place_run(&self, span: &Span, trace: RunTrace, started_at: Timestamp) {
-        trace.parent.into_iter().for_each(|parent| self.set_parent(span, parent));
+    fn place_run(&self, span: &Span, own: TraceParent, started_at: Timestamp) {
         let start =
             SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(started_at.as_millis()));
-        PLACING.set(Some((trace.own, start.unwrap_or_else(SystemTime::now))));
+        PLACING.set(Some((own, start.unwrap_or_else(SystemTime::now))));
         // Asking for its context starts it.
         drop(span.context());
         PLACING.set(None);
