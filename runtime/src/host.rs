@@ -13,6 +13,10 @@ use cairnflow_engine::{
 /// The name of the workflow of all agent runs.
 pub const AGENT_WORKFLOW: &str = "cairnflow.agent";
 
+/// The label that holds an agent run's session.
+#[doc(hidden)]
+pub const SESSION_LABEL: &str = crate::names::SESSION_LABEL;
+
 /// Hands a run's events after a cursor to the subscribers, sinks and stores, and returns the cursor
 /// of the last. It is registered if there are any and the engine keeps no log.
 ///

@@ -11,6 +11,8 @@ use crate::error::{Error, Result};
 use crate::history::{Cursor, History, Message, Outcome, Published, Uid};
 use crate::{Limits, Payload, Schedule};
 
+const MIN_PAGE: usize = 16;
+
 /// The events of a subscription.
 pub type EventStream = Pin<Box<dyn Stream<Item = Result<LogEvent>> + Send>>;
 
@@ -127,6 +129,35 @@ pub trait Backend: Send + Sync + 'static {
             after = page.next;
             if after.is_none() {
                 return Ok(count);
+            }
+        }
+    }
+
+    /// Says that no run has this label yet. An engine whose lists lag may then keep track of the
+    /// label's runs in another way.
+    #[doc(hidden)]
+    async fn declare_label(&self, _name: &str, _value: &str) -> Result<()> {
+        Ok(())
+    }
+
+    /// The newest `limit` runs that both `filter` and `is_wanted` admit. Unlike a list, it misses no
+    /// run of an agent's session that a client has started. It may leave out children.
+    #[doc(hidden)]
+    async fn newest_runs(
+        &self,
+        filter: &Filter,
+        is_wanted: &(dyn for<'run> Fn(&'run RunInfo) -> bool + Sync),
+        limit: usize,
+    ) -> Result<Vec<RunInfo>> {
+        let (mut runs, mut after) = (Vec::new(), None::<String>);
+        loop {
+            let page =
+                self.list(filter, after.as_deref(), limit.clamp(MIN_PAGE, LARGEST_PAGE)).await?;
+            runs.extend(page.items.into_iter().filter(is_wanted));
+            after = page.next;
+            if after.is_none() || runs.len() >= limit {
+                runs.truncate(limit);
+                return Ok(runs);
             }
         }
     }

@@ -69,6 +69,13 @@ impl RuntimeClient {
     /// Creates a session. Doing so again changes nothing, unless it has ended, which is an error.
     pub async fn create_session(&self, id: &str) -> Result<Session> {
         check_id("session id", id)?;
+        let backend = self.engine.backend();
+        if !backend.keeps_log() && self.stores.sessions.get(id).await?.is_none() {
+            // This only spares the session's first turn a list, so the session does not need it.
+            if let Err(error) = backend.declare_label(SESSION_LABEL, id).await {
+                tracing::debug!(%error, "the engine was not told of a new session");
+            }
+        }
         active(id, Some(self.stores.sessions.create(id).await?))
     }
 
@@ -76,7 +83,8 @@ impl RuntimeClient {
     pub async fn end_session(&self, id: &str) -> Result<Session> {
         check_id("session id", id)?;
         let session = self.stores.sessions.end(id).await?;
-        let open = self.all_runs(&Filter::new().open().label(SESSION_LABEL, id)).await?;
+        let filter = Filter::new().open().label(SESSION_LABEL, id);
+        let open = self.engine.backend().newest_runs(&filter, &|_| true, usize::MAX).await?;
         let cancels = futures_util::stream::iter(open)
             .map(|run| async move { self.engine.attach(run.run_id).cancel().await });
         cancels.buffer_unordered(CALLS_AT_ONCE).try_collect::<()>().await?;

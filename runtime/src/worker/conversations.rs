@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 
 use crate::agent_loop::TRANSCRIPT;
 use crate::error::{Result, unless_deleted};
+use crate::host::AGENT_WORKFLOW;
 use crate::model::Message;
 use crate::names::{FORK_LABEL, SESSION_LABEL, STATE_LABEL};
 use crate::store::RunFilter;
@@ -155,22 +156,13 @@ pub(crate) fn can_be_continued(run: &RunInfo, session_id: &str) -> bool {
 
 /// The session's latest finished run that is neither a child nor a fork.
 pub(super) async fn latest_turn(client: &Client, session_id: &str) -> Result<Option<String>> {
-    let (mut filter, mut after) = (
-        RunFilter::new().workflow(crate::host::AGENT_WORKFLOW).session(session_id).for_engine(),
-        None::<String>,
-    );
+    let mut filter = RunFilter::new().workflow(AGENT_WORKFLOW).session(session_id).for_engine();
     filter.statuses = vec![Status::Completed, Status::Failed, Status::Canceled, Status::Terminated];
-    let is_turn = |run: &&RunInfo| {
+    let is_turn = |run: &RunInfo| {
         run.parent_run_id.is_none()
             && !run.labels.contains_key(FORK_LABEL)
             && can_be_continued(run, session_id)
     };
-    loop {
-        let page = client.list(&filter, after.as_deref(), 16).await?;
-        let latest = page.items.iter().find(is_turn);
-        if latest.is_some() || page.next.is_none() {
-            return Ok(latest.map(|run| run.run_id.to_string()));
-        }
-        after = page.next;
-    }
+    let latest = client.backend().newest_runs(&filter, &is_turn, 1).await?;
+    Ok(latest.first().map(|run| run.run_id.to_string()))
 }
