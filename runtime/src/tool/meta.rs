@@ -1,4 +1,5 @@
 use std::sync::Arc;
+use std::time::Duration;
 
 use cairnflow_engine::Failure;
 
@@ -12,6 +13,7 @@ pub struct ToolCallMeta {
     pub(crate) run: Arc<RunContext>,
     pub(crate) tool_call_id: String,
     pub(crate) tool_name: String,
+    pub(crate) timeout: Duration,
     pub(crate) source: CallSource,
 }
 
@@ -53,6 +55,12 @@ impl ToolCallMeta {
             CallSource::Run(publisher) => publisher.activity.attempt(),
             CallSource::Outside(_) => 1,
         }
+    }
+
+    /// How long this attempt may take, from its beginning.
+    #[doc(hidden)]
+    pub fn timeout(&self) -> Duration {
+        self.timeout
     }
 
     /// Waits until the call is asked to stop; see [`Tool::cancel_grace`](super::Tool::cancel_grace).

@@ -173,13 +173,14 @@ impl ReadyCall {
     /// Runs the tool once, within its timeout. A panic is an error result.
     pub async fn run(self, caller: impl Caller) -> Result<Value, ToolError> {
         let (tool, caller) = (&self.tool.tool, Arc::new(caller));
+        let limit = tool.execution.timeout.unwrap_or(DEFAULT_TIMEOUT);
         let meta = ToolCallMeta {
             run: caller.run().unwrap_or_else(RunContext::none).into(),
             tool_call_id: caller.tool_call_id(),
             tool_name: tool.definition.name.clone(),
+            timeout: limit,
             source: CallSource::Outside(caller.clone()),
         };
-        let limit = tool.execution.timeout.unwrap_or(DEFAULT_TIMEOUT);
         let given_up = async {
             caller.canceled().await;
             sleep(tool.execution.cancel_grace.unwrap_or_default()).await;

@@ -28,7 +28,7 @@ use crate::model::ToolDefinition;
 use crate::names::{MOST_LABELS_WITH_POLICY, check_labels, with_headroom};
 use crate::planner::Resources;
 use crate::policy::{PolicyDecision, PolicyEngine, PolicyInput};
-use crate::tool::{CallSource, RegisteredTool, ToolCallMeta};
+use crate::tool::{CallSource, DEFAULT_TIMEOUT, RegisteredTool, ToolCallMeta};
 
 /// All that was registered with a runtime.
 pub(crate) struct Services {
@@ -90,6 +90,7 @@ async fn execute(
         run,
         tool_call_id: request.tool_call_id,
         tool_name: tool.definition.name.clone(),
+        timeout: tool.execution.timeout.unwrap_or(DEFAULT_TIMEOUT),
         source: CallSource::Run(publisher),
     };
     let result = tool.execute(meta, request.payload, trace_content).await?;
