@@ -30,6 +30,8 @@ use std::time::Duration;
 
 pub use budget::RedisBudget;
 #[doc(hidden)]
+pub use connection::leads_to_replica;
+#[doc(hidden)]
 pub use redis;
 use redis::aio::{ConnectionLike, MultiplexedConnection};
 use redis::{Client, ConnectionInfo, IntoConnectionInfo};

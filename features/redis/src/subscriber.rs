@@ -9,7 +9,7 @@ use redis::AsyncCommands;
 use redis::aio::MultiplexedConnection;
 use redis::streams::{StreamId, StreamReadOptions, StreamReadReply};
 
-use crate::{Redis, RedisError, stream_key};
+use crate::{Redis, RedisError, leads_to_replica, stream_key};
 
 const EVENTS_AT_ONCE: usize = 256;
 const BLOCK: Duration = Duration::from_secs(10);
@@ -92,7 +92,9 @@ impl Subscriber {
                 continue;
             };
             self.backoff = (self.backoff * 2).clamp(FIRST_BACKOFF, LONGEST_BACKOFF);
-            if !(error.is_io_error() || error.code() == Some("LOADING")) {
+            // A server that becomes a replica ends blocked reads with UNBLOCKED.
+            let will_pass = matches!(error.code(), Some("LOADING" | "UNBLOCKED" | "MASTERDOWN"));
+            if !(error.is_io_error() || will_pass) {
                 return Err(error.into());
             }
             tracing::warn!(%error, "a stream cannot be followed just now");
@@ -137,6 +139,9 @@ impl Subscriber {
             StreamReadOptions::default().count(EVENTS_AT_ONCE).block(BLOCK.as_millis() as usize);
         let read: Option<StreamReadReply> =
             connection.xread_options(&[&self.key], &[self.position.to_string()], &options).await?;
+        if read.is_none() && leads_to_replica(&mut connection).await {
+            return Ok(());
+        }
         self.fetched.extend(read.into_iter().flat_map(|reply| reply.keys).flat_map(|key| key.ids));
         self.connection = Some(connection);
         Ok(())

@@ -7,9 +7,9 @@ use cairnflow_runtime::{Agent, Cursor, ModelPlanner, Profile, Runtime};
 use cairnflow_testbed::RedisServer;
 use futures_util::TryStreamExt;
 
-const SESSION: &str = "a session/*";
+pub const SESSION: &str = "a session/*";
 
-async fn runtime_with(sink: RedisSink) -> Runtime {
+pub async fn runtime_with(sink: RedisSink) -> Runtime {
     let agent =
         Agent::new("t.main", ModelPlanner::new(ScriptedModel::new().answer("One two three.")));
     let runtime = Runtime::builder().agent(agent).sink("redis", Profile::user_chat(), sink);
@@ -19,12 +19,12 @@ async fn runtime_with(sink: RedisSink) -> Runtime {
 }
 
 /// Runs the agent, and gives the stream as the log has it.
-async fn converse(runtime: &Runtime) -> Vec<StreamEvent> {
+pub async fn converse(runtime: &Runtime) -> Vec<StreamEvent> {
     let run = runtime.agent("t.main").start(SESSION, "Count.").await.unwrap();
     run.events(Profile::user_chat(), Cursor::START).await.unwrap().try_collect().await.unwrap()
 }
 
-async fn to_the_end(subscriber: &mut Subscriber) -> (Vec<Position>, Vec<StreamEvent>) {
+pub async fn to_the_end(subscriber: &mut Subscriber) -> (Vec<Position>, Vec<StreamEvent>) {
     let mut read = (Vec::new(), Vec::<StreamEvent>::new());
     while !matches!(read.1.last().map(|it| &it.payload), Some(StreamPayload::RunStreamEnd { .. })) {
         read.extend([subscriber.next().await.unwrap()]);
