@@ -9,6 +9,7 @@ use cairnflow_runtime::engine::telemetry;
 use cairnflow_runtime::tool::{RetryHint, RetryReason, Toolbox};
 use cairnflow_runtime::{Failure, Tool, ToolCallMeta, Toolset};
 use serde_json::{Value, json};
+use tokio::time::Instant;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 use tonic::{Request, Response, Status};
@@ -18,6 +19,10 @@ use crate::{RegistryError, ToolSpec, ToolsetSpec, ToolsetSummary};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
+/// Lets a tool's own timeout come first, since its run treats that differently from a failure.
+const DEADLINE_MARGIN: Duration = Duration::from_millis(250);
+/// No node waits longer, and gRPC's header cannot hold every duration.
+const MAX_DEADLINE: Duration = Duration::from_secs(24 * 3600);
 
 pub(crate) type Stub = pb::registry_client::RegistryClient<Channel>;
 
@@ -133,9 +138,14 @@ impl RegistryClient {
         };
         let key: Option<AsciiMetadataValue> =
             meta.and_then(|meta| meta.idempotency_key().parse().ok());
+        let began = Instant::now();
+        let limit = meta.map(|meta| meta.timeout().min(MAX_DEADLINE) + DEADLINE_MARGIN);
         let answer = self
             .ask(request, false, |mut node, mut it| {
                 key.clone().map(|key| it.metadata_mut().insert(IDEMPOTENCY_KEY, key));
+                if let Some(limit) = limit {
+                    it.set_timeout(limit.saturating_sub(began.elapsed()));
+                }
                 async move { node.call_tool(it).await }
             })
             .await?;
@@ -202,11 +212,17 @@ impl RegistryClient {
         loop {
             let (place, mut request) =
                 ((first + tried) % self.nodes.len(), Request::new(message.clone()));
-            let span = telemetry::current().and_then(|span| span.to_string().parse().ok());
-            for (name, value) in
-                [("authorization", self.authorization.clone()), ("traceparent", span)]
-            {
-                value.map(|value| request.metadata_mut().insert(name, value));
+            let value_of = |text: Option<String>| text?.parse().ok();
+            let extras = telemetry::current_extras();
+            for (name, value) in [
+                ("authorization", self.authorization.clone()),
+                ("traceparent", value_of(telemetry::current().map(|span| span.to_string()))),
+                ("tracestate", value_of(extras.tracestate)),
+                ("baggage", value_of(extras.baggage)),
+            ] {
+                if let Some(value) = value {
+                    request.metadata_mut().insert(name, value);
+                }
             }
             let answer = call(self.nodes[place].clone(), request)
                 .await

@@ -246,11 +246,9 @@ impl Replica {
                     };
                     let span =
                         tracing::info_span!(parent: None, "registry_call", otel.kind = "server");
-                    origin
-                        .traceparent
-                        .and_then(|text| text.parse().ok())
-                        .into_iter()
-                        .for_each(|it| telemetry::set_parent(&span, it));
+                    if let Some(parent) = origin.traceparent.and_then(|text| text.parse().ok()) {
+                        telemetry::set_parent_with(&span, parent, &origin.trace_extras);
+                    }
                     if left > 0 {
                         calls.spawn(replica.run(call, tool, payload).instrument(span));
                     }

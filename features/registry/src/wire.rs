@@ -1,6 +1,9 @@
 //! The gRPC messages, and the entries of a toolset's stream.
 
+use std::time::Duration;
+
 use cairnflow_runtime::RunContext;
+use cairnflow_runtime::engine::telemetry::TraceExtras;
 use prost::Message;
 use prost_types::Any;
 use prost_types::value::Kind;
@@ -31,6 +34,21 @@ pub(crate) fn value_in(any: Option<Any>) -> Value {
     }
 }
 
+/// The value of gRPC's header `grpc-timeout`, which tonic obeys but does not hand on.
+pub(crate) fn timeout_in(header: &str) -> Option<Duration> {
+    let (count, unit) = header.split_at_checked(header.len().checked_sub(1)?)?;
+    let unit = match unit {
+        "H" => Duration::from_secs(3600),
+        "M" => Duration::from_secs(60),
+        "S" => Duration::from_secs(1),
+        "m" => Duration::from_millis(1),
+        "u" => Duration::from_micros(1),
+        "n" => Duration::from_nanos(1),
+        _ => return None,
+    };
+    unit.checked_mul(count.parse().ok()?)
+}
+
 /// Where Pulse keeps the stream with this id.
 pub(crate) fn stream_key(stream_id: &str) -> String {
     format!("pulse:stream:{stream_id}")
@@ -48,6 +66,8 @@ pub(crate) fn random_id() -> Result<String, RegistryError> {
 pub(crate) struct Origin {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub traceparent: Option<String>,
+    #[serde(flatten)]
+    pub trace_extras: TraceExtras,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub idempotency_key: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]

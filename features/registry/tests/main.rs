@@ -4,6 +4,8 @@
 
 mod calls;
 mod catalog;
+mod deadlines;
+mod failover;
 mod processes;
 mod released;
 mod support;

@@ -19,9 +19,12 @@ fn script(body: &str) -> Script {
 }
 
 /// A restored toolset does not replace a newer one, and is unhealthy until its provider answers.
+///
+/// The toolset's stream is created, empty, since a provider cannot join one that does not exist.
 static PUT: LazyLock<Script> = LazyLock::new(|| {
     script(
         "local name, spec, is_restored = ARGV[1], ARGV[2], ARGV[3] == '1'
+        if redis.call('EXISTS', KEYS[5]) == 0 then redis.call('XADD', KEYS[5], 'MAXLEN', 0, '*', 'n', 'init') end
         local known = is_restored and redis.call('HGET', KEYS[1], name)
          if known and cjson.decode(known).summary.registered_at >= ARGV[4] then return end
         redis.call('HSET', KEYS[1], name, spec)
@@ -105,6 +108,7 @@ impl Cluster {
 
     pub async fn put(&self, toolset: &ToolsetSpec, is_restored: bool) -> Result<(), RegistryError> {
         let mut put = PUT.key(&self.catalog_keys);
+        put.key(stream_key(&self.stream_id(&toolset.summary.name)));
         put.arg(&toolset.summary.name).arg(json!(toolset).to_string()).arg(is_restored);
         put.arg(&toolset.summary.registered_at);
         Ok(put.invoke_async(&mut self.redis.connection()).await?)

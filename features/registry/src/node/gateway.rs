@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
+use cairnflow_redis::leads_to_replica;
 use jsonschema::Validator;
 use parking_lot::Mutex;
 use prost::Message;
@@ -11,6 +12,7 @@ use redis::AsyncCommands;
 use redis::streams::{StreamReadOptions, StreamReadReply};
 use serde_json::Value;
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 
 use super::Node;
@@ -83,7 +85,9 @@ impl Node {
         tool: String,
         payload: Value,
         origin: Origin,
+        callers_limit: Option<Duration>,
     ) -> Result<CallToolResponse, RegistryError> {
+        let arrived_at = Instant::now();
         let _under_way = self.gateway.calls.token();
         if self.gateway.is_closed() {
             return Err(RegistryError::unreachable("the node is shutting down"));
@@ -100,8 +104,10 @@ impl Node {
             )));
         }
 
-        let ((sender, answer), id, limit) =
-            (oneshot::channel(), random_id()?, self.settings.call_timeout);
+        let callers_rest = callers_limit.map(|limit| limit.saturating_sub(arrived_at.elapsed()));
+        let limit = self.settings.call_timeout.min(callers_rest.unwrap_or(Duration::MAX));
+        let (sender, answer) = oneshot::channel();
+        let id = random_id()?;
         {
             let mut waiting = self.gateway.waiting.lock();
             if waiting.len() >= MOST_WAITING_CALLS {
@@ -170,6 +176,9 @@ impl Node {
         loop {
             let read: Option<StreamReadReply> =
                 redis.xread_options(&[&inbox], &["0"], &options).await?;
+            if read.is_none() && leads_to_replica(&mut redis).await {
+                return Ok(());
+            }
             let entries: Vec<_> =
                 read.into_iter().flat_map(|reply| reply.keys).flat_map(|key| key.ids).collect();
             for answer in entries

@@ -1,6 +1,6 @@
 //! The eight gRPC methods.
 
-use cairnflow_runtime::engine::telemetry::TraceParent;
+use cairnflow_runtime::engine::telemetry::{TraceExtras, TraceParent};
 use cairnflow_runtime::engine::time::{Clock, SystemClock};
 use prost::Message;
 use tonic::{Request, Response, Status};
@@ -8,7 +8,7 @@ use tonic::{Request, Response, Status};
 use super::Node;
 use super::gateway::no_toolset;
 use crate::catalog::check_length;
-use crate::wire::{IDEMPOTENCY_KEY, Origin, pb, value_in};
+use crate::wire::{IDEMPOTENCY_KEY, Origin, pb, timeout_in, value_in};
 use crate::{RegistryError, ToolsetSpec, ToolsetSummary};
 
 const LONGEST_QUERY_CHARS: usize = 1024;
@@ -164,12 +164,15 @@ impl pb::registry_server::Registry for Node {
         let span = said("traceparent").and_then(|text| text.parse::<TraceParent>().ok());
         let (traceparent, idempotency_key) =
             (span.map(|span| span.to_string()), said(IDEMPOTENCY_KEY).map(str::to_owned));
+        let text_of = |name| said(name).map(str::to_owned);
+        let trace_extras = TraceExtras::new(text_of("tracestate"), text_of("baggage"));
+        let limit = said("grpc-timeout").and_then(timeout_in);
         let pb::CallToolRequest { toolset, tool, payload, run } = request.into_inner();
         respond(async {
             let run = run.as_deref().map(serde_json::from_str).transpose();
             let run = run.map_err(|error| RegistryError::invalid(format_args!("run: {error}")))?;
-            let origin = Origin { traceparent, idempotency_key, run };
-            self.call(toolset, tool, value_in(payload), origin).await
+            let origin = Origin { traceparent, trace_extras, idempotency_key, run };
+            self.call(toolset, tool, value_in(payload), origin, limit).await
         })
         .await
     }
