@@ -3,7 +3,7 @@ use mongodb::bson::doc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::collection::{Collection, failed, unless_duplicate};
+use crate::collection::Collection;
 
 /// One registry cluster's toolsets, by name. `cairnflow-registry` takes it as its store.
 #[derive(Clone)]
@@ -16,13 +16,8 @@ impl Catalog {
     /// Stores the toolset in place of any with its name.
     pub async fn put(&self, name: &str, toolset: &impl Serialize) -> Result<()> {
         let identity = doc! {"cluster": &self.cluster, "name": name};
-        let change = doc! {"$set": self.toolsets.fields_of(toolset, &identity).await?};
-        let write =
-            || self.toolsets.documents.update_one(identity.clone(), change.clone()).upsert(true);
-        if !unless_duplicate(write().await)? {
-            write().await.map_err(failed)?;
-        }
-        Ok(())
+        let fields = self.toolsets.fields_of(toolset, &identity).await?;
+        self.toolsets.replace(&identity, identity.clone(), fields).await
     }
 
     /// All toolsets, by name.

@@ -1,20 +1,24 @@
 //! A collection of JSON values, each under the fields that identify it.
 
+use std::borrow::Cow;
+
 use cairnflow_runtime::store::Page;
 use cairnflow_runtime::{Error, Result};
 use futures_util::TryStreamExt;
+use mongodb::Database;
 use mongodb::bson::oid::ObjectId;
 use mongodb::bson::{Bson, Document, doc};
 use mongodb::error::{ErrorKind, WriteFailure};
-use mongodb::options::IndexOptions;
-use mongodb::{Database, IndexModel};
+use mongodb::options::{ReadPreference, SelectionCriteria};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use sha2::{Digest, Sha256};
 
-/// A document holds 16 MiB at most, and a value may be longer.
-const PIECE_BYTES: usize = 8 << 20;
+use crate::indexes;
+use crate::pieces::{Pieces, ids_in};
+
 const DUPLICATE_KEY: i32 = 11000;
+/// For a read on which a deletion rests, whatever the address prefers.
+const PRIMARY: SelectionCriteria = SelectionCriteria::ReadPreference(ReadPreference::Primary);
 
 pub(crate) fn failed(error: mongodb::error::Error) -> Error {
     Error::store_unavailable(format_args!("MongoDB: {error}"))
@@ -27,8 +31,7 @@ pub(crate) fn malformed(error: impl std::fmt::Display) -> Error {
 #[derive(Clone)]
 pub(crate) struct Collection {
     pub documents: mongodb::Collection<Document>,
-    /// The pieces of long values, under the same fields as the value itself.
-    pieces: mongodb::Collection<Document>,
+    pieces: Pieces,
 }
 
 impl Collection {
@@ -38,64 +41,87 @@ impl Collection {
         identity: Document,
         searches: Vec<Document>,
     ) -> Result<Self> {
-        let (documents, pieces) =
-            (database.collection(name), database.collection(&format!("{name}.pieces")));
-        let index = |keys, is_unique| {
-            IndexModel::builder()
-                .keys(keys)
-                .options(IndexOptions::builder().unique(is_unique).build())
-                .build()
-        };
-        let indexes =
-            searches.into_iter().map(|keys| index(keys, None)).chain([index(identity, Some(true))]);
-        documents.create_indexes(indexes).await.map_err(failed)?;
-        Ok(Self { documents, pieces })
+        let documents = database.collection(name);
+        indexes::prepare(&documents, identity, searches).await?;
+        Ok(Self { documents, pieces: Pieces(database.collection(&format!("{name}.pieces"))) })
     }
 
-    /// The fields that hold the value. The pieces of a long one are stored first, under `owner`.
+    /// The fields that hold the value. The pieces of a long one are stored first, under `owner`. They
+    /// are this write's own, so whoever replaces the value can delete them without a lock.
     pub async fn fields_of(&self, value: &impl Serialize, owner: &Document) -> Result<Document> {
         let json = serde_json::to_string(value).map_err(malformed)?;
-        if json.len() <= PIECE_BYTES {
-            return Ok(doc! {"json": json});
+        self.pieces.store(json, owner, &ObjectId::new().bytes()).await
+    }
+
+    /// Sets `fields`, which come from [`Collection::fields_of`], in the document that `filter` finds.
+    /// It adds a document unless `owner` has one. Either way no pieces of the losing value are left.
+    pub async fn replace(
+        &self,
+        owner: &Document,
+        filter: Document,
+        fields: Document,
+    ) -> Result<()> {
+        let change = doc! {"$set": &fields, "$setOnInsert": {"_id": ObjectId::new()}};
+        let write = |may_add| {
+            self.documents.find_one_and_update(filter.clone(), change.clone()).upsert(may_add)
+        };
+        let replaced = match write(true).await {
+            Ok(replaced) => replaced.unwrap_or_default(),
+            // Another writer has added it just now, or the filter protects it.
+            Err(error) if is_duplicate(&error) => match write(false).await.map_err(failed)? {
+                Some(replaced) => replaced,
+                None => return self.pieces.delete_ids(ids_in(&fields)).await,
+            },
+            Err(error) => return Err(failed(error)),
+        };
+        let (old, new) = (ids_in(&replaced), ids_in(&fields));
+        if old.is_empty() && new.is_empty() {
+            return Ok(());
         }
-        let digest = Sha256::new().chain_update(owner.to_string()).chain_update(&json).finalize();
-        let digest: String = digest.iter().map(|byte| format!("{byte:02x}")).collect();
-        let (mut rest, mut ids) = (json.as_str(), Vec::new());
-        while !rest.is_empty() {
-            let end = (0..=PIECE_BYTES.min(rest.len())).rfind(|at| rest.is_char_boundary(*at));
-            let ((text, later), id) =
-                (rest.split_at(end.unwrap_or(rest.len())), format!("{digest}-{}", ids.len()));
-            let mut piece = doc! {"_id": &id, "text": text};
-            piece.extend(owner.clone());
-            unless_duplicate(self.pieces.insert_one(piece).await)?;
-            ids.push(id);
-            rest = later;
-        }
-        Ok(doc! {"json": ids})
+        self.pieces.delete_ids(old).await?;
+        self.pieces.sweep(owner, new).await
     }
 
     /// Adds the value unless one with these fields is there, and says whether it did.
-    pub async fn add(&self, mut fields: Document, value: &impl Serialize) -> Result<bool> {
-        fields.extend(self.fields_of(value, &fields).await?);
-        unless_duplicate(self.documents.insert_one(fields).await)
+    pub async fn add(&self, owner: Document, value: &impl Serialize) -> Result<bool> {
+        let json = serde_json::to_string(value).map_err(malformed)?;
+        // Without a salt, a write that comes again takes up the pieces of one that was cut off.
+        let mut document = self.pieces.store(json, &owner, &[]).await?;
+        document.extend(owner.clone());
+        if unless_duplicate(self.documents.insert_one(&document).await)? {
+            return Ok(true);
+        }
+        let ours = ids_in(&document);
+        if !ours.is_empty() {
+            let mut same = owner;
+            same.insert("json", ours);
+            let found = self.documents.find_one(same).selection_criteria(PRIMARY).await;
+            if found.map_err(failed)?.is_none() {
+                self.pieces.delete_ids(ours).await?;
+            }
+        }
+        Ok(false)
     }
 
     pub async fn value_of<T: DeserializeOwned>(&self, document: &Document) -> Result<T> {
-        let Ok(ids) = document.get_array("json") else {
-            return serde_json::from_str(document.get_str("json").map_err(malformed)?)
-                .map_err(malformed);
-        };
-        let mut json = String::new();
-        for id in ids {
-            let piece = self.pieces.find_one(doc! {"_id": id}).await.map_err(failed)?;
-            json += piece
-                .ok_or_else(|| {
-                    Error::store_unavailable("MongoDB: a value is being deleted, or lacks a piece")
-                })?
-                .get_str("text")
-                .map_err(malformed)?;
+        let mut document = Cow::Borrowed(document);
+        loop {
+            if let Ok(json) = document.get_str("json") {
+                return serde_json::from_str(json).map_err(malformed);
+            }
+            let ids = document.get_array("json").map_err(malformed)?;
+            if let Some(json) = self.pieces.read(ids).await? {
+                return serde_json::from_str(&json).map_err(malformed);
+            }
+            // It may have been replaced since it was found.
+            let successor = doc! {"_id": document.get("_id"), "json": {"$ne": ids}};
+            let Some(successor) = self.documents.find_one(successor).await.map_err(failed)? else {
+                return Err(Error::store_unavailable(
+                    "MongoDB: a value is being deleted, or lacks a piece",
+                ));
+            };
+            document = Cow::Owned(successor);
         }
-        serde_json::from_str(&json).map_err(malformed)
     }
 
     pub async fn find(
@@ -169,7 +195,7 @@ impl Collection {
 
     pub async fn delete(&self, filter: Document) -> Result<()> {
         self.documents.delete_many(filter.clone()).await.map_err(failed)?;
-        self.pieces.delete_many(filter).await.map(drop).map_err(failed)
+        self.pieces.delete(filter).await
     }
 }
 
@@ -181,13 +207,19 @@ pub(crate) fn millis(time: cairnflow_runtime::engine::Timestamp) -> Bson {
     i64::try_from(time.as_millis()).unwrap_or(i64::MAX).into()
 }
 
+fn is_duplicate(error: &mongodb::error::Error) -> bool {
+    match &*error.kind {
+        ErrorKind::Write(WriteFailure::WriteError(refusal)) => refusal.code == DUPLICATE_KEY,
+        ErrorKind::Command(refusal) => refusal.code == DUPLICATE_KEY,
+        _ => false,
+    }
+}
+
 /// False if the write was refused because its document is there already.
 pub(crate) fn unless_duplicate<T>(written: mongodb::error::Result<T>) -> Result<bool> {
-    let Err(error) = written else { return Ok(true) };
-    match &*error.kind {
-        ErrorKind::Write(WriteFailure::WriteError(refusal)) if refusal.code == DUPLICATE_KEY => {
-            Ok(false)
-        }
-        _ => Err(failed(error)),
+    match written {
+        Ok(_) => Ok(true),
+        Err(error) if is_duplicate(&error) => Ok(false),
+        Err(error) => Err(failed(error)),
     }
 }

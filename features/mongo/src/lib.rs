@@ -15,6 +15,8 @@
 mod catalog;
 mod collection;
 mod events;
+mod indexes;
+mod pieces;
 mod prompts;
 mod runs;
 mod sessions;
@@ -42,7 +44,7 @@ pub struct Mongo {
 
 impl Mongo {
     /// Connects, and creates the indexes that are missing. Unless the address says otherwise, a write
-    /// returns once a majority has it in its journal.
+    /// returns once a majority has it in its journal. A user who may only read can connect too.
     pub async fn connect(address: &str, database: &str) -> Result<Self> {
         // The driver's own words may quote the password.
         let unusable = |error: mongodb::error::Error| match *error.kind {

@@ -2,6 +2,9 @@
 
 #![allow(clippy::unwrap_used, reason = "a test that cannot go on should stop")]
 
+mod pieces;
+mod users;
+
 use cairnflow_mongo::Mongo;
 use cairnflow_mongo::mongodb::bson::{Document, doc};
 use cairnflow_mongo::mongodb::{Client, Database};
