@@ -4,6 +4,8 @@
 //! With the `otlp` feature, `Otlp` sets up the whole export. To use providers of your own, add
 //! [`layer`] to your subscriber and call [`record_metrics`].
 
+#[cfg(feature = "otlp")]
+mod headers;
 mod meters;
 #[cfg(feature = "otlp")]
 mod otlp;

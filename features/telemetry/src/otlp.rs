@@ -12,13 +12,13 @@ use tracing_subscriber::Layer;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::registry::LookupSpan;
 
-use crate::{TelemetryError, record_metrics, spans};
+use crate::{TelemetryError, headers, record_metrics, spans};
 
 /// Sends spans and metrics to a collector, in batches, from threads of its own. A collector that is
 /// slow or down never holds up a run.
 ///
-/// It follows the `OTEL_*` environment variables for the endpoint, headers, sampling and intervals.
-/// Dropping it sends what is left.
+/// It follows the `OTEL_*` environment variables for the endpoint, headers, compression, sampling
+/// and intervals. Dropping it sends what is left.
 ///
 /// ```no_run
 /// let otlp = cairnflow_telemetry::Otlp::builder("orders").install()?;
@@ -98,7 +98,7 @@ impl OtlpBuilder {
         Self { endpoint: Some(url.into()), ..self }
     }
 
-    /// Adds a header to every request.
+    /// Adds a header to every request. A malformed one is an error when the export is built.
     pub fn header(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         self.headers.insert(name.into(), value.into());
         self
@@ -115,6 +115,7 @@ impl OtlpBuilder {
                 "the endpoint is not an http:// or https:// URL".to_owned(),
             ));
         }
+        headers::check_given(&self.headers)?;
         let invalid = |error: opentelemetry_otlp::ExporterBuildError| {
             TelemetryError::Invalid(error.to_string())
         };
@@ -122,11 +123,13 @@ impl OtlpBuilder {
         let resource = Resource::builder().with_service_name(service).build();
         let mut traces = SdkTracerProvider::builder().with_resource(resource.clone());
         if is_wanted("TRACES") {
+            headers::check_environment("TRACES")?;
             let exporter = self.aim(SpanExporter::builder().with_http(), "traces").build();
             traces = traces.with_batch_exporter(exporter.map_err(invalid)?);
         }
         let mut metrics = SdkMeterProvider::builder().with_resource(resource);
         if is_wanted("METRICS") {
+            headers::check_environment("METRICS")?;
             let exporter = self.aim(MetricExporter::builder().with_http(), "metrics").build();
             metrics = metrics.with_periodic_exporter(exporter.map_err(invalid)?);
         }

@@ -4,4 +4,6 @@
 
 mod collector;
 mod metrics;
+mod propagation;
+mod settings;
 mod traces;
