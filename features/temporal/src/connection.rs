@@ -136,7 +136,9 @@ impl TemporalBuilder {
             return Err(Error::invalid("API key", "it is not visible ASCII"));
         }
         let tls = (url.scheme() == "https").then(|| self.tls.unwrap_or_default().into_options());
-        let identity = format!("cairnflow-{}", std::process::id());
+        // Containers all have the same process ids.
+        let host = gethostname::gethostname();
+        let identity = format!("cairnflow-{}@{}", std::process::id(), host.to_string_lossy());
         let options = ConnectionOptions::new(url)
             .identity(identity.clone())
             .maybe_tls_options(tls)
@@ -149,7 +151,7 @@ impl TemporalBuilder {
         })?;
         let [namespace, task_queue, identity] =
             [self.namespace, self.task_queue, identity].map(Arc::from);
-        let link = Link { connection, namespace, task_queue, identity };
+        let link = Link { connection, namespace, task_queue, identity, visibility: Arc::default() };
         link.prepare_namespace().await?;
         Ok(Temporal(link))
     }

@@ -105,3 +105,25 @@ async fn a_bad_address_or_namespace_is_named() {
         assert!(matches!(&error, Error::Invalid { what, .. } if what == cause), "{error}");
     }
 }
+
+#[tokio::test]
+async fn processes_that_connect_to_a_new_namespace_at_once_add_one_attribute() {
+    let address = service("TEMPORAL");
+    let name = unique_name();
+    temporal_cli(&address, &["operator", "namespace", "create", "-n", &name]).await;
+    let connect = async |_| {
+        // Temporal's caches learn of a namespace a moment after it has been created.
+        for _ in 0..600 {
+            if Temporal::builder(&address).namespace(&name).connect().await.is_ok() {
+                return;
+            }
+            tokio::time::sleep(MOMENT * 5).await;
+        }
+        panic!("it never connected");
+    };
+    futures_util::future::join_all((0..8).map(connect)).await;
+    let described =
+        temporal_cli(&address, &["operator", "namespace", "describe", "-n", &name]).await;
+    let columns = described["config"]["customSearchAttributeAliases"].as_object().unwrap();
+    assert_eq!(columns.len(), 1, "{columns:?}");
+}

@@ -8,4 +8,8 @@ mod corpus;
 mod differences;
 mod fleet;
 mod limits;
+mod progress;
+mod sessions;
 mod support;
+mod task_size;
+mod versions;

@@ -200,3 +200,24 @@ impl Agents {
         self.runtime.agent("t.main").start(&self.session, text)
     }
 }
+
+/// Runs Temporal's own command-line client against a server, and gives what it prints as JSON.
+pub async fn temporal_cli(address: &str, arguments: &[&str]) -> Value {
+    let mut command = tokio::process::Command::new(cairnflow_testbed::installed("bin/temporal"));
+    command.args(arguments).args(["--address", address, "--output", "json"]);
+    let output = command.output().await.unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    serde_json::from_slice(&output.stdout).unwrap_or_default()
+}
+
+/// The events of a run's latest execution.
+pub async fn history_of(run_id: &str) -> Vec<Value> {
+    let shown = temporal_cli(&service("TEMPORAL"), &["workflow", "show", "-w", run_id]).await;
+    shown["events"].as_array().unwrap().clone()
+}
+
+/// Tests that move megabytes through unoptimised code take turns, or their tasks would time out.
+pub async fn heavy_turn() -> impl Drop {
+    static TURN: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+    TURN.lock().await
+}

@@ -7,28 +7,54 @@ use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use cairnflow_engine::client::{Page, RunInfo};
 use cairnflow_engine::{Error, Filter, Result};
 use futures_util::{StreamExt, TryStreamExt, stream};
-use temporalio_client::grpc::OperatorService;
-use temporalio_client::tonic::{Code, Request, Status};
+use temporalio_client::RetryOptions;
+use temporalio_client::tonic::Status;
 use tokio::time::{sleep, timeout};
 
 use super::describing::info_of;
+use super::visibility::MAX_LAG;
 use super::{Link, call, error_of};
-use crate::wire::api::enums::v1::IndexedValueType;
-use crate::wire::api::operatorservice::v1::AddSearchAttributesRequest;
 use crate::wire::api::workflow::v1::WorkflowExecutionInfo;
-use crate::wire::labels::{self, ATTRIBUTE};
+use crate::wire::labels;
 
 const LARGEST_PAGE: usize = 1000;
-const LOOKS_AT_ONCE: usize = 16;
-const LISTING_LAG: Duration = Duration::from_secs(5);
-const ATTRIBUTE_LAG: Duration = Duration::from_secs(90);
+pub(super) const LOOKS_AT_ONCE: usize = 16;
+/// How many of its own latest starts a list waits for.
+const MAX_AWAITED_STARTS: usize = 100;
+
+/// Asks for the newest `limit` runs that both `filter` and `is_wanted` admit.
+#[derive(Clone)]
+pub(super) struct Search<'a> {
+    pub filter: Filter,
+    pub is_wanted: &'a (dyn Fn(&RunInfo) -> bool + Sync),
+    pub limit: usize,
+}
 
 impl Link {
+    /// It may give more runs than were asked for.
+    pub(super) async fn search_lists(
+        &self,
+        search: &Search<'_>,
+        retries: &RetryOptions,
+    ) -> Result<Vec<RunInfo>> {
+        let (mut runs, mut after) = (Vec::new(), None::<String>);
+        loop {
+            let size = search.limit.max(LOOKS_AT_ONCE);
+            let page = self.page(&search.filter, after.as_deref(), size, retries).await?;
+            runs.extend(page.items.into_iter().filter(search.is_wanted));
+            after = page.next;
+            if after.is_none() || runs.len() >= search.limit {
+                return Ok(runs);
+            }
+        }
+    }
+
     pub(super) async fn page(
         &self,
         filter: &Filter,
         after: Option<&str>,
         limit: usize,
+        retries: &RetryOptions,
     ) -> Result<Page<RunInfo>> {
         let unknown = |_| Error::invalid("page", "it is not one that a list has named as its next");
         let mut token =
@@ -41,7 +67,8 @@ impl Link {
                     page_size: limit.min(LARGEST_PAGE) as i32,
                     next_page_token: token,
                     query: labels::query(filter),
-                }
+                },
+                retries.clone()
             );
             let listed = listed.await.map_err(|status| error_of(status, ""))?;
             let runs = stream::iter(listed.executions)
@@ -73,62 +100,33 @@ impl Link {
         }
     }
 
-    async fn count_of(&self, query: &str) -> Result<i64, Status> {
+    pub(super) async fn count_of(&self, query: &str, retries: RetryOptions) -> Result<i64, Status> {
         let counted = call!(
             self,
             count_workflow_executions,
-            CountWorkflowExecutionsRequest { query: query.to_owned() }
+            CountWorkflowExecutionsRequest { query: query.to_owned() },
+            retries
         );
         Ok(counted.await?.count)
     }
 
-    /// So that whoever has started a run finds it by its labels, as the next turn of a session must.
-    pub(super) async fn wait_until_listed(&self, run_id: &str) {
-        let (query, mut pause) = (format!("RunId = '{run_id}'"), Duration::from_millis(5));
+    /// So that whoever has started a run finds it by its labels.
+    pub(super) async fn wait_until_listed(&self, filter: &Filter) {
+        let ids = self.visibility.unlisted(filter, MAX_AWAITED_STARTS);
+        if ids.is_empty() {
+            return;
+        }
+        let query = format!("RunId IN ('{}')", ids.join("', '"));
         let listed = async {
-            while let Ok(0) = self.count_of(&query).await {
+            let mut pause = Duration::from_millis(50);
+            while let Ok(count) = self.count_of(&query, RetryOptions::default()).await {
+                if count >= ids.len() as i64 {
+                    return self.visibility.note_listed(&ids);
+                }
                 sleep(pause).await;
-                pause = (pause * 2).min(LISTING_LAG / 20);
+                pause = (pause * 2).min(MAX_LAG / 5);
             }
         };
-        drop(timeout(LISTING_LAG, listed).await);
-    }
-
-    pub(crate) async fn prepare_namespace(&self) -> Result<()> {
-        let query = labels::query(&Filter::new().workflow("cairnflow.none"));
-        let is_missing = |counted: &Result<i64, Status>| matches!(counted, Err(it) if it.code() == Code::InvalidArgument);
-        let counted = self.count_of(&query).await;
-        if !is_missing(&counted) {
-            return counted.map(drop).map_err(|status| error_of(status, ""));
-        }
-        let search_attributes =
-            [(ATTRIBUTE.to_owned(), IndexedValueType::KeywordList.into())].into();
-        let request =
-            AddSearchAttributesRequest { search_attributes, namespace: self.namespace.to_string() };
-        let lacking = |reason: &str| {
-            let fix = format!(
-                "add the search attribute {ATTRIBUTE} of the type KeywordList to it ({reason})"
-            );
-            Error::invalid("namespace", fix)
-        };
-        match OperatorService::add_search_attributes(
-            &mut self.connection.clone(),
-            Request::new(request),
-        )
-        .await
-        {
-            Err(status) if status.code() != Code::AlreadyExists => {
-                return Err(lacking(status.message()));
-            }
-            _ => {}
-        }
-        let known = async {
-            while is_missing(&self.count_of(&query).await) {
-                sleep(Duration::from_millis(200)).await;
-            }
-        };
-        timeout(ATTRIBUTE_LAG, known)
-            .await
-            .map_err(|_| lacking("it was added, but cannot be searched"))
+        drop(timeout(MAX_LAG, listed).await);
     }
 }

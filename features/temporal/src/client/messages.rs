@@ -181,10 +181,7 @@ impl Link {
                 );
                 match sent.await.map(|response| response.outcome.and_then(|outcome| outcome.value))
                 {
-                    // It met the run as that was continuing as new.
-                    Ok(Some(Value::Failure(it)))
-                        if matches!(failure::refusal_in(&it), Some(Error::Unreachable(_))) =>
-                    {
+                    Ok(Some(Value::Failure(it))) if failure::is_passing_refusal(&it) => {
                         tokio::time::sleep(PARKED_POLL / 10).await
                     }
                     Ok(Some(outcome)) => return Ok(outcome),

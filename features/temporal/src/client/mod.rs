@@ -4,8 +4,11 @@ mod describing;
 mod following;
 mod listing;
 mod messages;
+mod namespace;
+mod sessions;
 mod starting;
 mod status;
+mod visibility;
 
 use std::sync::Arc;
 
@@ -16,14 +19,19 @@ use cairnflow_engine::client::{
 };
 use cairnflow_engine::history::{Message, Outcome};
 use cairnflow_engine::{Client, Filter, Limits, Payload, Result};
-use temporalio_client::Connection;
+use cairnflow_runtime::host::SESSION_LABEL;
+use temporalio_client::request_extensions::RetryConfigForCall;
+use temporalio_client::tonic::Request;
+use temporalio_client::{Connection, RetryOptions};
 
+use self::listing::Search;
 use crate::wire::api::common::v1::WorkflowExecution;
 use crate::wire::{self, payload};
 
-/// Makes a call of the service, with Temporal's own retries, in the link's namespace.
+/// Makes a call of the service in the link's namespace, with Temporal's own retries unless others
+/// are given.
 macro_rules! call {
-    ($link:expr, $method:ident, $request:ident { $($field:ident $(: $value:expr)?),* $(,)? }) => {
+    ($link:expr, $method:ident, $request:ident { $($field:ident $(: $value:expr)?),* $(,)? } $(, $retries:expr)?) => {
         async {
             #[allow(clippy::needless_update, reason = "requests gain fields from release to release")]
             let request = $crate::wire::api::workflowservice::v1::$request {
@@ -32,6 +40,7 @@ macro_rules! call {
                 ..Default::default()
             };
             let (mut connection, request) = ($link.connection.clone(), temporalio_client::tonic::Request::new(request));
+            $(let request = $crate::client::with_retries(request, $retries);)?
             let response = temporalio_client::grpc::WorkflowService::$method(&mut connection, request).await;
             response.map(temporalio_client::tonic::Response::into_inner)
         }
@@ -48,12 +57,18 @@ pub(crate) struct Link {
     pub namespace: Arc<str>,
     pub task_queue: Arc<str>,
     pub identity: Arc<str>,
+    pub visibility: Arc<visibility::Visibility>,
 }
 
 impl Link {
     pub fn client(&self) -> Client {
         Client::new(Arc::new(self.clone()))
     }
+}
+
+fn with_retries<T>(mut request: Request<T>, retries: RetryOptions) -> Request<T> {
+    request.extensions_mut().insert(RetryConfigForCall(retries));
+    request
 }
 
 /// An empty `run_id` stands for the latest execution.
@@ -109,7 +124,26 @@ impl Backend for Link {
         after: Option<&str>,
         limit: usize,
     ) -> Result<Page<RunInfo>> {
-        self.page(filter, after, limit).await
+        if after.is_none() {
+            self.wait_until_listed(filter).await;
+        }
+        self.page(filter, after, limit, &RetryOptions::default()).await
+    }
+
+    async fn declare_label(&self, name: &str, value: &str) -> Result<()> {
+        if name == SESSION_LABEL {
+            self.begin_session(value).await?;
+        }
+        Ok(())
+    }
+
+    async fn newest_runs(
+        &self,
+        filter: &Filter,
+        is_wanted: &(dyn for<'run> Fn(&'run RunInfo) -> bool + Sync),
+        limit: usize,
+    ) -> Result<Vec<RunInfo>> {
+        self.search(&Search { filter: filter.clone(), is_wanted, limit }).await
     }
 
     async fn subscribe(&self, request: SubscribeRequest) -> Result<EventStream> {

@@ -1,7 +1,8 @@
 //! Starting and stopping runs.
 
 use cairnflow_engine::client::{RunRef, StartRequest, Started};
-use cairnflow_engine::{Error, IdReuse, Result, Subject};
+use cairnflow_engine::{Error, IdReuse, Result, Subject, telemetry};
+use cairnflow_runtime::host::SESSION_LABEL;
 
 use super::messages::{self, signal_arguments};
 use super::status::error_of_change;
@@ -30,7 +31,7 @@ macro_rules! start {
             workflow_execution_timeout: options.timeout().map(wire::duration),
             memo: Some(Memo { fields: labels::memo(options.labels()) }),
             search_attributes: labels::search_attributes(&$request.workflow, options.labels()),
-            header: Some(Header { fields: wire::version::start_headers(options.trace()) }),
+            header: Some(Header { fields: wire::version::start_headers(options.trace(), &telemetry::current_extras()) }),
             priority: wire::priority(options.placement()),
             $($field: $value,)*
         })
@@ -55,6 +56,9 @@ impl Link {
         let id = request.run_id.as_ref().map_or_else(wire::random_uuid, |id| Ok(id.to_string()))?;
         let request_id =
             request.signal.as_ref().map_or_else(wire::random_uuid, messages::request_id)?;
+        if let Some(session_id) = request.options.labels().get(SESSION_LABEL) {
+            self.announce_start(session_id, &id).await?;
+        }
         let started = match &request.signal {
             None => start!(
                 self,
@@ -101,7 +105,7 @@ impl Link {
         match started.map_err(|status| error_of_change(status, &id)) {
             Ok((run_id, true)) => {
                 if !request.options.labels().is_empty() {
-                    self.wait_until_listed(&run_id).await;
+                    self.visibility.note_start(&run_id, request.options.labels());
                 }
                 Ok(Started::new(RunRef::exactly(id, wire::uid(&run_id)), true))
             }

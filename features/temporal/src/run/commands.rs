@@ -9,8 +9,8 @@ use cairnflow_engine::{
     Error, Failure, IdReuse, Name, ParentClose, ParkReason, Payload, Status, Subject,
 };
 
-use super::Run;
 use super::outbox::Purpose;
+use super::{Run, WireCommand, undecodable};
 use crate::wire::api::common::v1::{Memo, RetryPolicy};
 use crate::wire::api::enums::v1::WorkflowIdReusePolicy;
 use crate::wire::coresdk::child_workflow::{ChildWorkflowCancellationType, ParentClosePolicy};
@@ -29,6 +29,14 @@ const MOST_LABELS: usize = 64;
 const INHERITED_SIGNAL_KEYS: usize = 10_000;
 const LONGEST_CHILD_ID_BYTES: usize = 900;
 
+/// For a variant that the engine has gained and this adapter has not. Only its name is shown, since
+/// its fields may hold users' values.
+pub(super) fn unsupported(kind: &str, variant: &impl std::fmt::Debug) -> ParkReason {
+    let name: String =
+        format!("{variant:?}").chars().take_while(|it| it.is_alphanumeric()).collect();
+    ParkReason::unreadable(format_args!("the Temporal adapter does not support the {kind} {name}"))
+}
+
 impl Run {
     pub(super) fn carry_out(&mut self, commands: Vec<Command>) -> Result<(), ParkReason> {
         // What is begun in the step that ends the function was never waited for.
@@ -44,10 +52,9 @@ impl Run {
                         start_to_fire_timeout,
                     });
                 }
-                Command::StartChild(request) if !is_last => self.start_child(*request),
-                Command::SendSignal { op, run_id, message } if !is_last => {
-                    self.signal(op, run_id, *message)
-                }
+                Command::StartChild(_) | Command::SendSignal { .. } if is_last => {}
+                Command::StartChild(request) => self.start_child(*request)?,
+                Command::SendSignal { op, run_id, message } => self.signal(op, run_id, *message),
                 Command::Cancel { op } => self.upcoming.extend(self.outbox.cancel(op)),
                 Command::RecordValue { op, outcome } => self.record(op, &outcome),
                 // As deprecated, so that the check can be taken out in one step.
@@ -60,7 +67,9 @@ impl Run {
                 Command::Reply { update, outcome } => self.reply(update, &outcome),
                 Command::Finish(outcome) => self.finish(outcome),
                 Command::ContinueAsNew { input } => self.continue_as_new(&input),
-                _ => {}
+                // A replay has the same events in each task, and so takes the same signals early.
+                Command::TakeSignal(_) => {}
+                unknown => return Err(unsupported("command", &unknown)),
             }
         }
         Ok(())
@@ -115,7 +124,7 @@ impl Run {
         header: &ActivityHeader,
         maximum_attempts: i32,
     ) -> ScheduleActivity {
-        let mut headers = payload::trace_headers(Some(self.trace.own));
+        let mut headers = payload::trace_headers(Some(self.trace.own), &self.trace_extras);
         headers.insert(ACTIVITY_HEADER.to_owned(), payload::of(header));
         let initial_interval = Some(wire::duration(Duration::from_millis(100)));
         ScheduleActivity {
@@ -150,19 +159,23 @@ impl Run {
         });
     }
 
-    fn start_child(&mut self, request: ChildRequest) {
+    fn start_child(&mut self, request: ChildRequest) -> Result<(), ParkReason> {
         let ChildRequest { op, workflow, input, run_id, id_reuse, parent_close, options, .. } =
             request;
         let id = run_id.unwrap_or_else(|| self.child_id(op));
         let reuse = match id_reuse {
             IdReuse::IfFinished => WorkflowIdReusePolicy::AllowDuplicate,
             IdReuse::IfFailed => WorkflowIdReusePolicy::AllowDuplicateFailedOnly,
-            _ => WorkflowIdReusePolicy::RejectDuplicate,
+            IdReuse::UseExisting | IdReuse::Reject | IdReuse::TerminateExisting => {
+                WorkflowIdReusePolicy::RejectDuplicate
+            }
+            unknown => return Err(unsupported("id reuse policy", &unknown)),
         };
         let parent_close = match parent_close {
             ParentClose::Terminate => ParentClosePolicy::Terminate,
             ParentClose::Abandon => ParentClosePolicy::Abandon,
-            _ => ParentClosePolicy::RequestCancel,
+            ParentClose::Cancel => ParentClosePolicy::RequestCancel,
+            unknown => return Err(unsupported("parent close policy", &unknown)),
         };
         let command = StartChildWorkflowExecution {
             task_queue: self.queue_of(options.placement()),
@@ -179,6 +192,7 @@ impl Run {
             seq,
             ..command
         });
+        Ok(())
     }
 
     /// The uid keeps it apart from the children of any other run with this one's id.
@@ -200,7 +214,7 @@ impl Run {
             workflow_type: workflow.to_owned(),
             task_queue: self.setup.task_queue.clone(),
             input: vec![input],
-            headers: wire::version::start_headers(Some(self.trace.own)),
+            headers: wire::version::start_headers(Some(self.trace.own), &self.trace_extras),
             parent_close_policy: ParentClosePolicy::RequestCancel.into(),
             cancellation_type: ChildWorkflowCancellationType::WaitCancellationCompleted.into(),
             ..Default::default()
@@ -256,7 +270,7 @@ impl Run {
         self.respond(id, response);
     }
 
-    fn end_with(&mut self, command: impl Into<super::WireCommand>) {
+    fn end_with(&mut self, command: impl Into<WireCommand>) {
         let unanswered = Err(Failure::permanent(
             "the update was accepted, but the workflow function ended before its handler did",
         ));
@@ -287,19 +301,29 @@ impl Run {
             }
         };
         if !self.history.is_replaying {
-            self.setup.workflows.trace_run(&Closing::of(info, None), &outcome, self.trace);
+            let closing = Closing::of(info, None);
+            self.setup.workflows.trace_run_with(&closing, &outcome, self.trace, &self.trace_extras);
         }
     }
 
+    /// While a continuation waits for room, Temporal goes on taking signals for this execution.
+    pub(super) fn hand_on_late_events(&mut self) -> Result<(), ParkReason> {
+        if let Some(WireCommand::ContinueAsNewWorkflowExecution(next)) = &self.ending {
+            let input = payload::decode(next.arguments.first()).map_err(undecodable)?;
+            self.continue_as_new(&input);
+        }
+        Ok(())
+    }
+
     fn continue_as_new(&mut self, input: &Payload) {
+        self.cancel_requested |= self.upcoming.contains(&Event::CancelRequested);
         let (first_op, signals) = self.machine.hand_over(self.upcoming.iter().cloned());
         let keys = &self.signal_keys.0;
         let inheritance = Inheritance {
             first_op,
             signals,
             signal_keys: keys[keys.len().saturating_sub(INHERITED_SIGNAL_KEYS)..].to_vec(),
-            cancel_requested: self.cancel_requested
-                || self.upcoming.contains(&Event::CancelRequested),
+            cancel_requested: self.cancel_requested,
             started_at: self.info.started_at,
         };
         self.end_with(wire_commands::ContinueAsNewWorkflowExecution {
@@ -309,7 +333,7 @@ impl Run {
             ],
             memo: labels::memo(&self.info.labels),
             search_attributes: labels::search_attributes(&self.info.workflow, &self.info.labels),
-            headers: wire::version::start_headers(self.trace.parent),
+            headers: wire::version::start_headers(self.trace.parent, &self.trace_extras),
             ..Default::default()
         });
     }

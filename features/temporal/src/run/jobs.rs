@@ -31,6 +31,10 @@ impl Run {
             }
             Job::FireTimer(timer) => match self.outbox.resolve(timer.seq) {
                 Some(Purpose::Timer(op)) => Some(Event::TimerFired { op }),
+                Some(Purpose::Split) => {
+                    self.budget.next_task_has_come();
+                    None
+                }
                 _ => None,
             },
             Job::ResolveActivity(ended) => {
@@ -93,6 +97,12 @@ impl Run {
     }
 
     fn take_update(&mut self, update: DoUpdate) -> Option<Event> {
+        // To accept or reject an update is to send its input back. Temporal rejects one that gets
+        // neither, and our client then sends it again.
+        let bytes = payload::size(update.input.iter().chain(update.headers.values()));
+        if update.run_validator && !self.budget.spend(bytes) {
+            return None;
+        }
         match payload::decode(update.input.first()) {
             Ok(input) => {
                 self.upcoming_updates
@@ -131,6 +141,7 @@ impl Run {
                 Some(Event::ActivityEnded { op, outcome })
             }
             Some(Purpose::SideEffect(op)) => {
+                self.budget.side_effect_has_ended(seq);
                 let echoed = outcome.and_then(|echoed| echoed.decode::<Outcome>()?);
                 Some(Event::ActivityEnded { op, outcome: echoed })
             }

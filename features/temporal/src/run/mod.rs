@@ -2,6 +2,7 @@
 //! does I/O or reads a clock, since all of it is replayed.
 
 mod answers;
+mod budget;
 mod commands;
 mod deliveries;
 mod jobs;
@@ -16,19 +17,21 @@ use std::sync::Arc;
 use cairnflow_engine::activity::Derived;
 use cairnflow_engine::client::RunInfo;
 use cairnflow_engine::history::{Beginning, Event, Message, OpId};
-use cairnflow_engine::telemetry::RunTrace;
+use cairnflow_engine::telemetry::{RunTrace, TraceExtras};
 use cairnflow_engine::workflow::{ForeignHistory, Machine};
 use cairnflow_engine::{Activities, Error, Name, ParkReason, Status, Timestamp, Workflows};
 
+use self::budget::TaskBudget;
 use self::deliveries::Deliveries;
 use self::journal::Journal;
 use self::outbox::Outbox;
 use crate::wire::coresdk::workflow_activation::workflow_activation_job::Variant as Job;
 use crate::wire::coresdk::workflow_activation::{InitializeWorkflow, WorkflowActivation};
-use crate::wire::coresdk::workflow_commands::UpdateResponse;
 use crate::wire::coresdk::workflow_commands::update_response::Response;
 use crate::wire::coresdk::workflow_commands::workflow_command::Variant as WireCommand;
+use crate::wire::coresdk::workflow_commands::{SetPatchMarker, UpdateResponse};
 use crate::wire::protocol::Inheritance;
+use crate::wire::version::Version;
 use crate::wire::{self, failure, labels, payload};
 
 /// Temporal ends a run at 51,200 events or 50 MiB, and takes 10,000 signals and 2,000 updates.
@@ -54,6 +57,9 @@ pub(crate) struct Run {
     setup: Arc<Setup>,
     info: RunInfo,
     trace: RunTrace,
+    trace_extras: TraceExtras,
+    /// What the start needs, until the first task has settled it.
+    version: Version,
     machine: Machine,
     history: Arc<ForeignHistory>,
     history_events: u32,
@@ -75,6 +81,7 @@ pub(crate) struct Run {
     cancel_requested: bool,
     labels_have_changed: bool,
     outbox: Outbox,
+    budget: TaskBudget,
     journal: Journal,
     deliveries: Option<Deliveries>,
     /// The command that ends the execution, until it can be sent.
@@ -108,8 +115,9 @@ impl Run {
             input.map_err(undecodable)?,
             wire::uid(&start.original_execution_run_id),
         );
-        (beginning.limits, beginning.rules) =
-            (wire::limits(), wire::version::rules_in(&start.headers)?);
+        let version = Version::needed_by(&start.headers)?;
+        beginning.limits = wire::limits();
+        beginning.rules = version.rules;
         let mut info = RunInfo::new(
             id,
             uid.into(),
@@ -131,9 +139,12 @@ impl Run {
                     (it.cancel_requested, it.started_at);
             }
         }
+        let (trace_parent, trace_extras) = payload::trace_in(&start.headers);
         Ok(Self {
             machine: Machine::new(&setup.workflows, &info.workflow, &beginning)?,
-            trace: RunTrace::new(uid, payload::trace_in(&start.headers)),
+            trace: RunTrace::new(uid, trace_parent),
+            trace_extras,
+            version,
             history: Arc::default(),
             history_events: 0,
             history_bytes: 0,
@@ -149,6 +160,7 @@ impl Run {
             signal_keys: (keys.clone(), keys.into_iter().collect()),
             labels_have_changed: false,
             outbox: Outbox::default(),
+            budget: TaskBudget::default(),
             journal: Journal::new(&info.run_id),
             deliveries: None,
             ending: None,
@@ -164,6 +176,7 @@ impl Run {
         &mut self,
         activation: WorkflowActivation,
     ) -> Result<Vec<WireCommand>, ParkReason> {
+        self.budget.enter(&activation);
         let jobs: Vec<_> = activation.jobs.into_iter().filter_map(|job| job.variant).collect();
         if jobs.iter().all(|job| matches!(job, Job::QueryWorkflow(_))) {
             let answer = |job| {
@@ -202,14 +215,30 @@ impl Run {
             || activation.history_size_bytes >= NEARLY_FULL_BYTES
             || self.signals >= NEARLY_FULL_SIGNALS
             || self.updates >= NEARLY_FULL_UPDATES;
-        self.machine.follow(self.history.clone());
         if is_first {
+            self.settle_version()?;
             self.begin_deliveries();
         }
+        self.machine.follow(self.history.clone());
+        self.hand_on_late_events()?;
         while let Some(event) = self.upcoming.pop_front() {
             self.decide(event)?;
         }
         Ok(self.commands())
+    }
+
+    fn settle_version(&mut self) -> Result<(), ParkReason> {
+        let chosen = self.version.choose(Version::NEWEST, &self.history)?;
+        if chosen == self.version {
+            return Ok(());
+        }
+        self.version = chosen;
+        self.outbox.send_now(SetPatchMarker { patch_id: chosen.marker(), deprecated: false });
+        if let Some(Event::Started(beginning)) = self.upcoming.front_mut() {
+            beginning.rules = chosen.rules;
+            self.machine = Machine::new(&self.setup.workflows, &self.info.workflow, beginning)?;
+        }
+        Ok(())
     }
 
     /// It must then be replayed before it takes another step.
@@ -291,10 +320,17 @@ impl Run {
             self.send_labels();
         }
         self.deliver_news();
-        let mut commands = self.outbox.drain(self.has_ended);
-        commands.extend(
-            self.ending.take_if(|_| self.deliveries.as_ref().is_none_or(Deliveries::has_courier)),
-        );
+        if self.has_ended {
+            self.budget.drop_side_effects();
+        }
+        let ready = self.outbox.drain(self.has_ended);
+        let mut commands = self.budget.pass(ready, &self.history, &mut self.outbox);
+        if let Some(ending) = &self.ending
+            && self.deliveries.as_ref().is_none_or(Deliveries::has_courier)
+            && self.budget.admit(ending, &self.history, &mut self.outbox, &mut commands)
+        {
+            commands.extend(self.ending.take());
+        }
         commands
     }
 }

@@ -14,7 +14,8 @@ use crate::wire::coresdk::workflow_commands::{
 
 /// Temporal allows 2,000 each of pending activities, children and signals.
 const MOST_PENDING: usize = 1900;
-/// All commands of one task share a request of 4 MiB.
+/// For the activities, children and signals of one activation. Histories depend on it. The
+/// [budget](super::budget) bounds the task as a whole.
 const MOST_BYTES_AT_ONCE: usize = 2 << 20;
 const COMMAND_BYTES: usize = 1024;
 
@@ -38,6 +39,8 @@ pub(super) enum Purpose {
     Courier,
     /// A timer that brings another task, for commands that did not fit into this one.
     NextTask,
+    /// The same, for commands that the [budget](super::budget) holds.
+    Split,
 }
 
 impl Purpose {
@@ -45,7 +48,7 @@ impl Purpose {
         match self {
             Self::Activity { op, .. } | Self::Child { op, .. } => Some(*op),
             Self::Timer(op) | Self::Signal(op, _) | Self::SideEffect(op) => Some(*op),
-            Self::Delivery | Self::Courier | Self::NextTask => None,
+            Self::Delivery | Self::Courier | Self::NextTask | Self::Split => None,
         }
     }
 
@@ -94,6 +97,14 @@ impl Outbox {
         self.seqs.extend(purpose.op().map(|op| (op, self.last_seq)));
         self.pending.insert(self.last_seq, Pending { purpose, is_canceled: false });
         self.held.insert(self.last_seq, (command(self.last_seq).into(), bytes + COMMAND_BYTES));
+    }
+
+    /// The caller sends it.
+    pub fn timer_after_split(&mut self) -> WireCommand {
+        self.last_seq += 1;
+        self.pending.insert(self.last_seq, Pending { purpose: Purpose::Split, is_canceled: false });
+        let start_to_fire_timeout = Some(wire::duration(Duration::ZERO));
+        StartTimer { seq: self.last_seq, start_to_fire_timeout }.into()
     }
 
     pub fn resolve(&mut self, seq: u32) -> Option<Purpose> {

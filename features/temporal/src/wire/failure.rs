@@ -13,6 +13,8 @@ use super::api::failure::v1::{ApplicationFailureInfo, CanceledFailureInfo};
 use super::payload;
 
 const REFUSED: &str = "cairnflow.refused";
+/// Temporal's own name for an update that a worker has passed over.
+const UNPROCESSED: &str = "UnprocessedUpdate";
 const PARKED: &str = "cairnflow.parked";
 
 fn application(
@@ -97,6 +99,16 @@ pub(crate) fn refusal(error: &Error) -> WireFailure {
 
 pub(crate) fn refusal_in(failure: &WireFailure) -> Option<Error> {
     details_of(failure, Some(REFUSED))
+}
+
+/// Whether the update was not taken just now, and leaves no trace if it is sent again: its run was
+/// continuing as new, or its task had no room for it.
+pub(crate) fn is_passing_refusal(failure: &WireFailure) -> bool {
+    let was_unprocessed = matches!(
+        &failure.failure_info,
+        Some(FailureInfo::ApplicationFailureInfo(info)) if info.r#type == UNPROCESSED && failure.source == "Server"
+    );
+    was_unprocessed || matches!(refusal_in(failure), Some(Error::Unreachable(_)))
 }
 
 pub(crate) fn parking(reason: &ParkReason) -> WireFailure {

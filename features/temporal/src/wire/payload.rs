@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 use std::io::{Read, Write};
 
-use cairnflow_engine::telemetry::TraceParent;
+use cairnflow_engine::telemetry::{TraceExtras, TraceParent};
 use cairnflow_engine::{Error, Payload as Value, Result};
 use flate2::Compression;
 use flate2::read::GzDecoder;
@@ -79,17 +79,32 @@ pub(crate) fn all(payloads: impl IntoIterator<Item = Payload>) -> Option<Payload
     Some(Payloads { payloads: payloads.into_iter().collect() })
 }
 
+/// W3C's headers by name, as the tracing interceptors of Temporal's SDKs have them.
 #[derive(Serialize, Deserialize)]
 struct Carrier {
     traceparent: TraceParent,
+    #[serde(flatten)]
+    extras: TraceExtras,
 }
 
-pub(crate) fn trace_headers(span: Option<TraceParent>) -> HashMap<String, Payload> {
-    span.map(|traceparent| (TRACE_HEADER.to_owned(), of(&Carrier { traceparent })))
-        .into_iter()
-        .collect()
+pub(crate) fn trace_headers(
+    span: Option<TraceParent>,
+    extras: &TraceExtras,
+) -> HashMap<String, Payload> {
+    let Some(traceparent) = span else { return HashMap::new() };
+    [(TRACE_HEADER.to_owned(), of(&Carrier { traceparent, extras: extras.clone() }))].into()
 }
 
-pub(crate) fn trace_in(headers: &HashMap<String, Payload>) -> Option<TraceParent> {
-    decode::<Carrier>(headers.get(TRACE_HEADER)).ok().map(|carrier| carrier.traceparent)
+pub(crate) fn trace_in(headers: &HashMap<String, Payload>) -> (Option<TraceParent>, TraceExtras) {
+    match decode(headers.get(TRACE_HEADER)) {
+        Ok(Carrier { traceparent, extras }) => {
+            (Some(traceparent), TraceExtras::new(extras.tracestate, extras.baggage))
+        }
+        Err(_) => (None, TraceExtras::default()),
+    }
+}
+
+/// About how much of a message these payloads take.
+pub(crate) fn size<'a>(payloads: impl IntoIterator<Item = &'a Payload>) -> usize {
+    payloads.into_iter().map(|payload| payload.data.len()).sum()
 }

@@ -24,6 +24,9 @@ const EVENTS_PER_WIDENING: u32 = 2000;
 const EVENTS_BEFORE_DOUBLING: u32 = 30_000;
 /// The signal, its workflow task, and the delivery.
 const EVENTS_PER_BATCH: u32 = 10;
+/// How long past its heartbeat timeout an attempt that cannot reach Temporal goes on.
+const SILENCE_GRACE: Duration = Duration::from_secs(5);
+const PROGRESS_BYTES_PER_INTERVAL: usize = 4 << 10;
 
 fn widened(interval: Duration, history_events: u32) -> Duration {
     let doublings = history_events.saturating_sub(EVENTS_BEFORE_DOUBLING) / EVENTS_PER_WIDENING;
@@ -58,8 +61,18 @@ impl Attempt<'_> {
             return WireResult::ok(start.input.into_iter().next().unwrap_or_default());
         }
         // A workflow of another SDK sends no header, and leaves retries to its own policy.
-        let header: ActivityHeader =
-            payload::decode(start.header_fields.get(ACTIVITY_HEADER)).unwrap_or_default();
+        let header = match payload::decode::<Option<ActivityHeader>>(
+            start.header_fields.get(ACTIVITY_HEADER),
+        ) {
+            Ok(header) => header.unwrap_or_default(),
+            // To run it without its options would drop its timeouts and its limit on attempts.
+            Err(error) => {
+                let failed = Failure::new(format_args!(
+                    "this worker cannot read the activity's options, which a later release may have written: {error}"
+                ));
+                return WireResult::fail(failure::to_wire(&failed, Some(Duration::from_secs(1))));
+            }
+        };
         let retry = match &header.call {
             Some((_, options)) if options.is_at_most_once() => Retry::never(),
             Some((_, options)) => options.retry().clone(),
@@ -67,7 +80,7 @@ impl Attempt<'_> {
         };
         let (op, options) = header.call.clone().unwrap_or_default();
         let host = Arc::new(Host::new(
-            self.poller.link.clone(),
+            self.poller,
             self.task_token,
             &start,
             op,
@@ -76,7 +89,7 @@ impl Attempt<'_> {
         ));
         let outcome = tokio::select! {
             outcome = self.work(&start, &header, &host, options.clone()) => outcome,
-            () = self.keep_beating(&host) => Err(Failure::canceled()),
+            () = self.keep_beating(&host, &start) => Err(Failure::canceled()),
             () = self.poller.abort.cancelled() => {
                 self.steering.stop(ActivityCancelReason::WorkerShutdown);
                 Err(options.cut_off(Failure::canceled()))
@@ -85,14 +98,28 @@ impl Attempt<'_> {
         self.result_of(outcome, &host)
     }
 
-    async fn keep_beating(&self, host: &Host) {
-        loop {
-            sleep(self.poller.heartbeat_interval).await;
-            self.beat(host);
-        }
+    /// Never returns.
+    async fn keep_beating(&self, host: &Host, start: &Start) {
+        let limit = start.heartbeat_timeout.and_then(|limit| Duration::try_from(limit).ok());
+        let limit = limit.filter(|limit| !limit.is_zero()).unwrap_or(wire::FOR_EVER);
+        let until_one_arrives = async || loop {
+            // Each carries all of the progress, so large ones go less often.
+            let intervals = 1 + host.progress_bytes() / PROGRESS_BYTES_PER_INTERVAL;
+            sleep(self.poller.heartbeat_interval.saturating_mul(intervals as u32).min(limit / 4))
+                .await;
+            match host.beat().await {
+                Ok(()) => return,
+                Err(error) => tracing::warn!(%error, "an activity's heartbeat did not arrive"),
+            }
+        };
+        while timeout(limit + SILENCE_GRACE, until_one_arrives()).await.is_ok() {}
+        // Temporal has given the activity to another worker by now.
+        self.steering.stop(ActivityCancelReason::TimedOut);
+        std::future::pending().await
     }
 
-    fn beat(&self, host: &Host) {
+    /// The core sends this with the attempt's failure. No heartbeat follows that it could overtake.
+    fn leave_heartbeat(&self, host: &Host) {
         let details = vec![payload::of(&*host.heartbeat.lock())];
         self.poller.core.record_activity_heartbeat(ActivityHeartbeat {
             task_token: self.task_token.to_vec(),
@@ -118,10 +145,9 @@ impl Attempt<'_> {
             options,
         );
         let unknown = || RunTrace::new(wire::uid(&host.execution.run_id), None).own;
-        let (span, control) = (
-            payload::trace_in(&start.header_fields).unwrap_or_else(unknown),
-            &self.steering.control,
-        );
+        let (span, extras) = payload::trace_in(&start.header_fields);
+        let span = span.unwrap_or_else(unknown);
+        let control = &self.steering.control;
         let (has_returned, interval) = (CancellationToken::new(), self.poller.event_interval);
         let began = Instant::now();
         let running = async {
@@ -129,7 +155,7 @@ impl Attempt<'_> {
                 .poller
                 .setup
                 .activities
-                .run(&request, ActivityContext::new(host.clone()), control, span)
+                .run_with(&request, ActivityContext::new(host.clone()), control, span, &extras)
                 .await;
             // The workflow may now change what it shared without having to copy it.
             host.derived.lock().take();
@@ -199,7 +225,7 @@ impl Attempt<'_> {
             _ => host.heartbeat.lock().count(&failed, &host.retry),
         };
         if retry_in.is_some() {
-            self.beat(host);
+            self.leave_heartbeat(host);
         }
         WireResult::fail(failure::to_wire(&failed, retry_in))
     }

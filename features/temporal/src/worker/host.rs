@@ -1,6 +1,6 @@
 //! What an activity's context does on Temporal.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -12,6 +12,8 @@ use cairnflow_engine::{Client, Error, Failure, Limits, Payload, Retry};
 use parking_lot::Mutex;
 
 use super::attempt::Steering;
+use super::polling::Poller;
+use super::progress::{Room, Rooms, charge};
 use crate::client::{Link, call, error_of};
 use crate::wire::api::common::v1::WorkflowExecution;
 use crate::wire::coresdk::activity_task::{ActivityCancelReason, Start};
@@ -34,6 +36,10 @@ pub(super) struct Host {
     /// That of earlier attempts.
     progress: Option<Payload>,
     steering: Arc<Steering>,
+    /// Held while a heartbeat is on its way. Each replaces the progress, so none may overtake another.
+    beating: tokio::sync::Mutex<()>,
+    rooms: Arc<Rooms>,
+    room: OnceLock<Arc<tokio::sync::Mutex<Room>>>,
     /// Events that are in no batch yet, and their size.
     unsent: Mutex<(Vec<Published>, usize)>,
     /// The batch that is on its way, under its request id. It stays until it has arrived.
@@ -42,7 +48,7 @@ pub(super) struct Host {
 
 impl Host {
     pub fn new(
-        link: Link,
+        poller: &Poller,
         task_token: &[u8],
         start: &Start,
         op: OpId,
@@ -52,7 +58,7 @@ impl Host {
         let heartbeat: Heartbeat =
             payload::decode(start.heartbeat_details.first()).unwrap_or_default();
         Self {
-            link,
+            link: poller.link.clone(),
             execution: start.workflow_execution.clone().unwrap_or_default(),
             op,
             retry,
@@ -63,9 +69,48 @@ impl Host {
             activity_id: start.activity_id.clone(),
             attempt: start.attempt,
             steering,
+            beating: tokio::sync::Mutex::default(),
+            rooms: poller.rooms.clone(),
+            room: OnceLock::new(),
             unsent: Mutex::default(),
             sending: tokio::sync::Mutex::default(),
         }
+    }
+
+    /// Sends the newest progress, and returns once Temporal has it or has said that the attempt is over.
+    ///
+    /// The core would hold a heartbeat back, say nothing of its arrival, and send it after newer ones.
+    pub async fn beat(&self) -> Result<(), Failure> {
+        let _beating = self.beating.lock().await;
+        let details = payload::all([payload::of(&*self.heartbeat.lock())]);
+        let recorded = call!(
+            self.link,
+            record_activity_task_heartbeat,
+            RecordActivityTaskHeartbeatRequest {
+                task_token: self.task_token.clone(),
+                details,
+                identity: self.link.identity.to_string(),
+            }
+        );
+        let reason = match recorded.await.map_err(|status| error_of(status, self.run_id())) {
+            Ok(answer) if answer.cancel_requested => ActivityCancelReason::Cancelled,
+            Ok(answer) if answer.activity_reset => ActivityCancelReason::Reset,
+            Ok(answer) if answer.activity_paused => ActivityCancelReason::Paused,
+            Ok(_) => return Ok(()),
+            Err(Error::NotFound { .. } | Error::Finished { .. }) => ActivityCancelReason::NotFound,
+            Err(error) => return Err(Failure::new(error)),
+        };
+        self.steering.stop(reason);
+        Ok(())
+    }
+
+    /// How much more of the run's room this progress takes than the present one.
+    fn growth(&self, progress: &Payload) -> usize {
+        charge(progress.as_json().len()).saturating_sub(charge(self.progress_bytes()))
+    }
+
+    pub fn progress_bytes(&self) -> usize {
+        self.heartbeat.lock().progress.as_ref().map_or(0, |it| it.as_json().len())
     }
 
     /// Returns once the run has all that has been published, or will take no more, and says how many
@@ -162,29 +207,18 @@ impl ActivityHost for Host {
         self.steering.control.canceled().await;
     }
 
-    /// Sent directly, since the core would hold it back and say nothing of its arrival.
     async fn heartbeat(&self, progress: Payload) -> Result<(), Failure> {
         self.keep_alive();
-        let details = {
-            let mut heartbeat = self.heartbeat.lock();
-            heartbeat.progress = Some(progress);
-            payload::all([payload::of(&*heartbeat)])
-        };
-        let recorded = call!(
-            self.link,
-            record_activity_task_heartbeat,
-            RecordActivityTaskHeartbeatRequest { task_token: self.task_token.clone(), details }
-        );
-        match recorded.await.map_err(|status| error_of(status, self.run_id())) {
-            Ok(answer) if answer.cancel_requested => {
-                self.steering.stop(ActivityCancelReason::Cancelled)
-            }
-            Ok(_) => self.keep_alive(),
-            Err(Error::NotFound { .. } | Error::Finished { .. }) => {
-                self.steering.stop(ActivityCancelReason::NotFound)
-            }
-            Err(error) => return Err(Failure::new(error)),
+        let growth = self.growth(&progress);
+        let mut locked_room = None;
+        if growth > 0 {
+            let room = self.room.get_or_init(|| self.rooms.of(&self.execution));
+            locked_room.insert(room.lock().await).take(growth, &self.link, &self.execution).await?;
         }
+        self.heartbeat.lock().progress = Some(progress);
+        self.beat().await?;
+        drop(locked_room);
+        self.keep_alive();
         if self.is_canceled() { Err(Failure::canceled()) } else { Ok(()) }
     }
 

@@ -4,6 +4,7 @@ mod attempt;
 mod courier;
 mod host;
 mod polling;
+mod progress;
 
 use std::collections::BTreeSet;
 use std::ops::Deref;
@@ -21,6 +22,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use self::polling::Poller;
 use crate::client::Link;
 use crate::run::Setup;
+use crate::wire;
 
 const LONGEST_HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -155,7 +157,8 @@ impl WorkerBuilder {
             .sticky_queue_schedule_to_start_timeout(
                 (self.crash_timeout / 2).max(Duration::from_secs(1)),
             )
-            .max_heartbeat_throttle_interval(heartbeat_interval)
+            // Heartbeats do not go through the core, which would take every attempt for silent.
+            .local_timeout_buffer_for_activities(wire::FOR_EVER)
             .graceful_shutdown_period(self.shutdown_grace)
             .skip_client_worker_set_check(true)
             .build()
@@ -183,6 +186,7 @@ impl WorkerBuilder {
             abort,
             runs: Default::default(),
             attempts: Default::default(),
+            rooms: Default::default(),
         })
     }
 }

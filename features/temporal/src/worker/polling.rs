@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::attempt::{Attempt, Steering};
+use super::progress::Rooms;
 use crate::client::Link;
 use crate::run::{Run, Setup};
 use crate::wire::coresdk::ActivityTaskCompletion;
@@ -32,6 +33,7 @@ pub(super) struct Poller {
     pub runs: Mutex<HashMap<String, Arc<Mutex<Run>>>>,
     /// By their task token.
     pub attempts: Mutex<HashMap<Vec<u8>, Arc<Steering>>>,
+    pub rooms: Arc<Rooms>,
 }
 
 impl Poller {
