@@ -72,7 +72,8 @@ pub struct RedisPair {
     pub address: String,
     /// The server that takes writes.
     pub primary: RedisServer,
-    replica: RedisServer,
+    /// The one that follows it.
+    pub replica: RedisServer,
     target: watch::Sender<String>,
     _relay: JoinSet<()>,
 }

@@ -54,3 +54,21 @@ async fn a_refused_pipeline_or_transaction_makes_the_next_one_connect_again() {
     pipe().atomic().set("b", 1).exec_async(&mut atomic).await.unwrap_err();
     pipe().atomic().set("b", 1).exec_async(&mut atomic).await.unwrap();
 }
+
+#[tokio::test]
+async fn a_subscriber_leaves_an_old_primary_that_gets_no_news() {
+    let mut pair = RedisPair::start().await;
+    let redis = Redis::connect(&pair.address).await.unwrap();
+    let runtime = runtime_with(redis.sink()).await;
+    let mut subscriber = redis.subscribe(SESSION, Position::START);
+    converse(&runtime).await;
+    // It is between two reads, so the failover has nothing to unblock.
+    to_the_end(&mut subscriber).await;
+    pair.primary.ask("CONFIG SET masteruser nobody\nCONFIG SET masterauth wrong").await;
+    pair.fail_over().await;
+
+    let logged = converse(&runtime).await;
+    let read = timeout(Duration::from_secs(60), to_the_end(&mut subscriber)).await;
+    assert_eq!(read.unwrap().1, logged);
+    assert!(pair.replica.ask("INFO").await.contains("master_link_status:down"));
+}

@@ -23,7 +23,7 @@ const LARGE: usize = 1536 << 10;
 
 /// Its first task has no room for its last side effect, nor for the timer that is canceled next.
 async fn crowded(ctx: Context, (): ()) -> Result<(), cairnflow_engine::Failure> {
-    ctx.on_query("long", |(): ()| Ok("x".repeat(LARGE)));
+    ctx.on_query("long", |(): ()| "x".repeat(LARGE));
     let effects = ctx.join_all((0..3).map(|_| ctx.side_effect(|| "x".repeat(LARGE))));
     let waits = ctx.race(ctx.sleep(Duration::from_secs(9)), ctx.signal::<()>("go"));
     ctx.join(effects, waits).await;
