@@ -3,11 +3,10 @@ use cairnflow_runtime::Result;
 use cairnflow_runtime::engine::Labels;
 use cairnflow_runtime::host::AGENT_WORKFLOW;
 use cairnflow_runtime::store::{Page, RunFilter, RunRecord, RunStatus, RunStore};
-use mongodb::bson::oid::ObjectId;
 use mongodb::bson::{Document, doc};
 
 use crate::Mongo;
-use crate::collection::{failed, millis, unless_duplicate};
+use crate::collection::millis;
 
 fn pairs(labels: &Labels) -> Vec<Document> {
     labels.iter().map(|(name, value)| doc! {"name": name, "value": value}).collect()
@@ -21,9 +20,10 @@ fn name_of(status: RunStatus) -> String {
 impl RunStore for Mongo {
     /// A record that comes late, as it may from one of several workers, does not reopen its run.
     async fn put(&self, record: &RunRecord) -> Result<()> {
-        let (mut replaced, started_at) =
-            (doc! {"run_id": &record.run_id}, millis(record.started_at));
-        let mut fields = self.runs.fields_of(record, &replaced).await?;
+        let owner = doc! {"run_id": &record.run_id};
+        let started_at = millis(record.started_at);
+        let mut replaced = owner.clone();
+        let mut fields = self.runs.fields_of(record, &owner).await?;
         fields.extend(doc! {
             "agent_id": &record.agent_id,
             "session_id": &record.session_id,
@@ -38,15 +38,7 @@ impl RunStore for Mongo {
                 vec![doc! {"is_finished": false}, doc! {"started_at": {"$ne": started_at}}],
             );
         }
-        let change = doc! {"$set": fields, "$setOnInsert": {"_id": ObjectId::new()}};
-        let write = |may_add| {
-            self.runs.documents.update_one(replaced.clone(), change.clone()).upsert(may_add)
-        };
-        if !unless_duplicate(write(true).await)? {
-            // Another writer may have added it just now.
-            write(false).await.map_err(failed)?;
-        }
-        Ok(())
+        self.runs.replace(&owner, replaced, fields).await
     }
 
     async fn get(&self, run_id: &str) -> Result<Option<RunRecord>> {

@@ -82,7 +82,10 @@ impl Subscriber {
     pub async fn next(&mut self) -> Result<(Position, StreamEvent), RedisError> {
         loop {
             if let Some(entry) = self.fetched.pop_front() {
-                return self.take(entry);
+                match self.take(entry)? {
+                    Some(taken) => return Ok(taken),
+                    None => continue,
+                }
             }
             if !self.backoff.is_zero() {
                 tokio::time::sleep(self.backoff).await;
@@ -110,7 +113,8 @@ impl Subscriber {
         })
     }
 
-    fn take(&mut self, entry: StreamId) -> Result<(Position, StreamEvent), RedisError> {
+    /// `None` for an event of a kind that a later release has added.
+    fn take(&mut self, entry: StreamId) -> Result<Option<(Position, StreamEvent)>, RedisError> {
         let position: Position = entry.id.parse()?;
         let follows =
             entry.get::<String>("after").is_none_or(|after| after.parse() == Ok(self.position));
@@ -123,10 +127,15 @@ impl Subscriber {
             return Err(RedisError::Gap);
         }
         self.position = position;
-        let event = serde_json::from_str(&entry.get::<String>("p").unwrap_or_default());
-        event
-            .map(|event| (position, event))
-            .map_err(|error| RedisError::Malformed(error.to_string()))
+        let json = entry.get::<String>("p").unwrap_or_default();
+        match serde_json::from_str(&json) {
+            Ok(event) => Ok(Some((position, event))),
+            Err(error) if has_envelope(&json) => {
+                tracing::warn!(%position, %error, "skipping an event that this release does not know");
+                Ok(None)
+            }
+            Err(error) => Err(RedisError::Malformed(error.to_string())),
+        }
     }
 
     async fn fetch(&mut self) -> redis::RedisResult<()> {
@@ -146,6 +155,11 @@ impl Subscriber {
         self.connection = Some(connection);
         Ok(())
     }
+}
+
+fn has_envelope(json: &str) -> bool {
+    let event: serde_json::Value = serde_json::from_str(json).unwrap_or_default();
+    ["id", "run_id", "type"].iter().all(|field| event[field].is_string())
 }
 
 impl fmt::Debug for Subscriber {

@@ -204,3 +204,20 @@ async fn a_position_that_the_first_release_noted_for_another_log_holds_no_event_
     let key = format!("pulse:stream:session/{SESSION}");
     assert_eq!(connection.xlen::<_, usize>(key).await.unwrap(), logged.len());
 }
+
+#[tokio::test]
+async fn a_subscriber_passes_over_an_event_of_a_later_release_but_not_over_rubbish() {
+    let server = RedisServer::start().await;
+    let redis = Redis::connect(&server.address).await.unwrap();
+    let logged = converse(&runtime_with(redis.sink()).await).await;
+    let mut later = serde_json::json!(logged[0]);
+    later["type"] = "context_edited".into();
+    for text in [later.to_string(), serde_json::json!(logged[0]).to_string(), "rubbish".to_owned()] {
+        let mut connection = redis.connection();
+        let added = connection.xadd("pulse:stream:session/other", "*", &[("p", text)]).await;
+        let _: String = added.unwrap();
+    }
+    let mut subscriber = redis.subscribe("other", Position::START);
+    assert_eq!(subscriber.next().await.unwrap().1, logged[0]);
+    assert!(matches!(subscriber.next().await, Err(RedisError::Malformed(_))));
+}

@@ -18,7 +18,7 @@ use cairnflow_engine::client::{
     SubscribeRequest,
 };
 use cairnflow_engine::history::{Message, Outcome};
-use cairnflow_engine::{Client, Filter, Limits, Payload, Result};
+use cairnflow_engine::{Client, Error, Filter, Limits, Payload, Result};
 use cairnflow_runtime::host::SESSION_LABEL;
 use temporalio_client::request_extensions::RetryConfigForCall;
 use temporalio_client::tonic::Request;
@@ -80,6 +80,14 @@ pub(crate) fn execution(workflow_id: &str, run_id: &str) -> WorkflowExecution {
 impl Backend for Link {
     fn limits(&self) -> Limits {
         wire::limits()
+    }
+
+    /// A list would use up the namespace's few visibility calls.
+    async fn check_health(&self) -> Result<()> {
+        match self.find(&RunRef::latest("cairnflow.health")).await {
+            Ok(_) | Err(Error::NotFound { .. }) => Ok(()),
+            Err(error) => Err(error),
+        }
     }
 
     async fn start(&self, request: StartRequest) -> Result<Started> {
