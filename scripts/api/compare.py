@@ -9,7 +9,7 @@ from listing import Listing
 from render import Json
 
 
-def lines_of(metadata: Json) -> set[str]:
+def lines_of(metadata: Json, docs: Path) -> set[str]:
     lines = set()
     for package in metadata["packages"]:
         if package["publish"] == []:
@@ -23,7 +23,7 @@ def lines_of(metadata: Json) -> set[str]:
             if "bin" in target["kind"]:
                 lines.add(f"{name} has the binary {target['name']}")
             if "lib" in target["kind"]:
-                path = Path(metadata["target_directory"], "doc", f"{target['name']}.json")
+                path = docs / f"{target['name']}.json"
                 lines |= Listing(json.loads(path.read_bytes())).lines
     return lines
 
@@ -52,7 +52,7 @@ def main() -> int:
     parser.add_argument("--record", type=Path, metavar="FILE", help="write the API to this new file")
     arguments = parser.parse_args()
     metadata = json.loads(arguments.metadata.read_bytes())
-    today = lines_of(metadata)
+    today = lines_of(metadata, docs=arguments.metadata.parent)
     if arguments.record:
         with arguments.record.open("x", encoding="utf-8", newline="\n") as file:
             file.writelines(f"{line}\n" for line in sorted(today))
