@@ -25,5 +25,6 @@ mod salvage;
 mod scale;
 mod schedules;
 mod structure;
+mod subscribers;
 mod support;
 mod visibility;

@@ -110,6 +110,13 @@ pub trait Backend: Send + Sync + 'static {
         Err(Error::unsupported("reading histories"))
     }
 
+    /// The run's history [until](History::until) this step, and how many steps it has taken by now.
+    #[doc(hidden)]
+    async fn history_until(&self, run: &RunRef, step: u64) -> Result<(History, u64)> {
+        let whole = self.history(run).await?;
+        Ok((whole.until(step)?, whole.steps()))
+    }
+
     /// A page of the runs that the filter admits, newest first.
     async fn list(
         &self,

@@ -12,6 +12,8 @@ use crate::log::{Reader, Seq};
 
 /// Past this much, records met on the way back are read again when their turn comes.
 const KEPT_BYTES: usize = 8 << 20;
+/// The same for a subscription, which holds its chains for as long as its subscriber likes.
+const SUBSCRIPTION_KEPT_BYTES: usize = 64 << 10;
 
 /// Some of a run's records, to be read oldest first.
 pub(crate) struct Chain {
@@ -86,7 +88,8 @@ impl Chain {
         for mark in waymarks.within(key, from..end).into_iter().rev() {
             untraced.push(mark + 1..=std::mem::replace(&mut end, mark));
         }
-        let first = Self::walk(reader, key, from..=end, KEPT_BYTES / peers.max(1), |_| false)?;
+        let allowance = SUBSCRIPTION_KEPT_BYTES / peers.max(1);
+        let first = Self::walk(reader, key, from..=end, allowance, |_| false)?;
         waymarks.note(&first);
         Ok(Self { untraced, ..first })
     }

@@ -23,8 +23,10 @@ pub(crate) mod log_event;
 pub(crate) mod ops;
 mod park;
 mod prefix;
+pub(crate) mod read_ahead;
 pub(crate) mod record;
 pub(crate) mod state;
+pub(crate) mod step_positions;
 mod steps;
 mod words;
 

@@ -19,13 +19,10 @@ impl History {
 
     /// The history after so many steps, up to the moment at which the next was taken.
     pub fn until(&self, step: u64) -> Result<Self> {
-        match self.steps() {
-            last if step == last => return Ok(self.clone()),
-            last if !(1..last).contains(&step) => {
-                let reason = format!("the run has taken {last}, counted from 1");
-                return Err(Error::invalid(format!("step {step}"), reason));
-            }
-            _ => {}
+        let steps = self.steps();
+        check_step(step, steps)?;
+        if step == steps {
+            return Ok(self.clone());
         }
         let mut kept = self.entries()[..self.entries().len() - self.current().len()].to_vec();
         let (mut events, mut decisions) = (0, 0);
@@ -69,4 +66,12 @@ impl History {
         }
         state
     }
+}
+
+pub(super) fn check_step(step: u64, steps: u64) -> Result<()> {
+    if step == steps || (1..steps).contains(&step) {
+        return Ok(());
+    }
+    let reason = format!("the run has taken {steps}, counted from 1");
+    Err(Error::invalid(format!("step {step}"), reason))
 }

@@ -13,6 +13,8 @@ use crate::client::{
     Started, SubscribeRequest,
 };
 use crate::error::{Error, Result};
+use crate::history::read_ahead::PortionCache;
+use crate::history::step_positions::StepPositions;
 use crate::history::{Cursor, History, Message, Outcome, read_outcome};
 use crate::{Client, Limits, Payload, Workflows};
 
@@ -24,12 +26,19 @@ pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(100);
 pub struct LiveLog {
     log: Arc<RwLock<LogReader>>,
     workflows: Workflows,
+    step_positions: Arc<StepPositions>,
+    pub(super) portions: Arc<PortionCache>,
 }
 
 impl LiveLog {
     /// Goes on from what `log` has read. Queries replay `workflows`.
     pub fn new(log: LogReader, workflows: Workflows) -> Self {
-        Self { log: Arc::new(RwLock::new(log)), workflows }
+        Self {
+            log: Arc::new(RwLock::new(log)),
+            workflows,
+            step_positions: Arc::default(),
+            portions: Arc::default(),
+        }
     }
 
     /// A client that lists, describes, queries and follows runs, and catches up before each call. All
@@ -143,6 +152,14 @@ impl Backend for LiveLog {
 
     async fn history(&self, run: &RunRef) -> Result<History> {
         self.look_at(run, |log, run| log.history(&run.info())).await
+    }
+
+    async fn history_until(&self, run: &RunRef, step: u64) -> Result<(History, u64)> {
+        let positions = self.step_positions.clone();
+        self.look_at(run, move |log, run| {
+            positions.history_until(&mut log.view().reader(), run.key(), run.head(), step)
+        })
+        .await
     }
 
     async fn list(

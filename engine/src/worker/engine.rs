@@ -220,6 +220,8 @@ fn open(setup: Setup, folder: Folder, index: IndexPlace, seed: Option<Uid>) -> R
         bell: Arc::default(),
         event_room: Arc::new(Semaphore::new(UNRECORDED_EVENT_BYTES)),
         waymarks: Default::default(),
+        step_positions: Default::default(),
+        subscriptions: Default::default(),
         short_streams: Default::default(),
         readers: Arc::new(Semaphore::new(MOST_READERS)),
         last_deletion: fold.last_deletion.into(),

@@ -12,10 +12,12 @@ use super::core::Core;
 use super::launch::AttemptId;
 use super::setup::Setup;
 use super::short_streams::ShortStreams;
+use super::subscription::Subscriptions;
 use crate::activity::Ending;
 use crate::error::{Error, Result};
 use crate::history::Waymarks;
 use crate::history::record::RunKey;
+use crate::history::step_positions::StepPositions;
 use crate::index::{Catalog, Unavailable};
 use crate::log::{Seq, View};
 
@@ -53,6 +55,8 @@ pub(super) struct Link {
     pub bell: Arc<Bell>,
     pub event_room: Arc<Semaphore>,
     pub waymarks: Waymarks,
+    pub step_positions: StepPositions,
+    pub subscriptions: Subscriptions,
     pub short_streams: ShortStreams,
     pub readers: Arc<Semaphore>,
     /// Where the last deletion lies, even if it is not durable yet.

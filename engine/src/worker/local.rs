@@ -312,6 +312,14 @@ impl Backend for Local {
         self.0.read(move |link| History::read(&mut link.view.reader(), key, head)).await?
     }
 
+    async fn history_until(&self, run: &RunRef, step: u64) -> Result<(History, u64)> {
+        let (key, head) = self.locate(run).await?;
+        let read = move |link: &Link| {
+            link.step_positions.history_until(&mut link.view.reader(), key, head, step)
+        };
+        self.0.read(read).await?
+    }
+
     async fn list(
         &self,
         filter: &Filter,

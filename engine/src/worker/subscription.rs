@@ -5,49 +5,64 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use futures_util::stream;
+use tokio::sync::Semaphore;
 
 use super::core::Core;
 use super::deletion::retain_existing;
 use super::link::{Access, Link};
+use super::listing;
 use super::local::Local;
 use super::watchers::{News, Topic, Watch};
 use crate::client::{EventStream, Filter, LogEvent, Scope, SubscribeRequest};
 use crate::error::{Error, Result};
 use crate::history::backlog::{Backlog, Heads, Output, PORTION_RECORDS, unless_deleted};
+use crate::history::read_ahead::{PortionCache, ReadAhead};
 use crate::history::record::RunKey;
 use crate::log::Seq;
 use crate::{Cursor, Name};
 
+/// A portion can be a record of many megabytes, and all subscribers may want it at the same moment.
+const MAX_PORTION_READS: usize = 4;
+
+/// What the subscriptions of one engine share.
+pub(super) struct Subscriptions {
+    cache: Arc<PortionCache>,
+    reads: Arc<Semaphore>,
+}
+
+impl Default for Subscriptions {
+    fn default() -> Self {
+        Self { cache: Arc::default(), reads: Arc::new(Semaphore::new(MAX_PORTION_READS)) }
+    }
+}
+
 pub(super) async fn subscribe(link: Arc<Link>, request: SubscribeRequest) -> Result<EventStream> {
     let is_whole = request.after == Cursor::START && !request.follow && !request.live_only;
+    let mut feed = Feed::new(link, request);
     let mut unkept = None;
-    if let (Scope::Stream(stream), true, None) = (&request.scope, is_whole, link.stop_reason.get())
+    if let (Scope::Stream(stream), true, None) =
+        (&feed.request.scope, is_whole, feed.link.stop_reason.get())
     {
-        match link.short_streams.find(stream) {
+        match feed.link.short_streams.find(stream) {
             Ok(events) => {
-                return Ok(Box::pin(stream::iter(
-                    (0..events.len()).map(move |index| Ok(events[index].clone())),
-                )));
+                feed.ahead.put(events.iter().cloned().collect());
+                return Ok(feed.into_stream());
             }
             Err(version) => unkept = Some((stream.clone(), version)),
         }
     }
-    let position = request.after.seq.max(1);
-    let output = Output::new(request.after, request.published_only);
-    let mut feed = Feed { link, request, watch: None, position, backlog: Backlog::None, output };
     feed.register().await?;
     if !feed.request.skip_deleted {
         check_not_deleted(&feed.link, feed.request.after.seq).await?;
     }
     if let Some((stream, version)) = unkept {
-        feed.read_portion().await?;
+        let events = feed.read_portion().await?;
         if matches!(feed.backlog, Backlog::None) {
-            feed.link.short_streams.keep(&stream, version, feed.output.events.iter());
+            feed.link.short_streams.keep(&stream, version, events.iter());
         }
+        feed.ahead.put(events);
     }
-    Ok(Box::pin(stream::try_unfold(feed, |mut feed| async move {
-        Ok(feed.next().await?.map(|event| (event, feed)))
-    })))
+    Ok(feed.into_stream())
 }
 
 async fn check_not_deleted(link: &Arc<Link>, seq: Seq) -> Result<()> {
@@ -89,16 +104,63 @@ struct Feed {
     position: Seq,
     backlog: Backlog,
     output: Output,
+    ahead: ReadAhead,
+    /// The last deletion before it began. The index has told it of no run that was gone by then.
+    first_deletion: Seq,
+    /// What has been read ahead is free of all that was deleted up to here.
+    checked_deletion: Seq,
 }
 
 impl Feed {
+    fn new(link: Arc<Link>, request: SubscribeRequest) -> Self {
+        let last_deletion = link.last_deletion.load(Ordering::SeqCst);
+        // One that is not durable yet may not have reached every view.
+        let deletion = if last_deletion < link.view.next_seq() { last_deletion } else { 0 };
+        Self {
+            watch: None,
+            position: request.after.seq.max(1),
+            backlog: Backlog::None,
+            output: Output::new(request.after, request.published_only),
+            ahead: ReadAhead::new(link.subscriptions.cache.clone()),
+            first_deletion: deletion,
+            checked_deletion: deletion,
+            link,
+            request,
+        }
+    }
+
+    fn into_stream(self) -> EventStream {
+        Box::pin(stream::try_unfold(self, |mut feed| async move {
+            Ok(feed.next().await?.map(|event| (event, feed)))
+        }))
+    }
+
+    fn last_deletion(&self) -> Seq {
+        self.link.last_deletion.load(Ordering::SeqCst)
+    }
+
     async fn next(&mut self) -> Result<Option<LogEvent>> {
         loop {
-            if let Some(event) = self.output.events.pop_front() {
+            // Twice, since the caller may leave the first check unpolled for any time. Checking until
+            // nothing changes would starve a subscriber while retention is at work.
+            for _ in 0..2 {
+                if self.ahead.has_any() && self.checked_deletion != self.last_deletion() {
+                    let events = self.ahead.take();
+                    let events = self.without_deleted(events, false).await?;
+                    self.ahead.put(events);
+                }
+            }
+            if let Some(event) = self.ahead.pop() {
                 return Ok(Some(event));
             }
+            if self.ahead.has_any() {
+                let events = self.read_again().await?;
+                self.ahead.put(events);
+                continue;
+            }
             if !matches!(self.backlog, Backlog::None) {
-                self.read_portion().await?;
+                let events = self.read_portion().await?;
+                self.ahead.put(events);
                 continue;
             }
             let has_ended = self.output.saw_close && matches!(self.request.scope, Scope::Run(_));
@@ -160,7 +222,7 @@ impl Feed {
         self.position = self.position.max(end);
     }
 
-    async fn read_portion(&mut self) -> Result<()> {
+    async fn read_portion(&mut self) -> Result<VecDeque<LogEvent>> {
         let mut positions = Vec::new();
         if let Backlog::Stream(stream, span) = &self.backlog {
             let (stream, span) = (stream.clone(), span.clone());
@@ -179,12 +241,70 @@ impl Feed {
                 output,
             ))
         };
-        (self.backlog, self.output) = self.link.read(read).await??;
-        match self.request.scope {
-            // The others found their records through the index, which forgets at once.
-            Scope::All => retain_existing(&self.link, &mut self.output.events).await,
-            Scope::Run(_) if self.output.met_deleted_run => Err(Error::Deleted),
-            _ => Ok(()),
+        (self.backlog, self.output) = self.read_in_turn(read).await??;
+        let events = std::mem::take(&mut self.output.events);
+        let met_deleted = std::mem::take(&mut self.output.met_deleted_run);
+        self.without_deleted(events, met_deleted).await
+    }
+
+    async fn read_again(&mut self) -> Result<VecDeque<LogEvent>> {
+        let spare = ReadAhead::new(self.link.subscriptions.cache.clone());
+        let mut ahead = std::mem::replace(&mut self.ahead, spare);
+        let read = move |link: &Link| (ahead.read_again(&mut link.view.reader()), ahead);
+        let (read, ahead) = self.read_in_turn(read).await?;
+        self.ahead = ahead;
+        let (events, met_deleted) = read?;
+        self.without_deleted(events, met_deleted).await
+    }
+
+    async fn read_in_turn<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Link) -> T + Send + 'static,
+    ) -> Result<T> {
+        // An agent's start reads its session's stream, and must not wait behind subscribers.
+        let is_lookup = matches!(self.request.scope, Scope::Stream(_)) && !self.request.follow;
+        if is_lookup || !self.link.view.folder().fs.blocks() {
+            return self.link.read(read).await;
+        }
+        let link = self.link.clone();
+        // On a task of its own, or a subscriber that stops polling would keep its turn.
+        let reading = tokio::spawn(async move {
+            let _turn = link.subscriptions.reads.clone().acquire_owned().await;
+            link.read(read).await
+        });
+        reading.await.map_err(|error| Error::Internal(error.to_string()))?
+    }
+
+    /// Leaves out what has been deleted. A subscription that has thereby lost the last of its runs
+    /// ends, since it would otherwise wait for their end for ever.
+    async fn without_deleted(
+        &mut self,
+        mut events: VecDeque<LogEvent>,
+        met_deleted: bool,
+    ) -> Result<VecDeque<LogEvent>> {
+        let (deletion, count) = (self.last_deletion(), events.len());
+        // The other scopes found their records through the index, which forgets at once.
+        if self.request.scope == Scope::All || deletion != self.first_deletion {
+            retain_existing(&self.link, &mut events).await?;
+        }
+        self.checked_deletion = deletion;
+        if (met_deleted || events.len() < count) && !self.has_runs_left().await? {
+            return Err(Error::Deleted);
+        }
+        Ok(events)
+    }
+
+    async fn has_runs_left(&self) -> Result<bool> {
+        match &self.request.scope {
+            Scope::Run(_) => Ok(false),
+            Scope::Label(name, value) | Scope::Tree(name, value) if !self.request.skip_deleted => {
+                // A run that has taken the label since belongs to whoever has reused the id.
+                let before = self.last_deletion().to_string();
+                let filter = Filter::new().label(name, value);
+                let left = listing::list(&self.link, &filter, Some(&before), 1).await?;
+                Ok(!left.items.is_empty())
+            }
+            _ => Ok(true),
         }
     }
 }

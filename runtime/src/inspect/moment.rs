@@ -1,5 +1,6 @@
 use std::sync::Arc;
 
+use cairnflow_engine::client::RunRef;
 use cairnflow_engine::history::{Command, Entry, Event, History, OpId};
 use cairnflow_engine::workflow::Machine;
 use cairnflow_engine::{self as engine, Cursor, ParkReason, Payload, Query, Timestamp};
@@ -79,8 +80,16 @@ pub struct PlannerView {
 impl RuntimeClient {
     /// How a run stood after `step`, or stands now. It replays the run, and runs none of your code.
     pub async fn moment(&self, run_id: &str, step: Option<u64>) -> Result<Moment> {
-        let history = self.engine().attach(run_id).history().await?;
-        let replaying = tokio::task::spawn_blocking(move || Moment::of(&history, step));
+        let (engine, run) = (self.engine().backend(), RunRef::latest(run_id));
+        let (history, steps) = match step {
+            Some(step) => engine.history_until(&run, step).await?,
+            None => {
+                let history = engine.history(&run).await?;
+                let steps = history.steps();
+                (history, steps)
+            }
+        };
+        let replaying = tokio::task::spawn_blocking(move || Moment::of(history, steps));
         let (mut moment, continues) =
             replaying.await.map_err(|error| engine::Error::Internal(error.to_string()))??;
         if let Some((run_id, session_id)) = continues.zip(moment.run.session_id.as_ref()) {
@@ -93,11 +102,9 @@ impl RuntimeClient {
 }
 
 impl Moment {
-    /// Also gives the run whose conversation comes before.
-    fn of(whole: &History, step: Option<u64>) -> Result<(Self, Option<String>)> {
-        let (steps, mut continues) = (whole.steps(), None);
-        let step = step.unwrap_or(steps);
-        let history = whole.until(step)?;
+    /// The moment at the end of `history`, and the run whose conversation comes before.
+    fn of(history: History, steps: u64) -> Result<(Self, Option<String>)> {
+        let (step, mut continues) = (history.steps(), None);
         let mut events = history.current().iter().filter_map(|item| match &item.entry {
             Entry::Event(event) => Some(event),
             _ => None,
