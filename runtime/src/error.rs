@@ -131,6 +131,14 @@ impl Error {
         Self::Refused { kind, message: failure.message().to_owned() }
     }
 
+    /// The id of the run, if this is its [failure](Error::Failed).
+    pub fn run_id(&self) -> Option<&str> {
+        match self {
+            Self::Failed(error) => error.run_id.get(),
+            _ => None,
+        }
+    }
+
     /// Whether the same call may succeed later. Repeat a change only if it has an id or a key.
     pub fn is_transient(&self) -> bool {
         match self {

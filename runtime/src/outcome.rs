@@ -15,20 +15,58 @@ pub enum RunOutcome {
     Completed(RunOutput),
     /// The run was canceled.
     #[non_exhaustive]
-    Canceled {},
+    Canceled {
+        #[doc(hidden)]
+        #[serde(skip)]
+        run_id: RunId,
+    },
+}
+
+/// Says which run a result is of. It is not recorded, and takes no part in comparisons: two runs that
+/// end alike have equal results.
+#[derive(Debug, Clone, Default)]
+pub struct RunId(Option<String>);
+
+impl RunId {
+    pub(crate) fn get(&self) -> Option<&str> {
+        self.0.as_deref()
+    }
+}
+
+impl PartialEq for RunId {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
 }
 
 impl RunOutcome {
+    pub(crate) fn canceled() -> Self {
+        Self::Canceled { run_id: RunId::default() }
+    }
+
+    pub(crate) fn of_run(mut self, id: &str) -> Self {
+        let (Self::Completed(RunOutput { run_id, .. }) | Self::Canceled { run_id }) = &mut self;
+        *run_id = RunId(Some(id.to_owned()));
+        self
+    }
+
+    /// The id of the run. An outcome from `run`, `result` or `next_stop` always has it. It is not
+    /// serialized, so one that was decoded has none.
+    pub fn run_id(&self) -> Option<&str> {
+        let (Self::Completed(RunOutput { run_id, .. }) | Self::Canceled { run_id }) = self;
+        run_id.get()
+    }
+
     /// Whether the run was canceled.
     pub fn is_canceled(&self) -> bool {
-        matches!(self, Self::Canceled {})
+        matches!(self, Self::Canceled { .. })
     }
 
     /// The output, unless the run was canceled.
     pub fn output(&self) -> Option<&RunOutput> {
         match self {
             Self::Completed(output) => Some(output),
-            Self::Canceled {} => None,
+            Self::Canceled { .. } => None,
         }
     }
 
@@ -50,6 +88,14 @@ pub struct RunOutput {
     pub tool_calls: u32,
     /// The tokens of this run's successful planner calls, without those of its children.
     pub usage: Usage,
+    #[serde(skip)]
+    pub(crate) run_id: RunId,
+}
+
+impl RunOutput {
+    pub(crate) fn new(text: String, limit: Option<Limit>, tool_calls: u32, usage: Usage) -> Self {
+        Self { text, limit, tool_calls, usage, run_id: RunId::default() }
+    }
 }
 
 /// What made the runtime ask for a final answer.
@@ -151,6 +197,8 @@ pub struct RunError {
     /// Its HTTP status.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub http_status: Option<u16>,
+    #[serde(skip)]
+    pub(crate) run_id: RunId,
 }
 
 impl RunError {
@@ -164,7 +212,12 @@ impl RunError {
             operation: None,
             code: None,
             http_status: None,
+            run_id: RunId::default(),
         }
+    }
+
+    pub(crate) fn of_run(self, id: &str) -> Self {
+        Self { run_id: RunId(Some(id.to_owned())), ..self }
     }
 
     /// Classifies the failure of a planner call, or of a whole run.

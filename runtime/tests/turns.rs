@@ -333,3 +333,30 @@ async fn ten_times_the_turns_store_at_most_eleven_times_the_bytes_and_copy_no_tr
     }
     assert!(sizes[1] <= 11 * sizes[0], "{sizes:?}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn however_a_run_ends_its_caller_learns_its_id_and_nothing_more_is_recorded() {
+    let planner = async |_, input: PlanInput| match &*input.transcript().last().unwrap().text() {
+        "Fail." => Err(Failure::permanent("no")),
+        "Wait." => Ok(Plan::clarify("What for?")),
+        _ => Ok(Plan::answer("Done.")),
+    };
+    let world = World::new(app(Agent::new(MAIN, planner))).await;
+    let status =
+        async |id: Option<&str>| world.attach(id.unwrap()).describe().await.unwrap().record.status;
+    let first = world.agent(MAIN).run("s", "Go.").await.unwrap();
+    let second = world.agent(MAIN).run("s", "Go.").await.unwrap();
+    assert_eq!(status(first.run_id()).await, RunStatus::Completed);
+    assert_ne!(first.run_id(), second.run_id());
+    assert_eq!(first, second);
+    assert!(!json!(first).to_string().contains("run_id"));
+
+    let error = world.agent(MAIN).run("s", "Fail.").await.unwrap_err();
+    assert_eq!(status(error.run_id()).await, RunStatus::Failed);
+
+    let run = world.agent(MAIN).start("s", "Wait.").await.unwrap();
+    run.cancel().await.unwrap();
+    let canceled = run.result().await.unwrap();
+    assert_eq!(canceled.run_id(), Some(run.id()));
+    assert_eq!(json!(canceled), json!({"canceled": {}}));
+}

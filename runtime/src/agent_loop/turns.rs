@@ -242,7 +242,7 @@ impl Run {
         let (progress, outcome) = match fatal.map_or(ending, Ending::Failed) {
             Ending::Answered { text, limit } => (
                 Progress::completed(limit),
-                Ok(RunOutcome::Completed(RunOutput { text, limit, tool_calls, usage })),
+                Ok(RunOutcome::Completed(RunOutput::new(text, limit, tool_calls, usage))),
             ),
             Ending::Failed(error) => (Progress::failed(error.clone()), Err(error.to_failure())),
             Ending::Aborted => (Progress::canceled(), Err(Failure::canceled())),

@@ -87,12 +87,12 @@ impl AgentRun {
     pub async fn result(&self) -> Result<RunOutcome> {
         match self.run.result().await {
             Err(engine::Error::Failed(failure)) if failure.is_canceled() => {
-                Ok(RunOutcome::Canceled {})
+                Ok(RunOutcome::canceled().of_run(self.id()))
             }
             Err(engine::Error::Failed(failure)) => {
-                Err(Error::Failed(Box::new(RunError::of(&failure))))
+                Err(Error::Failed(Box::new(RunError::of(&failure).of_run(self.id()))))
             }
-            outcome => Ok(outcome?),
+            outcome => Ok(outcome?.of_run(self.id())),
         }
     }
 
@@ -126,7 +126,11 @@ impl AgentRun {
                 return Ok(stop);
             }
             loop {
-                let event = events.try_next().await?.ok_or(engine::Error::ShutDown)?;
+                let event = match events.try_next().await {
+                    // The next look says that the run is gone.
+                    Err(engine::Error::Deleted) => break,
+                    event => event?.ok_or(engine::Error::ShutDown)?,
+                };
                 let is_pause = |news: &RunNews| matches!(news.event().hook, Hook::RunPaused { .. });
                 if matches!(&event.content, Content::Entry(entry) if changes_status(entry))
                     || RunNews::of(&event)?.iter().any(is_pause)

@@ -22,7 +22,8 @@ pub struct AgentClient {
 }
 
 impl AgentClient {
-    /// Starts a run with this message, and waits for its end.
+    /// Starts a run with this message, and waits for its end. The [outcome](RunOutcome::run_id)
+    /// has the run's id, and so has the [error](Error::run_id) of a run that fails.
     pub async fn run(&self, session_id: &str, message: impl Into<Message>) -> Result<RunOutcome> {
         self.start(session_id, message).await?.result().await
     }
