@@ -54,6 +54,7 @@ mod agent;
 mod agent_loop;
 mod context;
 mod error;
+mod hidden_text;
 mod json;
 mod listening;
 mod names;
@@ -75,6 +76,8 @@ pub use client::{AgentRun, RuntimeClient, Stop};
 pub use context::{Caps, ParentCall, RunContext, RunLink};
 pub use error::{Error, Refusal, Result};
 pub use events::Profile;
+#[doc(hidden)]
+pub use hidden_text::spell_out_hidden;
 pub use listening::Listening;
 pub use names::AgentRef;
 pub use outcome::{ErrorKind, Limit, RunError, RunOutcome, RunOutput};

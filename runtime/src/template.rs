@@ -8,6 +8,7 @@ use minijinja::{AutoEscape, Environment, ErrorKind, UndefinedBehavior, Value};
 use serde::Serialize;
 
 use crate::error::{Error, Result};
+use crate::hidden_text::spell_out_hidden;
 
 const NAME: &str = "template";
 
@@ -32,6 +33,15 @@ impl Template {
             Ok(()) => Ok(Self { what, environment: Arc::new(environment) }),
             Err(error) => Err(Error::invalid(what, error)),
         }
+    }
+
+    /// For text that a person reads and may act on: hidden characters in values are spelled out. The
+    /// template's own text stays as it is.
+    pub fn for_people(mut self) -> Self {
+        Arc::make_mut(&mut self.environment).set_formatter(|out, _, value| {
+            Ok(out.write_str(&spell_out_hidden(&value.to_string()))?)
+        });
+        self
     }
 
     /// Checks that the template uses no name but these.
@@ -103,6 +113,16 @@ mod tests {
     }
 
     #[test]
+    fn people_get_ordinary_values_as_models_do() {
+        let data = json!({"all": [null, true, 1.0, 7, "a\nb", [1, "x"], {"k": null}]});
+        let source =
+            "{% for it in all %}{{ it }} {{ it | json }} {{ it | quote }}\u{200b}{% endfor %}";
+        let template = Template::new("test".to_owned(), source).unwrap();
+        let for_models = template.render(&data).unwrap();
+        assert_eq!(template.for_people().render(&data).unwrap(), for_models);
+    }
+
+    #[test]
     fn an_undefined_name_is_an_error_wherever_it_stands() {
         for source in [
             "{{ typo }}",
@@ -112,6 +132,8 @@ mod tests {
             "{{ n.deeper }}",
         ] {
             assert!(render(source).is_err(), "{source}");
+            let for_people = Template::new("test".to_owned(), source).unwrap().for_people();
+            assert!(for_people.render(&json!({"n": 0})).is_err(), "{source}");
         }
     }
 }

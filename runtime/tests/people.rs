@@ -407,3 +407,23 @@ async fn a_registered_tool_cannot_be_sent_outside_past_its_schema_or_gate() {
     assert_eq!(ends[0]["error"], "this tool is registered to run here, not outside");
     assert_eq!(ends[1]["retry_hint"]["reason"], "invalid_arguments");
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_approver_sees_hidden_characters_spelled_out_and_the_tool_gets_them_as_they_are() {
+    let (name, shown) = ("a\u{202e}\u{200b}\u{7f}\u{e0041}", r"a\u202e\u200b\u007f\udb40\udc41");
+    let source = "{{ name }} {{ name | quote }} {{ json(name) }} {{ name | truncate(9) }}";
+    let tool = Tool::new(GATED, do_job).confirm(source).call_hint(source);
+    let agent = Agent::new(MAIN, following([Plan::calls([gated(name)])])).tool(tool);
+    let world = World::launch(app(agent)).await;
+    let expected = format!(r#"{shown} "{shown}" "{shown}" {shown}"#);
+    assert_eq!(world.run().awaits().await.unwrap()[0].request.prompt(), expected);
+    world.run().provide_confirmation("", Decision::approve("ada")).await.unwrap();
+    assert_eq!(world.text().await, name);
+    let hooks: Vec<_> =
+        world.run().hooks(Cursor::START).await.unwrap().try_collect().await.unwrap();
+    let hint = hooks.into_iter().find_map(|event| match event.hook {
+        Hook::ToolCallScheduled(start) => start.display_hint,
+        _ => None,
+    });
+    assert_eq!(hint, Some(expected));
+}

@@ -2,7 +2,7 @@
 
 use cairnflow_runtime::awaits::{Await, AwaitConfirmation};
 use cairnflow_runtime::events::StreamPayload;
-use cairnflow_runtime::{AgentRun, Decision, Error, Refusal};
+use cairnflow_runtime::{AgentRun, Decision, Error, Refusal, spell_out_hidden};
 
 use crate::problem::{Exit, Problem, Result};
 use crate::terminal::{ask, remark};
@@ -43,7 +43,9 @@ pub(crate) async fn answer(run: &AgentRun, await_id: &str, approves_all: bool) -
 
 async fn decide(request: &AwaitConfirmation) -> Result<Decision> {
     remark(format_args!("The agent wants to call {} with", request.tool_name));
-    format!("{:#}", request.payload).lines().for_each(|line| remark(format_args!("  {line}")));
+    for line in spell_out_hidden(&format!("{:#}", request.payload)).lines() {
+        remark(format_args!("  {line}"));
+    }
     let user = ["USER", "USERNAME"]
         .iter()
         .find_map(|name| std::env::var(name).ok())

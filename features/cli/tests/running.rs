@@ -102,3 +102,11 @@ async fn a_run_that_ends_during_another_command_is_shown_and_not_repeated() {
     assert_eq!((code, &*answer, project.model.received().len()), (0, "Same.\n", 3), "{said}");
     assert!(project.run(&["run", "poet"], "").await.2.contains("has no interrupted run"));
 }
+
+#[tokio::test]
+async fn the_arguments_that_are_to_be_approved_hide_nothing() {
+    let arguments = json!({"path": "note\u{200b}\u{e0041}.txt", "content": "milk"});
+    let project = Project::new([calls("mcp__files__write_file", arguments)]).await;
+    let (_, _, said) = project.run(&["run", "keeper", "Note: milk."], "").await;
+    assert!(said.contains(r#""note\u200b\udb40\udc41.txt""#), "{said}");
+}

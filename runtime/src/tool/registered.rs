@@ -107,7 +107,7 @@ impl RegisteredTool {
                 None => Denied::Smallest(output.smallest().ok_or_else(no_plain_value)?),
             };
             Ok::<_, Error>(GateTemplates {
-                prompt: over_input("confirmation prompt", &confirmation.prompt)?,
+                prompt: over_input("confirmation prompt", &confirmation.prompt)?.for_people(),
                 denied,
                 confirmation: confirmation.clone(),
             })
@@ -121,11 +121,16 @@ impl RegisteredTool {
             } else {
                 None
             },
-            call_hint: tool.call_hint.map(|source| over_input("call hint", &source)).transpose()?,
+            call_hint: tool
+                .call_hint
+                .map(|source| over_input("call hint", &source))
+                .transpose()?
+                .map(Template::for_people),
             result_hint: tool
                 .result_hint
                 .map(|source| template("result hint", &source, &output, "result"))
-                .transpose()?,
+                .transpose()?
+                .map(Template::for_people),
             definition: ToolDefinition {
                 name: id.clone(),
                 description: description.unwrap_or_default(),
