@@ -42,6 +42,8 @@ pub mod events;
 pub mod host;
 pub mod inspect;
 pub mod model;
+#[doc(hidden)]
+pub mod open_files;
 pub mod planner;
 pub mod policy;
 pub mod prompt;

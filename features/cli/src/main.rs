@@ -67,6 +67,7 @@ struct Listen {
 
 #[tokio::main]
 async fn main() -> ExitCode {
+    cairnflow_runtime::open_files::raise_limit();
     let arguments = Arguments::parse();
     terminal::show_warnings();
     let exit = execute(arguments).await.unwrap_or_else(|problem| {

@@ -5,6 +5,7 @@
 mod agents;
 mod conformance;
 mod everything;
+mod limits;
 mod processes;
 mod protocol;
 mod serving;

@@ -54,6 +54,10 @@ impl ApiError {
         )
     }
 
+    pub fn overloaded(message: impl Display) -> Self {
+        Self::new(StatusCode::TOO_MANY_REQUESTS, "overloaded", message)
+    }
+
     pub fn invalid(message: impl Display) -> Self {
         Self::new(StatusCode::BAD_REQUEST, "invalid", message)
     }

@@ -25,6 +25,8 @@ use crate::error::Problem;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// A server says something on a stream every 15 s, and answers a wait for a result after 25 s.
 const LONGEST_SILENCE: Duration = Duration::from_secs(60);
+/// A server closes an idle connection after 30 s, and a call sent just then would have an unknown outcome.
+const MAX_IDLE: Duration = Duration::from_secs(20);
 
 /// Connects to a [`Server`](crate::Server) from another process.
 ///
@@ -85,6 +87,7 @@ impl Remote {
         let builder = || {
             let builder = reqwest::Client::builder()
                 .default_headers(headers.clone())
+                .pool_idle_timeout(MAX_IDLE)
                 .connect_timeout(CONNECT_TIMEOUT);
             let builder = builder.redirect(reqwest::redirect::Policy::none());
             if matches!(url.host_str(), Some("localhost" | "127.0.0.1" | "[::1]")) {
@@ -131,8 +134,10 @@ fn error_of(problem: Problem) -> Error {
         (Some(error), _) => *error,
         (None, "unauthorized" | "forbidden") => Error::invalid("credentials", problem.message),
         (None, "outcome_unknown") => in_doubt(Error::Internal(problem.message)),
-        // Kinds from a later server, for which the same call can succeed later.
-        (None, "overloaded" | "unavailable" | "pending") => Error::Unreachable(problem.message),
+        // The server's own refusals, and kinds from a later one, for which the same call can succeed later.
+        (None, "overloaded" | "too_slow" | "unavailable" | "pending") => {
+            Error::Unreachable(problem.message)
+        }
         (None, "internal") => Error::Internal(problem.message),
         (None, _) => Error::invalid("request", problem.message),
     }

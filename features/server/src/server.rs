@@ -1,14 +1,13 @@
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::DefaultBodyLimit;
 use axum::middleware::from_fn_with_state;
+use cairnflow_listener::{Terms, Uploads, serve_http};
 use cairnflow_runtime::{Access, Listening, Result, RuntimeClient};
-use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
-use crate::api::{self, App};
+use crate::api::{self, App, Responses};
 use crate::guard::{self, Guard};
 use crate::{Prometheus, console};
 
@@ -54,20 +53,26 @@ impl Server {
     ///
     /// With loopback access, serve them with `into_make_service_with_connect_info::<SocketAddr>`, so
     /// that they can tell who connects. Streams end when the runtime shuts down.
+    ///
+    /// They bound the memory of bodies and responses. Bounding connections, and closing those that are
+    /// silent in their headers or read nothing, is up to your server.
     pub fn router(self, access: Access) -> Router {
-        self.router_until(access, CancellationToken::new())
+        self.router_until(access, Responses::default(), CancellationToken::new())
     }
 
-    fn router_until(self, access: Access, stop: CancellationToken) -> Router {
+    fn router_until(self, access: Access, responses: Responses, stop: CancellationToken) -> Router {
         let (guard, (public, private, document)) =
             (Arc::new(Guard { access, hosts: self.hosts }), api::routes());
         let app = App {
             client: self.client,
             prometheus: self.prometheus,
             document: document.into(),
+            responses,
             stop,
         };
         private
+            .route_layer(from_fn_with_state(app.clone(), api::limit_response))
+            .route_layer(from_fn_with_state(Uploads::new(self.body_limit), api::read_body))
             .route_layer(from_fn_with_state(guard.clone(), guard::check_access))
             .merge(public)
             .merge(console::routes())
@@ -79,19 +84,11 @@ impl Server {
 
     /// Serves on this [address](Access), until the result is dropped.
     pub async fn listen(self, address: &str, access: Access) -> Result<Listening> {
-        let stop = CancellationToken::new();
-        let (listening, listener) = Listening::bind(
-            (address, &access),
-            "",
-            TcpListener::from_std,
-            stop.clone().drop_guard(),
-        )?;
-        let router = self.router_until(access, stop.clone()).fallback(api::no_route);
-        let listener =
-            axum::serve::ListenerExt::tap_io(listener, |socket| drop(socket.set_nodelay(true)));
-        let serving =
-            axum::serve(listener, router.into_make_service_with_connect_info::<SocketAddr>());
-        tokio::spawn(serving.with_graceful_shutdown(stop.cancelled_owned()).into_future());
-        Ok(listening)
+        let responses = Responses::default();
+        let unsent = Some(responses.unsent.clone());
+        let terms = Terms { health_path: Some("/health"), keeps_idle: false, unsent };
+        let router =
+            |stop| self.router_until(access.clone(), responses, stop).fallback(api::no_route);
+        serve_http((address, &access), "", terms, router)
     }
 }

@@ -6,6 +6,7 @@ mod api;
 mod console;
 mod guard;
 mod released;
+mod limits;
 mod remote;
 mod streams;
 mod support;

@@ -3,6 +3,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use cairnflow_runtime::open_files::Sockets;
 use futures_util::FutureExt;
 use reqwest::Url;
 
@@ -214,7 +215,12 @@ impl McpClientBuilder {
     /// Connects, and agrees on a version of the protocol.
     pub async fn connect(self) -> Result<McpClient, McpError> {
         self.0.check()?;
-        let client = McpClient(Arc::new(Shared { settings: self.0, state: Default::default() }));
+        let sockets = match self.0.target {
+            Target::Stdio(_) => None,
+            Target::Http(_) | Target::Sse(_) => Some(Sockets::for_mcp()),
+        };
+        let client =
+            McpClient(Arc::new(Shared { settings: self.0, state: Default::default(), sockets }));
         client.connection().await?;
         Ok(client)
     }

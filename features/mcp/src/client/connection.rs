@@ -1,8 +1,10 @@
 //! One session with a server: its handshake, and its requests.
 
 use std::pin::pin;
+use std::time::Duration;
 
 use cairnflow_runtime::ToolCallMeta;
+use cairnflow_runtime::open_files::SocketPermit;
 use rmcp::model::{
     CancelledNotificationParam, ClientRequest, GetExtensions, ProgressNotificationParam,
     ProtocolVersion, RequestId, RequestMetaObject, ServerResult,
@@ -21,6 +23,8 @@ use crate::McpError;
 
 /// Progress that a call has not taken yet. More is dropped.
 const WAITING_PROGRESS: usize = 256;
+/// How long a call that was given up keeps its socket for telling the server so.
+const CANCEL_WAIT: Duration = Duration::from_secs(10);
 
 /// The ways to begin a session, newest first.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -156,6 +160,7 @@ impl Connection {
         meta: RequestMetaObject,
         call: Option<&ToolCallMeta>,
         settings: &Settings,
+        socket: Option<SocketPermit>,
     ) -> Result<ServerResult, Fault> {
         let (sink, mut progress) = mpsc::channel(WAITING_PROGRESS);
         request.extensions_mut().insert(ProgressSink(sink));
@@ -164,7 +169,7 @@ impl Connection {
             self.doubted.cancel();
             return Err(Fault::SessionGone);
         };
-        let mut unanswered = Unanswered { peer: &self.peer, id: Some(sent.id.clone()) };
+        let mut unanswered = Unanswered { peer: &self.peer, id: Some(sent.id.clone()), socket };
         let mut response = pin!(sent.await_response());
         let answer = loop {
             tokio::select! {
@@ -195,6 +200,7 @@ async fn show(news: ProgressNotificationParam, call: Option<&ToolCallMeta>) {
 struct Unanswered<'a> {
     peer: &'a Peer<RoleClient>,
     id: Option<RequestId>,
+    socket: Option<SocketPermit>,
 }
 
 impl Drop for Unanswered<'_> {
@@ -202,8 +208,11 @@ impl Drop for Unanswered<'_> {
         if let (Some(id), Ok(runtime)) = (self.id.take(), tokio::runtime::Handle::try_current()) {
             let notice =
                 CancelledNotificationParam::new(Some(id), Some("no longer wanted".to_owned()));
-            let peer = self.peer.clone();
-            runtime.spawn(async move { drop(peer.notify_cancelled(notice).await) });
+            let (peer, socket) = (self.peer.clone(), self.socket.take());
+            runtime.spawn(async move {
+                let _socket = socket;
+                drop(tokio::time::timeout(CANCEL_WAIT, peer.notify_cancelled(notice)).await);
+            });
         }
     }
 }

@@ -10,7 +10,9 @@ mod transport;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use cairnflow_runtime::engine::activity::off_the_clock;
 use cairnflow_runtime::engine::telemetry;
+use cairnflow_runtime::open_files::{SocketPermit, Sockets};
 use cairnflow_runtime::{Tool, ToolCallMeta, Toolset};
 use rmcp::model::{
     CallToolRequest, CallToolRequestParams, ClientRequest, ListToolsRequest,
@@ -43,6 +45,8 @@ pub struct McpClient(Arc<Shared>);
 struct Shared {
     settings: Settings,
     state: tokio::sync::Mutex<State>,
+    /// Over HTTP each request under way has a socket.
+    sockets: Option<Sockets>,
 }
 
 #[derive(Default)]
@@ -189,14 +193,24 @@ impl McpClient {
             .0
             .extend(call.map(|call| (IDEMPOTENCY_KEY.to_owned(), call.idempotency_key().into())));
         let send = async || {
+            let socket = self.reserve_socket().await;
             let connection = self.connection().await.map_err(Fault::Other)?;
-            connection.ask(request.clone(), meta.clone(), call, &self.0.settings).await
+            connection.ask(request.clone(), meta.clone(), call, &self.0.settings, socket).await
         };
         let answer = match send().await {
             Err(Fault::SessionGone) => send().await,
             answer => answer,
         };
         answer.map_err(|fault| self.0.settings.scrub(fault.into()))
+    }
+
+    /// The server has not been asked yet, so a tool's timeout does not run meanwhile.
+    async fn reserve_socket(&self) -> Option<SocketPermit> {
+        let sockets = self.0.sockets.as_ref()?;
+        match sockets.try_reserve() {
+            Some(permit) => Some(permit),
+            None => Some(off_the_clock(sockets.reserve()).await),
+        }
     }
 
     async fn connection(&self) -> Result<Arc<Connection>, McpError> {

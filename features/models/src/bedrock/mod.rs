@@ -17,6 +17,7 @@ use cairnflow_runtime::engine::telemetry::quietly;
 use cairnflow_runtime::model::{
     ChunkStream, ModelClient, ModelError, Request, Response, Target, drain,
 };
+use cairnflow_runtime::open_files::{SocketPermit, Sockets};
 use futures_util::stream;
 
 use self::interceptor::Outgoing;
@@ -26,6 +27,7 @@ use crate::SetupError;
 use crate::provider::assembly::Assembly;
 use crate::provider::faults::{Blame, within};
 use crate::provider::settings::{Settings, setters};
+use crate::provider::sockets;
 
 const PROVIDER: &str = "aws.bedrock";
 
@@ -37,6 +39,7 @@ const PROVIDER: &str = "aws.bedrock";
 pub struct Bedrock {
     client: Client,
     settings: Settings,
+    sockets: Sockets,
 }
 
 /// The two operations have builders of different types, with the same setters.
@@ -68,7 +71,8 @@ impl Bedrock {
 
     async fn ask(&self, request: &Request, streams: bool) -> Result<ChunkStream, ModelError> {
         let outgoing = Outgoing::default();
-        let opening = untraced(self.open(request, streams, &outgoing));
+        let socket = sockets::reserve(&self.sockets).await;
+        let opening = untraced(self.open(request, streams, &outgoing, socket));
         let opened = within(self.settings.patience(streams), opening).await;
         let operation = if streams { "converse_stream" } else { "converse" };
         Blame { provider: PROVIDER, operation, secrets: outgoing.secrets() }.over(opened)
@@ -79,6 +83,7 @@ impl Bedrock {
         request: &Request,
         streams: bool,
         outgoing: &Outgoing,
+        socket: SocketPermit,
     ) -> Result<ChunkStream, ModelError> {
         let input = Input::of(request, &self.settings)?;
         let assembly = Assembly::new(request, &input.model)?;
@@ -97,7 +102,7 @@ impl Bedrock {
                     .await?;
             Ok(next.map(|piece| (Event::Piece(Box::new(piece)), receiver)))
         });
-        Ok(assembly.chunks(Decoding::default(), events))
+        Ok(assembly.chunks(Decoding::default(), sockets::holding(events, socket)))
     }
 }
 
@@ -176,7 +181,11 @@ impl BedrockBuilder {
             .timeout_config(timeouts.build())
             // It would cut off a model that thinks for a few seconds.
             .stalled_stream_protection(StalledStreamProtectionConfig::disabled());
-        Ok(Bedrock { client: Client::from_conf(config.build()), settings: self.settings })
+        Ok(Bedrock {
+            client: Client::from_conf(config.build()),
+            settings: self.settings,
+            sockets: Sockets::for_model(),
+        })
     }
 }
 

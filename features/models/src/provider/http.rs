@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use cairnflow_runtime::ErrorKind;
 use cairnflow_runtime::model::ModelError;
+use cairnflow_runtime::open_files::Sockets;
 use futures_util::stream::BoxStream;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue};
@@ -14,10 +15,13 @@ use sse_stream::SseStream;
 
 use super::faults::{Secrets, classify, error_in, retry_after, unavailable, with_causes, within};
 use super::settings::Settings;
+use super::sockets;
 use crate::SetupError;
 
 const LONGEST_RESPONSE_BYTES: usize = 256 << 20;
 const LONGEST_ERROR_BYTES: usize = 64 << 10;
+/// Connections that are kept for later calls are open files too.
+const MAX_IDLE_CONNECTIONS: usize = 16;
 
 pub(crate) enum Event {
     /// The data of one server-sent event.
@@ -95,6 +99,7 @@ pub(crate) struct Endpoint {
     client: reqwest::Client,
     url: Url,
     headers: HeaderMap,
+    sockets: Sockets,
     pub secrets: Secrets,
 }
 
@@ -132,10 +137,11 @@ impl Endpoint {
             .connect_timeout(settings.connect_timeout)
             .redirect(reqwest::redirect::Policy::none())
             .retry(reqwest::retry::never())
+            .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS)
             .user_agent(concat!("cairnflow/", env!("CARGO_PKG_VERSION")))
             .build()
             .map_err(|error| SetupError::invalid("HTTP client", with_causes(&error)))?;
-        Ok(Self { client, url, headers, secrets })
+        Ok(Self { client, url, headers, sockets: Sockets::for_model(), secrets })
     }
 
     /// `own_headers` are the protocol's, and are added to any of the same name.
@@ -145,6 +151,7 @@ impl Endpoint {
         own_headers: &[(&'static str, &'static str)],
         settings: &Settings,
     ) -> Result<Events, ModelError> {
+        let socket = sockets::reserve(&self.sockets).await;
         let request = self.client.post(self.url.clone()).headers(self.headers.clone());
         let request =
             own_headers.iter().fold(request, |it, (name, value)| it.header(*name, *value));
@@ -163,7 +170,7 @@ impl Endpoint {
         };
         let bytes = bytes_of(response, patience, LONGEST_RESPONSE_BYTES);
         if is_streamed {
-            return Ok(events_of(bytes).boxed());
+            return Ok(sockets::holding(events_of(bytes), socket).boxed());
         }
         let whole = within(settings.response_timeout, read_all(bytes)).await?;
         Ok(stream::iter([parse(&whole).map(Event::Whole)]).boxed())

@@ -9,3 +9,4 @@ pub(crate) mod faults;
 pub(crate) mod http;
 pub(crate) mod names;
 pub(crate) mod settings;
+pub(crate) mod sockets;

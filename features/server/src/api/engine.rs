@@ -4,15 +4,17 @@ use std::time::Duration;
 
 use axum::Json;
 use axum::extract::State;
-use axum::response::sse::Event;
 use axum::response::{IntoResponse, Response};
 use cairnflow_engine::client::SubscribeRequest;
+use cairnflow_engine::{Client, Cursor};
 use futures_util::{StreamExt, stream};
 use serde::Serialize;
 use serde_json::Value;
 
-use super::extract::Body;
-use super::{App, Routes, streams};
+use super::extract::{Body, Opaque};
+use super::responses::RunReader;
+use super::sse::{self, Frame, Frames, Resumption};
+use super::{App, Routes};
 use crate::calls::{Abilities, Call, END_EVENT, Ending};
 use crate::error::ApiError;
 
@@ -43,7 +45,11 @@ fn json(value: impl Serialize) -> Response {
 }
 
 #[allow(clippy::unit_arg, reason = "a call that returns nothing is answered with null")]
-async fn call_engine(State(app): State<App>, Body(call): Body<Call>) -> Result<Response, ApiError> {
+async fn call_engine(
+    State(app): State<App>,
+    reader: RunReader,
+    Opaque(call): Opaque<Call>,
+) -> Result<Response, ApiError> {
     let (client, engine) = (app.client.engine(), app.client.engine().backend());
     Ok(match call {
         Call::Abilities => json(Abilities {
@@ -65,14 +71,20 @@ async fn call_engine(State(app): State<App>, Body(call): Body<Call>) -> Result<R
         Call::Cancel(run) => json(engine.cancel(&run).await?),
         Call::Terminate { run, reason } => json(engine.terminate(&run, &reason).await?),
         Call::Unpark(run) => json(engine.unpark(&run).await?),
-        Call::Fork(request) => json(engine.fork(request).await?),
+        Call::Fork(request) => {
+            let engine = engine.clone();
+            json(reader.read(async move { engine.fork(request).await }).await?)
+        }
         Call::Delete(run) => json(engine.delete(&run).await?),
         Call::DeleteEvents { stream, first, last } => {
             json(engine.delete_events(&stream, first, last).await?)
         }
         Call::LastDeletion => json(engine.last_deletion().await?),
         Call::Describe(run) => json(engine.describe(&run).await?),
-        Call::History(run) => json(engine.history(&run).await?),
+        Call::History(run) => {
+            let engine = engine.clone();
+            json(reader.read(async move { engine.history(&run).await }).await?)
+        }
         Call::List { filter, after, limit } => {
             json(client.list(&filter, after.as_deref(), limit).await?)
         }
@@ -92,11 +104,32 @@ async fn follow_engine(
     State(app): State<App>,
     Body(request): Body<SubscribeRequest>,
 ) -> Result<Response, ApiError> {
-    let events = app.client.engine().backend().subscribe(request).await?;
-    let events =
-        events.map(|event| event.map_or_else(streams::failure, |event| streams::data(&event)));
-    Ok(streams::respond(
-        &app,
-        events.chain(stream::iter([Event::default().event(END_EVENT).data("null")])),
-    ))
+    let engine = app.client.engine().clone();
+    let frames = engine_frames(engine.clone(), request.clone()).await?;
+    let reopen =
+        move |resumption| engine_frames(engine.clone(), resumed(request.clone(), resumption));
+    Ok(sse::respond(&app, frames, reopen))
+}
+
+async fn engine_frames(engine: Client, request: SubscribeRequest) -> Result<Frames, ApiError> {
+    let frames = engine.backend().subscribe(request).await?.map(|event| match event {
+        Ok(event) => Frame::without_id(event.cursor, &event),
+        Err(error) => Frame::failure(error),
+    });
+    Ok(frames.chain(stream::iter([Frame::named(END_EVENT, &())])).boxed())
+}
+
+fn resumed(mut request: SubscribeRequest, resumption: Resumption) -> SubscribeRequest {
+    if let Some(cursor) = resumption.last_sent {
+        request.after = cursor;
+    } else if request.live_only {
+        // Whose event lies just before is of no concern to this subscriber.
+        request.skip_deleted = true;
+        request.after = match resumption.first_unsent.parts() {
+            (major, 0) => Cursor::new(major.saturating_sub(1), u32::MAX),
+            (major, minor) => Cursor::new(major, minor - 1),
+        };
+    }
+    request.live_only = false;
+    request
 }

@@ -5,6 +5,7 @@ use axum::extract::{FromRequest, FromRequestParts, Query, RawPathParams, Request
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::http::request::Parts;
+use cairnflow_listener::{MAX_JSON_VALUES, count_json_values};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -14,10 +15,37 @@ use crate::error::ApiError;
 const USUAL_PAGE: usize = 50;
 const LARGEST_PAGE: usize = 1000;
 
-/// A body of JSON. No body counts as null.
-pub(super) struct Body<T>(pub T);
+/// A body that says it is JSON. No body counts as null.
+pub(super) struct JsonText(Bytes);
 
-impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
+impl JsonText {
+    fn text(&self) -> &[u8] {
+        self.0.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&self.0)
+    }
+
+    pub fn parse<'a, T: Deserialize<'a>>(&'a self) -> Result<T, ApiError> {
+        if self.0.is_empty() {
+            let missing = |_| ApiError::invalid("this route needs a body of JSON");
+            return serde_json::from_str("null").map_err(missing);
+        }
+        serde_json::from_slice(self.text()).map_err(|error| {
+            ApiError::invalid(format_args!("invalid body: {:.300}", error.to_string()))
+        })
+    }
+
+    /// Refuses a body that would take too much memory as a tree. `unparsed` is a part that stays text.
+    pub fn check_values(&self, unparsed: &str) -> Result<(), ApiError> {
+        let values = count_json_values(self.text());
+        if values > MAX_JSON_VALUES + count_json_values(unparsed.as_bytes()) {
+            let reason =
+                format_args!("invalid body: it has more than {MAX_JSON_VALUES} JSON values");
+            return Err(ApiError::invalid(reason));
+        }
+        Ok(())
+    }
+}
+
+impl<S: Send + Sync> FromRequest<S> for JsonText {
     type Rejection = ApiError;
 
     async fn from_request(request: Request, state: &S) -> Result<Self, ApiError> {
@@ -28,16 +56,9 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
         // A form on a web page can send any type but this one.
         let is_json =
             media_type.is_some_and(|name| name.trim().eq_ignore_ascii_case("application/json"));
-        let bytes = Bytes::from_request(request, state).await.map_err(|refusal| {
-            match refusal.status() {
-                status @ StatusCode::PAYLOAD_TOO_LARGE => ApiError::new(
-                    status,
-                    "too_large",
-                    "the body is larger than this server's limit",
-                ),
-                _ => ApiError::invalid(refusal.body_text()),
-            }
-        })?;
+        // It has been read already, within the limits.
+        let bytes = Bytes::from_request(request, state).await;
+        let bytes = bytes.map_err(|refusal| ApiError::invalid(refusal.body_text()))?;
         if !is_json && !bytes.is_empty() {
             return Err(ApiError::new(
                 StatusCode::UNSUPPORTED_MEDIA_TYPE,
@@ -45,18 +66,31 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
                 "the Content-Type must be application/json",
             ));
         }
-        let json = if bytes.is_empty() {
-            b"null"
-        } else {
-            bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&bytes)
-        };
-        serde_json::from_slice(json).map(Self).map_err(|error| match bytes.is_empty() {
-            true => ApiError::invalid("this route needs a body of JSON"),
-            false => ApiError::invalid(format_args!(
-                "invalid body: {error:.300}",
-                error = error.to_string()
-            )),
-        })
+        Ok(Self(bytes))
+    }
+}
+
+/// A body of JSON that is parsed throughout.
+pub(super) struct Body<T>(pub T);
+
+impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
+    type Rejection = ApiError;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self, ApiError> {
+        let json = JsonText::from_request(request, state).await?;
+        json.check_values("")?;
+        json.parse().map(Self)
+    }
+}
+
+/// A body of JSON that carries a workflow's own values. They stay text, so they may be of any shape.
+pub(super) struct Opaque<T>(pub T);
+
+impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Opaque<T> {
+    type Rejection = ApiError;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self, ApiError> {
+        JsonText::from_request(request, state).await?.parse().map(Self)
     }
 }
 

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::extract::{Paging, Params, Target};
+use super::responses::RunReader;
 use super::{App, Listing, Routes};
 use crate::error::{Answer, ApiError};
 
@@ -49,7 +50,12 @@ async fn get_history(
     State(app): State<App>,
     run: Target,
     Params(paging): Params<Paging>,
+    reader: RunReader,
 ) -> Answer<Listing<HistoryEntry>> {
+    reader.read(history_page(app, run, paging)).await
+}
+
+async fn history_page(app: App, run: Target, paging: Paging) -> Answer<Listing<HistoryEntry>> {
     let (after, limit) =
         (paging.after.as_deref().map_or(Ok(Cursor::START), str::parse)?, paging.limit()?);
     let mut events =
@@ -85,26 +91,35 @@ async fn get_hooks(
     State(app): State<App>,
     run: Target,
     Params(paging): Params<Paging>,
+    reader: RunReader,
 ) -> Answer<Listing<HookEvent>> {
     app.client.engine().attach(&*run.id).describe().await?;
-    Ok(Json(
-        app.client
-            .stores()
-            .run_log
-            .list(&run.id, paging.after.as_deref(), paging.limit()?)
-            .await?
-            .into(),
-    ))
+    let limit = paging.limit()?;
+    let page = async move {
+        app.client.stores().run_log.list(&run.id, paging.after.as_deref(), limit).await
+    };
+    Ok(Json(reader.read(page).await?.into()))
 }
 
-async fn get_transcript(State(app): State<App>, run: Target) -> Answer<Vec<Message>> {
-    Ok(Json(app.client.attach(&run.id).transcript().await?))
+async fn get_transcript(
+    State(app): State<App>,
+    run: Target,
+    reader: RunReader,
+) -> Answer<Vec<Message>> {
+    reader.read(async move { app.client.attach(&run.id).transcript().await }).await.map(Json)
 }
 
-async fn get_timeline(State(app): State<App>, run: Target) -> Answer<Vec<TimelineItem>> {
-    let history = app.client.engine().attach(run.id).history().await?;
-    let items = tokio::task::spawn_blocking(move || timeline(&history)).await;
-    Ok(Json(items.map_err(|error| Error::Internal(error.to_string()))?))
+async fn get_timeline(
+    State(app): State<App>,
+    run: Target,
+    reader: RunReader,
+) -> Answer<Vec<TimelineItem>> {
+    let items = async move {
+        let history = app.client.engine().attach(run.id).history().await?;
+        let items = tokio::task::spawn_blocking(move || timeline(&history)).await;
+        items.map_err(|error| Error::Internal(error.to_string()))
+    };
+    reader.read(items).await.map(Json)
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -126,10 +141,11 @@ async fn get_step(
     State(app): State<App>,
     run: Target,
     Params(excerpt): Params<Excerpt>,
+    reader: RunReader,
 ) -> Answer<Step> {
     let step = (run.name != "last").then(|| run.name.parse()).transpose();
     let step = step.map_err(|_| ApiError::invalid("a step is a number, or `last`"))?;
-    let mut moment = app.client.moment(&run.id, step).await?;
+    let mut moment = reader.read(async move { app.client.moment(&run.id, step).await }).await?;
     let omitted_messages =
         moment.transcript.len().saturating_sub(excerpt.messages.unwrap_or(usize::MAX));
     moment.transcript.drain(..omitted_messages);

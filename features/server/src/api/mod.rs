@@ -6,10 +6,14 @@ mod extract;
 mod history;
 mod openapi;
 mod operations;
+mod pieces;
+mod responses;
 mod runs;
 mod sessions;
+mod sse;
 mod steering;
 mod streams;
+mod uploads;
 
 use std::sync::Arc;
 
@@ -24,6 +28,8 @@ use serde_json::Value;
 use tokio_util::sync::CancellationToken;
 
 use self::openapi::Routes;
+pub(crate) use self::responses::{Responses, limit_response};
+pub(crate) use self::uploads::read_body;
 use crate::Prometheus;
 use crate::error::ApiError;
 
@@ -32,6 +38,7 @@ pub(crate) struct App {
     pub client: RuntimeClient,
     pub prometheus: Option<Prometheus>,
     pub document: Arc<Value>,
+    pub responses: Responses,
     /// Ends the streams.
     pub stop: CancellationToken,
 }

@@ -14,8 +14,10 @@ use cairnflow_runtime::{AgentRef, Error, RunError, RuntimeClient};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use serde_json::value::RawValue;
 
-use super::extract::{Body, Key, Paged, Paging, Params, Target};
+use super::extract::{JsonText, Key, Paged, Paging, Params, Target};
+use super::responses::RunReader;
 use super::{App, Listing, Routes};
 use crate::error::{Answer, ApiError};
 
@@ -77,6 +79,22 @@ struct NewRun {
     input: Option<Payload>,
 }
 
+impl NewRun {
+    fn of(json: JsonText) -> Result<Self, ApiError> {
+        /// A workflow's input stays text, so it may have any number of values.
+        #[derive(Deserialize)]
+        struct Unparsed<'a> {
+            #[serde(borrow)]
+            input: Option<&'a RawValue>,
+        }
+        if json.check_values("").is_err() {
+            let input = json.parse::<Unparsed<'_>>()?.input;
+            json.check_values(input.map_or("", RawValue::get))?;
+        }
+        json.parse()
+    }
+}
+
 /// A user's text, or a whole message.
 #[derive(Deserialize, JsonSchema)]
 #[serde(untagged, expecting = "a message is text, or an object with a role and parts")]
@@ -104,8 +122,9 @@ pub(super) async fn summary_of(
 async fn start_run(
     State(app): State<App>,
     key: Key,
-    Body(mut new): Body<NewRun>,
+    json: JsonText,
 ) -> Result<(StatusCode, Json<RunSummary>), ApiError> {
+    let mut new = NewRun::of(json)?;
     new.run_id = key.as_run_id(new.run_id)?;
     let (run_id, is_new) = match new.workflow.take() {
         Some(workflow) => start_workflow(&app.client, &workflow, new).await?,
@@ -281,8 +300,12 @@ async fn describe_run(
     }))
 }
 
-async fn get_tree(State(app): State<App>, run: Target) -> Answer<Vec<RunSummary>> {
-    Ok(Json(app.client.tree(&run.id).await?))
+async fn get_tree(
+    State(app): State<App>,
+    run: Target,
+    reader: RunReader,
+) -> Answer<Vec<RunSummary>> {
+    reader.read(async move { app.client.tree(&run.id).await }).await.map(Json)
 }
 
 async fn delete_run(State(app): State<App>, run: Target) -> Result<StatusCode, ApiError> {

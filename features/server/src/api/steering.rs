@@ -11,7 +11,8 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::extract::{Body, Key, Target};
+use super::extract::{Body, Key, Opaque, Target};
+use super::responses::RunReader;
 use super::runs::{Said, summary_of};
 use super::{App, Routes};
 use crate::error::{Answer, ApiError};
@@ -134,7 +135,17 @@ async fn fork_run(
     State(app): State<App>,
     run: Target,
     key: Key,
+    reader: RunReader,
     Body(fork): Body<Fork>,
+) -> Result<(StatusCode, Json<RunSummary>), ApiError> {
+    reader.read(make_fork(app, run, key, fork)).await
+}
+
+async fn make_fork(
+    app: App,
+    run: Target,
+    key: Key,
+    fork: Fork,
 ) -> Result<(StatusCode, Json<RunSummary>), ApiError> {
     let (engine, may_repeat) = (app.client.engine(), key.0.is_some());
     let id = key
@@ -158,7 +169,7 @@ async fn signal_run(
     State(app): State<App>,
     run: Target,
     Key(key): Key,
-    Body(payload): Body<Payload>,
+    Opaque(payload): Opaque<Payload>,
 ) -> Done {
     let signal = app.client.engine().attach(run.id).signal(&*run.name, &payload);
     done(key.into_iter().fold(signal, |signal, key| signal.key(key)).await)
@@ -167,7 +178,7 @@ async fn signal_run(
 async fn query_run(
     State(app): State<App>,
     run: Target,
-    Body(input): Body<Payload>,
+    Opaque(input): Opaque<Payload>,
 ) -> Answer<Payload> {
     Ok(Json(app.client.engine().attach(run.id).query(&*run.name, &input).await?))
 }
@@ -176,7 +187,7 @@ async fn update_run(
     State(app): State<App>,
     run: Target,
     Key(key): Key,
-    Body(input): Body<Payload>,
+    Opaque(input): Opaque<Payload>,
 ) -> Answer<Payload> {
     let update = app.client.engine().attach(run.id).update(&*run.name, &input);
     Ok(Json(key.into_iter().fold(update, |update, key| update.key(key)).await?))

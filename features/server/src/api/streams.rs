@@ -1,22 +1,19 @@
-//! Server-sent events.
-
-use std::convert::Infallible;
+//! Following runs and sessions.
 
 use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode};
-use axum::response::sse::{Event, KeepAlive};
-use axum::response::{IntoResponse, Response, Sse};
+use axum::response::{IntoResponse, Response};
 use cairnflow_engine::Cursor;
 use cairnflow_runtime::Profile;
 use cairnflow_runtime::events::{ChildPolicy, StreamEvent};
 use futures_util::{Stream, StreamExt, stream};
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
 use super::extract::{Params, Target};
 use super::runs::summary_of;
+use super::sse::{self, Frame, Frames};
 use super::{App, Routes};
-use crate::calls::FAILURE_EVENT;
 use crate::error::ApiError;
 
 const LAST_EVENT_ID: &str = "Last-Event-ID";
@@ -104,13 +101,18 @@ async fn follow_run(
 ) -> Result<Response, ApiError> {
     let ((profile, after), has_ended) =
         (audience.parse(&headers)?, summary_of(&app.client, &run.id).await?.status.is_finished());
-    let mut events = app.client.attach(&run.id).events(profile, after).await?;
+    let run = app.client.attach(&run.id);
+    let mut events = run.events(profile.clone(), after).await?;
     let first = if has_ended { events.next().await } else { None };
     if has_ended && first.is_none() {
         // Only this keeps an EventSource from connecting again.
         return Ok(StatusCode::NO_CONTENT.into_response());
     }
-    Ok(respond(&app, stream::iter(first).chain(events).map(with_id)))
+    Ok(sse::respond(&app, frames_of(stream::iter(first).chain(events)), move |resumption| {
+        let (run, profile) = (run.clone(), profile.clone());
+        let after = resumption.last_sent.unwrap_or(after);
+        async move { Ok(frames_of(run.events(profile, after).await?)) }
+    }))
 }
 
 async fn follow_session(
@@ -120,24 +122,21 @@ async fn follow_session(
     Params(audience): Params<Audience>,
 ) -> Result<Response, ApiError> {
     let (profile, after) = audience.parse(&headers)?;
-    Ok(respond(&app, app.client.session_events(&session.id, profile, after).await?.map(with_id)))
+    let client = app.client.clone();
+    let open = move |after| {
+        let (client, id, profile) = (client.clone(), session.id.clone(), profile.clone());
+        async move { Ok(frames_of(client.session_events(&id, profile, after).await?)) }
+    };
+    let frames = open(after).await?;
+    Ok(sse::respond(&app, frames, move |resumption| open(resumption.last_sent.unwrap_or(after))))
 }
 
-fn with_id(event: cairnflow_runtime::Result<StreamEvent>) -> Event {
-    event.map_or_else(failure, |event| data(&event).id(event.id.to_string()))
-}
-
-/// Our types cannot fail to encode.
-pub(super) fn data(value: &impl Serialize) -> Event {
-    Event::default().data(serde_json::to_string(value).unwrap_or_default())
-}
-
-pub(super) fn failure(error: impl Into<ApiError>) -> Event {
-    data(&error.into().1).event(FAILURE_EVENT)
-}
-
-pub(super) fn respond(app: &App, events: impl Stream<Item = Event> + Send + 'static) -> Response {
-    let events = events.take_until(app.stop.clone().cancelled_owned()).map(Ok::<_, Infallible>);
-    // The header keeps nginx from holding events back.
-    ([("x-accel-buffering", "no")], Sse::new(events).keep_alive(KeepAlive::new())).into_response()
+fn frames_of(
+    events: impl Stream<Item = cairnflow_runtime::Result<StreamEvent>> + Send + 'static,
+) -> Frames {
+    let frames = events.map(|event| match event {
+        Ok(event) => Frame::with_id(event.id, &event),
+        Err(error) => Frame::failure(error),
+    });
+    frames.boxed()
 }
