@@ -2,9 +2,9 @@
 
 #![allow(clippy::unwrap_used, reason = "a test that cannot go on should stop")]
 
-mod released;
 #[cfg(target_os = "linux")]
 mod limits;
+mod released;
 mod running;
 mod serving;
 mod settings;

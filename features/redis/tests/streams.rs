@@ -212,7 +212,8 @@ async fn a_subscriber_passes_over_an_event_of_a_later_release_but_not_over_rubbi
     let logged = converse(&runtime_with(redis.sink()).await).await;
     let mut later = serde_json::json!(logged[0]);
     later["type"] = "context_edited".into();
-    for text in [later.to_string(), serde_json::json!(logged[0]).to_string(), "rubbish".to_owned()] {
+    for text in [later.to_string(), serde_json::json!(logged[0]).to_string(), "rubbish".to_owned()]
+    {
         let mut connection = redis.connection();
         let added = connection.xadd("pulse:stream:session/other", "*", &[("p", text)]).await;
         let _: String = added.unwrap();

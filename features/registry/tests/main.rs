@@ -6,6 +6,8 @@ mod calls;
 mod catalog;
 mod deadlines;
 mod failover;
+#[cfg(unix)]
+mod limits;
 mod processes;
 mod released;
 mod support;

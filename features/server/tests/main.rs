@@ -5,8 +5,8 @@
 mod api;
 mod console;
 mod guard;
-mod released;
 mod limits;
+mod released;
 mod remote;
 mod streams;
 mod support;

@@ -46,6 +46,7 @@ fn secret(name: &str) -> Option<String> {
 
 #[tokio::main]
 async fn main() -> ExitCode {
+    cairnflow_runtime::open_files::raise_limit();
     tracing_subscriber::fmt()
         .with_max_level(tracing::Level::WARN)
         .with_writer(std::io::stderr)

@@ -2,6 +2,7 @@
 
 mod cluster;
 mod gateway;
+mod limits;
 mod service;
 mod upkeep;
 
@@ -9,13 +10,14 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use cairnflow_listener::Connection;
 use cairnflow_redis::Redis;
 use cairnflow_runtime::Access;
 use tokio::task::JoinSet;
 use tokio_util::sync::{CancellationToken, DropGuard};
+use tonic::service::Routes;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Server;
-use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Status};
 use tonic_health::server::HealthReporter;
 
@@ -131,8 +133,7 @@ impl RegistryBuilder {
         let address = access.address(address)?;
         let cannot_listen =
             |error| RegistryError::unreachable(format_args!("cannot listen on {address}: {error}"));
-        let incoming = TcpIncoming::bind(address).map_err(cannot_listen)?.with_nodelay(Some(true));
-        let address = incoming.local_addr().map_err(cannot_listen)?;
+        let (address, listener) = limits::bind(address).await.map_err(cannot_listen)?;
         let (cluster, Self { settings, store, .. }) =
             (Cluster::new(self.redis.clone(), &self.settings.name), self);
         let node = Arc::new(Node {
@@ -147,10 +148,12 @@ impl RegistryBuilder {
         let mut keeper = Keeper::new(node.clone());
         keeper.keep_catalog().await?;
 
+        let limits = limits::Limits::new(access.clone());
         let admit = move |request: Request<()>| -> Result<_, Status> {
             let authorization =
                 request.metadata().get("authorization").and_then(|value| value.to_str().ok());
-            let checked = access.check(request.remote_addr().map(|peer| peer.ip()), authorization);
+            let peer = request.extensions().get::<Connection>().map(|it| it.peer().ip());
+            let checked = access.check(peer, authorization);
             checked
                 .map(|()| request)
                 .map_err(|reason| RegistryError::Unauthenticated(reason.to_owned()).into_status())
@@ -162,8 +165,7 @@ impl RegistryBuilder {
         };
         let service =
             RegistryServer::from_arc(node.clone()).max_decoding_message_size(LONGEST_MESSAGE_BYTES);
-        let router = Server::builder()
-            .add_service(health_service)
+        let routes = Routes::new(health_service)
             .add_service(InterceptedService::new(
                 reflection().build_v1().map_err(RegistryError::invalid)?,
                 admit.clone(),
@@ -173,6 +175,10 @@ impl RegistryBuilder {
                 admit.clone(),
             ))
             .add_service(InterceptedService::new(service, admit));
+        let router = Server::builder()
+            .max_concurrent_streams(limits::MAX_CALLS_PER_CONNECTION)
+            .add_routes(limits.around(routes));
+        let incoming = listener.into_stream();
         let (stop, mut tasks, mut server) =
             (CancellationToken::new(), JoinSet::new(), JoinSet::new());
         server.spawn(router.serve_with_incoming_shutdown(incoming, stop.clone().cancelled_owned()));

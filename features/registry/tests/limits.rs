@@ -1,0 +1,28 @@
+//! What clients can do to the files of a real node.
+
+use cairnflow_testbed::Server;
+use tokio::io::AsyncReadExt;
+use tokio::net::TcpStream;
+use tokio::process::Command;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn idle_connections_make_way_for_providers_and_callers() {
+    let world = World::new().await;
+    let mut command = Command::new("/bin/sh");
+    command.args(["-c", r#"ulimit -n 128 && exec "$0""#, env!("CARGO_BIN_EXE_registry")]);
+    command.env_clear().env("REGISTRY_ADDR", ":0").env("REDIS_URL", &world.server.address);
+    let node = Server::start(&mut command, "registry listens on ").await;
+    let mut idle = Vec::new();
+    for _ in 0..200 {
+        idle.push(TcpStream::connect(&node.address).await.unwrap());
+    }
+    let served = async {
+        let client = RegistryClient::new([&node.address]).unwrap();
+        let _provider = world.provider(&client, maths()).start().await.unwrap();
+        assert_eq!(add(&client).await.unwrap(), 5);
+        idle[0].read_to_end(&mut Vec::new()).await.unwrap();
+    };
+    tokio::time::timeout(Duration::from_secs(25), served).await.unwrap();
+}
