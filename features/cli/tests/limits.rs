@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
 use cairnflow_mcp::McpServer;
 use cairnflow_runtime::{Access, Tool, Toolset, open_files};
@@ -14,6 +15,11 @@ use tokio::sync::watch;
 use crate::support::*;
 
 const MIB: usize = 1 << 20;
+
+/// A server that has run out of files fails a test, and does not hang it.
+fn http() -> reqwest::Client {
+    reqwest::Client::builder().no_proxy().timeout(Duration::from_secs(120)).build().unwrap()
+}
 
 /// A server with the agent `a` and the session `s`.
 struct Served {
@@ -36,8 +42,7 @@ impl Served {
         let mut command = Command::new("/bin/sh");
         command.args(["-c", &script, env!("CARGO_BIN_EXE_cairnflow")]);
         let server = Server::start(command.env_clear().current_dir(&folder), "are at ").await;
-        let http = reqwest::Client::builder().no_proxy().build().unwrap();
-        let mut served = Self { server, http, idle_kib: 0, _folder: folder };
+        let mut served = Self { server, http: http(), idle_kib: 0, _folder: folder };
         assert_eq!(served.post("/v1/sessions", json!({"id": "s"}).to_string()).await, 200);
         served.idle_kib = served.numbers_after("status", "VmHWM:")[0];
         served
@@ -51,8 +56,7 @@ impl Served {
 
     /// On a new connection.
     async fn get(&self, path: &str) -> Value {
-        let http = reqwest::Client::builder().no_proxy().build().unwrap();
-        let response = http.get(format!("{}{path}", self.server.address)).send().await.unwrap();
+        let response = http().get(format!("{}{path}", self.server.address)).send().await.unwrap();
         response.text().await.unwrap().parse().unwrap()
     }
 
@@ -133,7 +137,7 @@ async fn idle_connections_and_streams_leave_files_for_the_log_and_room_for_healt
     assert_eq!(served.get("/health").await["status"], "ok");
     assert!(served.open_files() < 512);
     let run = json!({"run_id": "0", "agent_id": "a", "session_id": "s", "message": "Hi"});
-    let served = Served { http: reqwest::Client::builder().no_proxy().build().unwrap(), ..served };
+    let served = Served { http: http(), ..served };
     assert_eq!(served.post("/v1/runs", run.to_string()).await, 201);
     served.finish_runs(1).await;
 
