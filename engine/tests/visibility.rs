@@ -286,3 +286,29 @@ async fn subscribers_that_join_under_load_on_a_real_disk_miss_and_repeat_nothing
             .unwrap();
     assert!(seen.into_iter().all(|events| events.unwrap().unwrap() == expected));
 }
+
+#[tokio::test(start_paused = true)]
+async fn each_step_read_by_its_marks_is_that_of_the_whole_history_also_after_continuing_as_new() {
+    async fn main(ctx: Context, lengths: Value) -> Flow {
+        let lengths: Vec<u64> = serde_json::from_value(lengths)?;
+        let calls = (0..lengths[0]).map(|_| echo(&ctx, "side by side"));
+        ctx.join_all(calls).await;
+        for _ in 0..lengths[0] {
+            echo(&ctx, "in turn").await?;
+        }
+        ctx.signal(GO).await?;
+        ctx.continue_as_new(&json!(lengths[1..])).await
+    }
+    let harness = Harness::open(app(main)).await.unwrap();
+    let run = harness.start(MAIN, &json!([60, 3, 40, 70, 0])).id("r").await.unwrap();
+    for _ in 0..4 {
+        harness.settle().await;
+        let whole = run.history().await.unwrap();
+        let named = cairnflow_engine::client::RunRef::latest("r");
+        for step in 1..=whole.steps() {
+            let read = harness.backend().history_until(&named, step).await.unwrap();
+            assert_eq!(read, (whole.until(step).unwrap(), whole.steps()), "step {step}");
+        }
+        send(&harness, Value::Null).await;
+    }
+}

@@ -192,22 +192,27 @@ async fn text_is_looked_for_only_in_what_a_list_shows() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn once_its_steps_are_counted_an_early_step_of_a_long_run_costs_what_it_does_in_a_short_one()
-{
-    let mut reads_by_length = Vec::new();
-    for calls in [30, 300] {
-        let plans = (0..calls).map(|_| Plan::calls([work("a", 0)]));
-        let world = World::launch(app(agent(plans))).await;
-        assert_eq!(world.output().await.tool_calls, calls);
-        let steps = world.moment("r", Some(1)).await.unwrap().steps;
+async fn an_early_step_of_a_long_run_costs_what_it_does_in_a_short_one() {
+    async fn reads_for_step_5(world: &World) -> usize {
         world.disk.plan_reads(|_| {
             note("read");
             None
         });
         notes();
         let moment = world.moment("r", Some(5)).await.unwrap();
+        let reads = notes().len();
+        let steps = world.engine().attach("r").history().await.unwrap().steps();
         assert_eq!((moment.step, moment.steps), (5, steps));
-        reads_by_length.push(notes().len());
+        reads
     }
-    assert!(reads_by_length[1] <= reads_by_length[0] + 2, "{reads_by_length:?}");
+    let long = |calls| app(agent((0..calls).map(|_| Plan::calls([work("a", 0)]))));
+    let short = reads_for_step_5(&World::launch(long(30)).await).await;
+
+    let world = World::launch(long(300)).await;
+    assert_eq!(world.output().await.tool_calls, 300);
+    assert!(reads_for_step_5(&world).await <= short + 2);
+    // A new worker has to count the steps once.
+    let world = world.restart(long(300)).await;
+    assert!(reads_for_step_5(&world).await > 3 * short);
+    assert!(reads_for_step_5(&world).await <= short + 2);
 }

@@ -1,10 +1,9 @@
 //! Where the steps of long runs lie in the log, so that an early step can be read without the rest.
 //!
-//! No record says which step it is, and records link only backwards. So the first look at a run goes
-//! through all of it, and later ones only through what has been added.
+//! No record says which step it is, and records link only backwards. So the worker notes a mark now
+//! and then as a run goes on. Without marks, as after a restart, one pass through the run makes them.
 
-use std::collections::VecDeque;
-use std::sync::Arc;
+use std::collections::HashMap;
 
 use parking_lot::Mutex;
 
@@ -14,22 +13,75 @@ use super::{Entry, Event, History};
 use crate::error::Result;
 use crate::log::{Reader, Seq};
 
-const MAX_RUNS: usize = 256;
-/// For all runs together. Each takes eight bytes.
-const MAX_STEPS: usize = 1 << 20;
+const STEPS_PER_MARK: u64 = 32;
+/// For all runs of one generation together. A mark takes 16 bytes, and a run about 100 more.
+const MAX_MARKS: usize = 32 << 10;
 
-/// The runs that were looked at last, newest first.
-#[derive(Default)]
-pub(crate) struct StepPositions(Mutex<VecDeque<Arc<RunSteps>>>);
-
-struct RunSteps {
-    key: RunKey,
+/// The run's records up to `head` hold so many steps since its workflow function last began.
+#[derive(Debug, Clone, Copy, PartialEq)]
+struct Mark {
     head: Seq,
-    /// The record of each decision since the workflow function last began.
-    decisions: Vec<Seq>,
+    steps: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct StepPositions(Mutex<Generations>);
+
+/// A run that is used moves to `newer`. When that is full, it takes the place of `older`.
+#[derive(Default)]
+struct Generations {
+    newer: HashMap<RunKey, Vec<Mark>>,
+    newer_marks: usize,
+    older: HashMap<RunKey, Vec<Mark>>,
+}
+
+impl Generations {
+    fn get(&self, key: RunKey) -> &[Mark] {
+        self.newer.get(&key).or(self.older.get(&key)).map_or(&[], Vec::as_slice)
+    }
+
+    fn take(&mut self, key: RunKey) -> Vec<Mark> {
+        let Some(marks) = self.newer.remove(&key) else {
+            return self.older.remove(&key).unwrap_or_default();
+        };
+        self.newer_marks -= marks.len();
+        marks
+    }
+
+    fn put(&mut self, key: RunKey, marks: Vec<Mark>) {
+        if marks.is_empty() {
+            return;
+        }
+        if self.newer_marks + marks.len() > MAX_MARKS {
+            self.older = std::mem::take(&mut self.newer);
+            self.newer_marks = 0;
+        }
+        self.newer_marks += marks.len();
+        self.newer.insert(key, marks);
+    }
 }
 
 impl StepPositions {
+    /// Whether a run that has taken so many steps is due for [`StepPositions::note`].
+    pub fn is_due(steps: u64) -> bool {
+        steps > 0 && steps.is_multiple_of(STEPS_PER_MARK)
+    }
+
+    /// Notes that the run's records up to `head`, to which nothing more is added, hold so many steps.
+    pub fn note(&self, key: RunKey, head: Seq, steps: u64) {
+        let mut generations = self.0.lock();
+        let mut marks = generations.take(key);
+        if steps == STEPS_PER_MARK {
+            // Any others are from before the run continued as new.
+            marks.clear();
+        } else if marks.is_empty() {
+            // A late mark alone would keep the pass that makes the earlier ones from ever being made.
+            return;
+        }
+        marks.push(Mark { head, steps });
+        generations.put(key, marks);
+    }
+
     /// What [`History::until`] and [`History::steps`] give for the run whose last record is `head`.
     pub fn history_until(
         &self,
@@ -38,57 +90,61 @@ impl StepPositions {
         head: Seq,
         step: u64,
     ) -> Result<(History, u64)> {
-        let run = self.steps_of(reader, key, head)?;
-        let steps = run.decisions.len() as u64;
+        let known = self.0.lock().get(key).to_vec();
+        let earlier = &known[..known.partition_point(|mark| mark.head <= head)];
+        let (marks, steps) = count_steps(reader, key, head, earlier)?;
         check_step(step, steps)?;
         // A step lasts until the next is taken.
-        let history = match run.decisions.get(step as usize) {
-            Some(&next_step) => History::read(reader, key, next_step)?.until(step)?,
-            None => History::read(reader, key, head)?,
-        };
-        Ok((history, steps))
-    }
+        let end = marks.iter().find(|mark| mark.steps > step).map_or(head, |mark| mark.head);
 
-    fn steps_of(&self, reader: &mut Reader, key: RunKey, head: Seq) -> Result<Arc<RunSteps>> {
-        let known = self.0.lock().iter().find(|run| run.key == key && run.head <= head).cloned();
-        let run = match known {
-            Some(run) if run.head == head => run,
-            known => Arc::new(RunSteps::read(reader, key, head, known.as_deref())?),
-        };
-        let mut runs = self.0.lock();
-        runs.retain(|other| other.key != key);
-        runs.push_front(run.clone());
-        runs.truncate(MAX_RUNS);
-        let mut steps: usize = runs.iter().map(|run| run.decisions.len()).sum();
-        while steps > MAX_STEPS
-            && let Some(oldest) = runs.pop_back()
-        {
-            steps -= oldest.decisions.len();
+        let mut generations = self.0.lock();
+        // Otherwise the run has gone on meanwhile, and the worker knows better.
+        if generations.get(key) == earlier {
+            generations.take(key);
+            generations.put(key, marks);
         }
-        Ok(run)
+        drop(generations);
+        Ok((History::read(reader, key, end)?.until(step)?, steps))
     }
 }
 
-impl RunSteps {
-    /// Goes back from `head` to where the workflow function last began, or to what is `known`.
-    fn read(reader: &mut Reader, key: RunKey, head: Seq, known: Option<&Self>) -> Result<Self> {
-        let (mut newest_first, mut seq) = (Vec::new(), head);
-        'records: while seq >= key {
-            if let Some(known) = known.filter(|known| known.head == seq) {
-                newest_first.extend(known.decisions.iter().rev());
-                break;
-            }
-            let record = RunRecord::read(reader, key, seq)?;
-            for entry in record.entries.iter().rev() {
-                match entry {
-                    Entry::Decision(_) => newest_first.push(seq),
-                    Entry::Event(Event::Started(_)) => break 'records,
-                    _ => {}
-                }
-            }
-            seq = record.previous;
+/// Goes back from `head` to the last `known` mark, or to where the workflow function last began.
+/// Returns the marks since that beginning, and the number of steps.
+fn count_steps(
+    reader: &mut Reader,
+    key: RunKey,
+    head: Seq,
+    known: &[Mark],
+) -> Result<(Vec<Mark>, u64)> {
+    let mut marks = Vec::new();
+    // Each record with its number of decisions, newest first.
+    let mut records = Vec::new();
+    let mut seq = head;
+    while seq >= key {
+        if known.last().is_some_and(|mark| mark.head == seq) {
+            marks = known.to_vec();
+            break;
         }
-        newest_first.reverse();
-        Ok(Self { key, head, decisions: newest_first })
+        let record = RunRecord::read(reader, key, seq)?;
+        let begins = |entry: &Entry| matches!(entry, Entry::Event(Event::Started(_)));
+        let beginning = record.entries.iter().rposition(begins);
+        let current = &record.entries[beginning.unwrap_or(0)..];
+        let decisions = current.iter().filter(|entry| matches!(entry, Entry::Decision(_))).count();
+        records.push((seq, decisions as u64));
+        if beginning.is_some() {
+            break;
+        }
+        seq = record.previous;
     }
+
+    let mut marked_steps = marks.last().map_or(0, |mark| mark.steps);
+    let mut steps = marked_steps;
+    for (head, decisions) in records.into_iter().rev() {
+        steps += decisions;
+        if steps >= marked_steps + STEPS_PER_MARK {
+            marks.push(Mark { head, steps });
+            marked_steps = steps;
+        }
+    }
+    Ok((marks, steps))
 }

@@ -10,6 +10,7 @@ use crate::error::{Error, Result};
 use crate::history::ops::Op;
 use crate::history::record::RunKey;
 use crate::history::state::RunState;
+use crate::history::step_positions::StepPositions;
 use crate::history::{
     Beginning, ChildRequest, Command, Decision, Entry, Event, OpId, Outcome, Parent, ParkReason,
     RunOptions, Status,
@@ -57,6 +58,13 @@ impl Core {
         };
         if was_parked {
             self.unpark(key);
+        }
+        if StepPositions::is_due(step - 1)
+            && let Some(head) = self.state(key).map(|state| state.head)
+        {
+            // This decision goes into a new record, so that those up to `head` hold no later step.
+            self.journal.cut();
+            self.link.step_positions.note(key, head, step - 1);
         }
         let entry = Entry::Decision(decision);
         self.record_at(key, now, &entry);
