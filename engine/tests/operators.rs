@@ -49,7 +49,8 @@ async fn nothing_is_acknowledged_into_files_that_are_no_longer_the_logs() {
         fs::copy(file, file.with_extension("copy")).unwrap();
         fs::rename(file.with_extension("copy"), file).unwrap();
     }
-    let harms: [(&str, fn(&Path)); 6] = [
+    type Harm = fn(&Path);
+    let harms: [(&str, Harm); 6] = [
         ("removed", |log| fs::remove_dir_all(log.join("segments")).unwrap()),
         ("moved", |log| fs::rename(log, log.with_extension("old")).unwrap()),
         ("removed", |log| fs::remove_file(active(log)).unwrap()),

@@ -1,6 +1,7 @@
 //! Deleting runs and sessions, by hand and by age.
 
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use cairnflow_runtime::engine::Cursor;
 use cairnflow_runtime::prompt::{Prompt, PromptScope};
@@ -169,4 +170,28 @@ async fn a_subscriber_that_is_a_little_behind_gets_all_of_a_run_before_it_is_del
     }
     world.delete_session("s").await.unwrap();
     assert_eq!(notes(), ["a", "b"]);
+}
+
+/// Notes each event's run, unless it is down.
+struct Flaky(std::sync::Arc<AtomicBool>);
+
+#[async_trait]
+impl HookSubscriber for Flaky {
+    async fn handle(&self, event: &HookEvent) -> Result<(), Failure> {
+        if self.0.load(Ordering::SeqCst) {
+            return Err(Failure::new("down"));
+        }
+        note(&event.run_id);
+        Ok(())
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_subscriber_that_was_down_is_not_offered_an_event_that_was_deleted_meanwhile() {
+    let is_down = std::sync::Arc::new(AtomicBool::new(true));
+    let world = World::launch(app(agent([])).subscriber("flaky", Flaky(is_down.clone()))).await;
+    world.delete_run("r").await.unwrap();
+    is_down.store(false, Ordering::SeqCst);
+    world.flush().await.unwrap();
+    assert_eq!(notes(), [""; 0]);
 }

@@ -1,7 +1,7 @@
 //! Values that are too long for one document.
 
 use cairnflow_mongo::mongodb::bson::{Document, doc};
-use cairnflow_runtime::store::RunLog;
+use cairnflow_runtime::store::{RunLog, RunStore};
 use futures_util::future::try_join_all;
 use serde_json::json;
 
@@ -56,4 +56,18 @@ async fn a_long_event_whose_place_is_taken_leaves_no_pieces() {
     RunLog::append(&mongo, &serde_json::from_str(&longer).unwrap()).await.unwrap();
     assert_eq!(count(&database, "run_log.pieces").await, 0);
     assert_eq!(RunLog::list(&mongo, "r", None, 1).await.unwrap().items, [first]);
+}
+
+#[tokio::test]
+async fn a_replaced_run_record_leaves_no_pieces() {
+    let (mongo, database) = fresh().await;
+    let runtime = runtime_on(&mongo).await;
+    finish(&runtime, "r", "text", ("a", "b")).await;
+    runtime.shutdown().await.unwrap();
+    let mut record = json!(RunStore::get(&mongo, "r").await.unwrap().unwrap());
+    for (turn, pieces) in [(long("a"), 2), (long("b"), 2), ("c".to_owned(), 0)] {
+        record["turn_id"] = json!(turn);
+        mongo.put(&serde_json::from_value(record.clone()).unwrap()).await.unwrap();
+        assert_eq!(count(&database, "runs.pieces").await, pieces);
+    }
 }

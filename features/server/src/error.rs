@@ -80,7 +80,7 @@ impl From<engine::Error> for ApiError {
             Failed(_) => (StatusCode::UNPROCESSABLE_ENTITY, "failed"),
             Overloaded(_) => (StatusCode::TOO_MANY_REQUESTS, "overloaded"),
             Unsupported(_) => (StatusCode::NOT_IMPLEMENTED, "unsupported"),
-            Stopped(_) | ShutDown | Unreachable(_) => {
+            Stopped(_) | ShutDown | Unreachable(_) | Unavailable(_) => {
                 (StatusCode::SERVICE_UNAVAILABLE, "unavailable")
             }
             OutcomeUnknown(_) => (StatusCode::INTERNAL_SERVER_ERROR, "outcome_unknown"),

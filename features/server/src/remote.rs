@@ -149,6 +149,19 @@ fn decode<T: DeserializeOwned>(json: &[u8]) -> Result<T> {
     })
 }
 
+/// `None` for an event of a kind that a later release has added.
+fn decode_event(json: &str) -> Result<Option<LogEvent>> {
+    #[derive(serde::Deserialize)]
+    struct Envelope {
+        #[serde(rename = "cursor")]
+        _cursor: Cursor,
+    }
+    match decode(json.as_bytes()) {
+        Err(_) if decode::<Envelope>(json.as_bytes()).is_ok() => Ok(None),
+        event => event.map(Some),
+    }
+}
+
 /// `doubt` gets each error that leaves open whether the server has done the call.
 async fn send(
     http: &reqwest::Client,
@@ -288,7 +301,11 @@ impl Backend for Link {
                     (Some(FAILURE_EVENT), Some(data)) => {
                         return Err(error_of(decode(data.as_bytes())?));
                     }
-                    (None, Some(data)) => return Ok(Some((decode(data.as_bytes())?, events))),
+                    (None, Some(data)) => {
+                        if let Some(event) = decode_event(&data)? {
+                            return Ok(Some((event, events)));
+                        }
+                    }
                     _ => {}
                 }
             }
@@ -324,6 +341,14 @@ impl Backend for Link {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_event_of_a_later_release_is_passed_over_and_rubbish_is_not() {
+        let later =
+            r#"{"cursor": "7.0", "at": 1, "source": {"stream": "s"}, "content": {"novel": 1}}"#;
+        assert!(decode_event(later).unwrap().is_none());
+        assert!(decode_event("{}").is_err());
+    }
 
     #[test]
     fn an_error_of_a_later_release_keeps_its_message_and_its_class() {

@@ -8,5 +8,6 @@ mod guard;
 mod limits;
 mod released;
 mod remote;
+mod stores;
 mod streams;
 mod support;

@@ -133,7 +133,7 @@ impl AgentRun {
                 };
                 let is_pause = |news: &RunNews| matches!(news.event().hook, Hook::RunPaused { .. });
                 if matches!(&event.content, Content::Entry(entry) if changes_status(entry))
-                    || RunNews::of(&event)?.iter().any(is_pause)
+                    || RunNews::of(&event).iter().any(is_pause)
                 {
                     break;
                 }

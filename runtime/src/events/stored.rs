@@ -9,7 +9,6 @@ use serde::{Deserialize, Serialize};
 
 use super::{Attempt, Hook, HookEvent, LogId, Progress};
 use crate::context::RunContext;
-use crate::error::Result;
 use crate::host::AGENT_WORKFLOW;
 use crate::names::{AGENT_LABEL, SESSION_LABEL, TURN_LABEL};
 use crate::outcome::RunError;
@@ -91,18 +90,18 @@ impl RunNews {
     }
 
     /// The news in one event of the log, in order. Most have none or one.
-    pub fn of(event: &LogEvent) -> Result<Vec<Self>> {
+    pub fn of(event: &LogEvent) -> Vec<Self> {
         let (Source::Run(run), id, at) = (&event.source, event.cursor, event.at) else {
-            return Ok(Vec::new());
+            return Vec::new();
         };
-        Ok(match &event.content {
+        match &event.content {
             Content::Published { event, attempt, .. } if event.kind == HOOK_KIND => {
                 let Stored::<Origin> { origin, call, hook } = match event.payload.decode() {
                     Ok(stored) => stored,
                     // Failing would keep every reader from all that follows it.
                     Err(error) => {
                         tracing::warn!(cursor = %id, %error, "skipping a hook event that this release does not know");
-                        return Ok(Vec::new());
+                        return Vec::new();
                     }
                 };
                 let attempt =
@@ -116,7 +115,7 @@ impl RunNews {
                 Self::of_closing(id, at, closing)
             }
             _ => Vec::new(),
-        })
+        }
     }
 
     /// A run that was stopped from outside never got to publish its end, so that is made up for.

@@ -67,7 +67,7 @@ async fn news_of(
     call: SubscribeCall,
     after: Cursor,
 ) -> Result<BoxStream<'static, Result<RunNews>>> {
-    let batches = call.after(after).await?.map(|event| RunNews::of(&event?));
+    let batches = call.after(after).await?.map(|event| Ok::<_, crate::Error>(RunNews::of(&event?)));
     let news = batches.map_ok(|news| stream::iter(news.into_iter().map(Ok))).try_flatten();
     Ok(news.try_filter(move |news| ready(news.event().id > after)).fuse().boxed())
 }

@@ -85,7 +85,7 @@ async fn feed(
     cursor: &mut Cursor,
 ) -> Result<(), Failure> {
     for event in &events[events.partition_point(|event| event.cursor <= *cursor)..] {
-        let news = RunNews::of(event)?;
+        let news = RunNews::of(event);
         consumer.notice(client, event, &news).await?;
         for news in &news {
             consumer.take(news).await?;

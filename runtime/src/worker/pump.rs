@@ -3,7 +3,7 @@
 use std::panic::AssertUnwindSafe;
 use std::time::Duration;
 
-use cairnflow_engine::client::{Content, Scope};
+use cairnflow_engine::client::{Content, LogEvent, Scope, Source};
 use cairnflow_engine::{self as engine, Client, Cursor, Failure};
 use futures_util::FutureExt;
 use tokio::sync::watch;
@@ -176,14 +176,11 @@ impl Pump {
             };
             let Some(event) = next.transpose()? else { return Ok(()) };
             let cursor = event.cursor;
-            let mut news = RunNews::of(&event)?;
+            let mut news = RunNews::of(&event);
             for news in &mut news {
                 news.set_log_id(self.client.backend().log_id());
             }
-            self.insist(|| self.consumer.notice(&self.client, &event, &news)).await;
-            for news in &news {
-                self.insist(|| self.consumer.take(news)).await;
-            }
+            self.deliver(&event, &news).await;
             self.position.send_replace(cursor);
             others += 1;
             if !news.is_empty() || others >= OTHER_EVENTS_PER_SAVE {
@@ -192,18 +189,39 @@ impl Pump {
         }
     }
 
-    /// Tries until the consumer takes it, since going on would lose the event.
-    async fn insist<F: Future<Output = Result<(), Failure>>>(&self, deliver: impl Fn() -> F) {
+    async fn deliver(&self, event: &LogEvent, news: &[RunNews]) {
+        if !self.insist(event, || self.consumer.notice(&self.client, event, news)).await {
+            return;
+        }
+        for news in news {
+            if !self.insist(event, || self.consumer.take(news)).await {
+                return;
+            }
+        }
+    }
+
+    /// Tries until the consumer takes it, since going on would lose the event. False if the event's
+    /// run has been deleted meanwhile.
+    async fn insist<F>(&self, event: &LogEvent, deliver: impl Fn() -> F) -> bool
+    where
+        F: Future<Output = Result<(), Failure>>,
+    {
         let mut backoff = FIRST_BACKOFF;
         loop {
             let delivered = AssertUnwindSafe(async { deliver().await }).catch_unwind().await;
             let Err(failure) = delivered.unwrap_or_else(|_| Err(Failure::new("it panicked")))
             else {
-                return;
+                return true;
             };
             tracing::warn!(cursor = self.stream, %failure, ?backoff, "an event was not taken, and will be offered again");
             sleep(backoff).await;
             backoff = LONGEST_BACKOFF.min(backoff * 2);
+            if let Source::Run(run) = &event.source
+                && let Err(engine::Error::NotFound { .. }) =
+                    self.client.backend().describe(run).await
+            {
+                return false;
+            }
         }
     }
 

@@ -75,7 +75,7 @@ async fn call_engine(
             let engine = engine.clone();
             json(reader.read(async move { engine.fork(request).await }).await?)
         }
-        Call::Delete(run) => json(engine.delete(&run).await?),
+        Call::Delete(run) => json(app.client.delete_for_remote(&run).await?),
         Call::DeleteEvents { stream, first, last } => {
             json(engine.delete_events(&stream, first, last).await?)
         }

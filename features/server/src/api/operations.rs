@@ -5,7 +5,6 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
-use cairnflow_engine::Filter;
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::Value;
@@ -39,9 +38,13 @@ struct Health {
 async fn health(State(app): State<App>) -> Answer<Health> {
     // The cause may name files, and anyone can ask.
     let down = |_| {
-        ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", "the engine does not answer")
+        ApiError::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "unavailable",
+            "the engine or its index is down",
+        )
     };
-    app.client.engine().list(&Filter::new().open(), None, 1).await.map_err(down)?;
+    app.client.engine().check_health().await.map_err(down)?;
     Ok(Json(Health { status: "ok" }))
 }
 
