@@ -54,7 +54,7 @@ pub fn files_under(folder: &Path) -> Vec<PathBuf> {
 }
 
 /// Copies a log's manifest and segments. The index is left out, since it is rebuilt from them.
-pub(crate) fn copy_log(from: &Path, to: &Path) {
+pub fn copy_log(from: &Path, to: &Path) {
     fs::create_dir_all(to.join("segments")).unwrap();
     for file in files_under(from) {
         if file.starts_with("segments") || file == Path::new("manifest") {

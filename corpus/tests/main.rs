@@ -1,6 +1,8 @@
 //! The logs that releases wrote. Their Temporal histories are checked in `features/temporal`.
 #![allow(clippy::unwrap_used, reason = "a test that cannot go on should stop")]
 
+mod loop_versions;
+
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
