@@ -66,5 +66,12 @@ impl MemoryStore for Mongo {
 
 /// Workers of a later release may share the database, and write kinds that this one does not know.
 fn known_events<T: DeserializeOwned>(stored: Vec<Value>) -> Vec<T> {
-    stored.into_iter().filter_map(|event| serde_json::from_value(event).ok()).collect()
+    let mut events = Vec::new();
+    for event in stored {
+        match serde_json::from_value(event) {
+            Ok(event) => events.push(event),
+            Err(error) => tracing::warn!(%error, "skipping an event that this release cannot read"),
+        }
+    }
+    events
 }
