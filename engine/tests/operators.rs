@@ -19,6 +19,12 @@ fn write_all(dir: &Path, names: &[&str]) {
     }
 }
 
+/// sled opens in the background, and makes its folders as it does.
+async fn await_index(engine: &Engine) {
+    finish(engine, "first", "a").await;
+    assert_eq!(engine.count(&Filter::new()).await.unwrap(), 1);
+}
+
 fn assert_all_kept(dir: &Path, names: &[&str]) {
     for name in names {
         assert_eq!(fs::read_to_string(dir.join(name)).unwrap(), "precious", "{name}");
@@ -29,15 +35,32 @@ fn assert_all_kept(dir: &Path, names: &[&str]) {
 async fn a_second_writer_is_refused_although_the_lock_file_was_removed() {
     let folder = tempfile::tempdir().unwrap();
     let engine = small().open(&folder).await.unwrap();
-    for _ in 0..2 {
-        fs::remove_file(folder.path().join("lock")).unwrap();
-        assert!(matches!(small().open(&folder).await, Err(Error::Locked { .. })));
-        fs::remove_file(folder.path().join("lock")).unwrap();
-        assert!(matches!(storage::compact(&folder), Err(Error::Locked { .. })));
+    await_index(&engine).await;
+    // The index is locked too, and must not be what keeps them out.
+    for removed in ["index", "lock"] {
+        fs::rename(folder.path().join(removed), folder.path().join(format!("{removed}.old")))
+            .unwrap();
     }
+    assert!(matches!(small().open(&folder).await, Err(Error::Locked { .. })));
+    fs::remove_file(folder.path().join("lock")).unwrap();
+    assert!(matches!(storage::compact(&folder), Err(Error::Locked { .. })));
     finish(&engine, "after", "a").await;
     engine.shutdown().await.unwrap();
     assert_eq!(outcome_of(&small().open(&folder).await.unwrap(), "after").await.unwrap(), "a");
+}
+
+#[tokio::test]
+async fn a_worker_of_the_first_release_whose_lock_file_was_removed_is_known_by_its_index() {
+    let folder = tempfile::tempdir().unwrap();
+    fill(folder.path(), 0..1).await;
+    fs::remove_file(folder.path().join("lock")).unwrap();
+    // That is all that such a worker still holds.
+    let sled = fs::File::open(folder.path().join("index/0/db")).unwrap();
+    sled.lock().unwrap();
+    assert!(matches!(builder().open(&folder).await, Err(Error::Locked { .. })));
+    assert!(matches!(storage::compact(&folder), Err(Error::Locked { .. })));
+    sled.unlock().unwrap();
+    assert_whole(folder.path(), 1).await;
 }
 
 #[tokio::test]
@@ -63,7 +86,7 @@ async fn nothing_is_acknowledged_into_files_that_are_no_longer_the_logs() {
         let folder = tempfile::tempdir().unwrap();
         let log = folder.path().join("log");
         let engine = small().open(&log).await.unwrap();
-        finish(&engine, "before", "a").await;
+        await_index(&engine).await;
         harm(&log);
         let error = engine.publish("news", "kind", &1).await.unwrap_err();
         assert!(error.to_string().contains(named), "{named}: {error}");
@@ -76,7 +99,7 @@ async fn a_worker_whose_folder_was_moved_away_leaves_the_log_in_its_place_alone(
     let folder = tempfile::tempdir().unwrap();
     let log = folder.path().join("log");
     let old = small().open(&log).await.unwrap();
-    assert_eq!(old.count(&Filter::new()).await.unwrap(), 0);
+    await_index(&old).await;
     fs::rename(&log, folder.path().join("old")).unwrap();
     fill(&log, 0..3).await;
     let before = contents_of(&log);
@@ -100,6 +123,7 @@ async fn what_else_lies_in_a_linked_index_outlives_opening_rebuilding_and_compac
         "db",
         "photos/cat.jpg",
         "2024/db",
+        "2024/conf",
         "2024/snap.jpg",
         "lost+found/1",
         "0/notes.txt",
@@ -135,6 +159,11 @@ async fn a_file_in_the_place_of_the_index_is_moved_aside() {
     write_all(folder.path(), &["index", "index.moved"]);
     assert_whole(folder.path(), 3).await;
     assert_all_kept(folder.path(), &["index.moved", "index.moved-2"]);
+
+    fs::remove_dir_all(folder.path().join("index")).unwrap();
+    write_all(folder.path(), &["index/0/db", "index/0/conf"]);
+    assert_whole(folder.path(), 3).await;
+    assert_all_kept(folder.path(), &["index/0/db.moved", "index/0/conf.moved"]);
 }
 
 #[tokio::test]

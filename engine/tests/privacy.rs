@@ -53,24 +53,30 @@ async fn an_existing_folder_keeps_its_mode_and_nothing_new_is_more_open() {
 #[tokio::test]
 async fn what_root_adds_to_a_services_log_belongs_to_the_service() {
     const SERVICE: u32 = 65_534;
-    let folder = tempfile::tempdir().unwrap();
-    fill(folder.path(), 0..3).await;
-    fs::remove_file(folder.path().join("lock")).unwrap();
-    let last = files_in(&folder.path().join("segments")).pop().unwrap();
-    fs::write(&last, [fs::read(&last).unwrap(), b"torn".into()].concat()).unwrap();
-    if fs::metadata(&folder).unwrap().uid() == 0 {
-        for path in entries_of(folder.path()) {
-            chown(path, Some(SERVICE), Some(SERVICE)).unwrap();
+    for is_on_a_volume_of_root in [false, true] {
+        let folder = tempfile::tempdir().unwrap();
+        fill(folder.path(), 0..3).await;
+        fs::remove_file(folder.path().join("lock")).unwrap();
+        let last = files_in(&folder.path().join("segments")).pop().unwrap();
+        fs::write(&last, [fs::read(&last).unwrap(), b"torn".into()].concat()).unwrap();
+        if fs::metadata(&folder).unwrap().uid() == 0 {
+            for path in entries_of(folder.path()) {
+                chown(path, Some(SERVICE), Some(SERVICE)).unwrap();
+            }
+            if is_on_a_volume_of_root {
+                chown(&folder, Some(0), None).unwrap();
+            }
         }
-    }
-    let owner = fs::metadata(&folder).unwrap().uid();
+        let owner = fs::metadata(&last).unwrap();
 
-    storage::compact(&folder).unwrap();
-    storage::fork(&folder, "0", 1, "fork").unwrap();
-    fill(folder.path(), 3..30).await;
-    assert!(folder.path().join("torn").exists());
-    for path in entries_of(folder.path()) {
-        assert_eq!(fs::metadata(&path).unwrap().uid(), owner, "{path:?}");
+        storage::compact(&folder).unwrap();
+        storage::fork(&folder, "0", 1, "fork").unwrap();
+        fill(folder.path(), 3..30).await;
+        assert!(folder.path().join("torn").exists());
+        for path in &entries_of(folder.path())[1..] {
+            let entry = fs::metadata(path).unwrap();
+            assert_eq!((entry.uid(), entry.gid()), (owner.uid(), owner.gid()), "{path:?}");
+        }
     }
 }
 

@@ -22,12 +22,14 @@ async fn stats_backup_and_compact_look_after_a_log() {
     assert!(String::from_utf8(refused.stderr).unwrap().contains("Engine::compact"));
     assert_eq!(json_of("backup", log, &[copy.to_str().unwrap()]).0, Some(0));
     assert_eq!(json_of("backup", log, &[copy.to_str().unwrap()]).0, Some(2));
-    assert!(json_of("compact", &copy, &[]).1["freed_bytes"].as_u64() > Some(1000));
-    let (_, after) = json_of("stats", &copy, &[]);
-    assert_eq!(
-        (&after["reclaimable_bytes"], &after["run_bytes"]),
-        (&json!(0), &before["run_bytes"])
-    );
+    runtime.shutdown().await.unwrap();
+    assert!(json_of("compact", log, &[]).1["freed_bytes"].as_u64() > Some(1000));
+    // A backup is compacted as it is made.
+    for compacted in [log, &copy] {
+        let (_, after) = json_of("stats", compacted, &[]);
+        assert_eq!(after["reclaimable_bytes"], 0);
+        assert_eq!(after["run_bytes"], before["run_bytes"]);
+    }
     assert_eq!(json_of("replay", &copy, &[]).1["matched"], 1);
 }
 

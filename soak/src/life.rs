@@ -193,7 +193,8 @@ impl<'a> Life<'a> {
         self.read_until("the last reports", |_| false)?;
         let has_stopped = self.worker.wait()?.code().is_some();
         let last_words = self.last_words()?;
-        if last_words.contains("panicked at") && !last_words.contains("/sled-") {
+        // sled panics on some failures, and the index catches that.
+        if last_words.lines().any(|line| line.contains("panicked at") && !line.contains("/sled-")) {
             return Err(last_words.into());
         }
         if !has_stopped {

@@ -27,9 +27,9 @@ mod platform {
         let mode = folder.mode() & READ_WRITE_BITS;
         let file =
             OpenOptions::new().read(true).write(true).create_new(true).mode(mode).open(path)?;
-        if has_other_owner(&file.metadata()?, &folder) {
-            let given = std::os::unix::fs::fchown(&file, Some(folder.uid()), Some(folder.gid()));
-            unless_unprivileged(given)?;
+        let owner = owner_within(parent_of(path), &folder);
+        if owner_of(&file.metadata()?) != owner {
+            unless_unprivileged(std::os::unix::fs::fchown(&file, Some(owner.0), Some(owner.1)))?;
         }
         Ok(file)
     }
@@ -47,9 +47,9 @@ mod platform {
                 fs::set_permissions(path, Permissions::from_mode(entry.mode() & !excess));
             unless_unprivileged(narrowed)?;
         }
-        if has_other_owner(&entry, &folder) {
-            let given = std::os::unix::fs::lchown(path, Some(folder.uid()), Some(folder.gid()));
-            unless_unprivileged(given)?;
+        let owner = owner_within(parent_of(path), &folder);
+        if owner_of(&entry) != owner {
+            unless_unprivileged(std::os::unix::fs::lchown(path, Some(owner.0), Some(owner.1)))?;
         }
         Ok(())
     }
@@ -62,8 +62,18 @@ mod platform {
         if user.is_root() || owner == 0 || owner == user.as_raw() { None } else { Some(owner) }
     }
 
-    fn has_other_owner(entry: &Metadata, folder: &Metadata) -> bool {
-        entry.uid() != folder.uid()
+    /// The user and the group.
+    fn owner_of(entry: &Metadata) -> (u32, u32) {
+        (entry.uid(), entry.gid())
+    }
+
+    /// Whose a new entry of `dir` should be. A service's log often lies right on a volume that root
+    /// owns, and then its `segments/` tells the user.
+    fn owner_within(dir: &Path, folder: &Metadata) -> (u32, u32) {
+        match fs::symlink_metadata(dir.join("segments")) {
+            Ok(segments) if folder.uid() == 0 => (segments.uid(), folder.gid()),
+            _ => owner_of(folder),
+        }
     }
 
     /// Only root can give a file away. A service often writes to a volume that root owns, and some

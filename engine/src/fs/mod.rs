@@ -18,6 +18,7 @@ pub use memory::MemoryFs;
 #[doc(hidden)]
 pub use os::OpenDir;
 pub use os::OsFs;
+pub(crate) use reserve::{draw_if_needed, is_out_of_descriptors};
 
 /// An exclusive lock, held until it is dropped.
 pub type Lock = Box<dyn Any + Send + Sync>;

@@ -44,7 +44,7 @@ impl Reserve {
 
 /// Calls `open`, and draws on the reserve if the process is out of descriptors. If that is used up
 /// too, the error is of the kind `ResourceBusy`.
-pub(super) fn draw_if_needed<T>(open: impl Fn() -> io::Result<T>) -> io::Result<T> {
+pub(crate) fn draw_if_needed<T>(open: impl Fn() -> io::Result<T>) -> io::Result<T> {
     let shortage = match open() {
         Err(error) if is_out_of_descriptors(&error) => error,
         outcome => return outcome,
@@ -75,12 +75,12 @@ impl Drop for Refill {
 }
 
 #[cfg(unix)]
-fn is_out_of_descriptors(error: &io::Error) -> bool {
+pub(crate) fn is_out_of_descriptors(error: &io::Error) -> bool {
     use rustix::io::Errno;
     matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE))
 }
 
 #[cfg(not(unix))]
-fn is_out_of_descriptors(_: &io::Error) -> bool {
+pub(crate) fn is_out_of_descriptors(_: &io::Error) -> bool {
     false
 }

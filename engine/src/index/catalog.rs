@@ -172,7 +172,7 @@ impl Catalog {
             early => return Err(Unavailable::NotYet(early.stage())),
         };
         question(&*store).map_err(|reason| {
-            tracing::warn!(reason, "the index cannot be read, and will be rebuilt");
+            tracing::warn!(%reason, "the index cannot be read, and will be rebuilt");
             self.condition.send_if_modified(|condition| {
                 let current =
                     matches!(condition, Condition::Ready(ready) if Arc::ptr_eq(ready, &store));
@@ -228,7 +228,7 @@ impl Catalog {
 
     fn finished(&self, store: &dyn Store, key: RunKey) -> StoreResult<Option<Finished>> {
         self.get(store, &facts::at(facts::RUNS, key))?
-            .map(|value| codec::decode(&value))
+            .map(|value| Ok(codec::decode(&value)?))
             .transpose()
     }
 

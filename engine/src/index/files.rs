@@ -1,15 +1,17 @@
 //! The index's files. `index` may be a link or a volume that holds other things too, so only names
 //! that sled or the outline use are ever changed.
 
-use std::io::{self, ErrorKind};
+use std::fs::File;
+use std::io::{self, ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
 use super::outline;
-use crate::fs::{FileSystem, OsFs, access};
+use crate::fs::{FileSystem, OsFs, access, draw_if_needed};
 
 const DATA: &str = "db";
 const SETTINGS: &str = "conf";
 const BLOBS: &str = "blobs";
+const SETTINGS_START: &[u8] = b"segment_size: ";
 
 /// Creates the folder of one store within `index`, and `index` itself, where sled would make them
 /// readable by all.
@@ -21,6 +23,13 @@ pub(super) fn create(dir: &Path) -> io::Result<()> {
         match OsFs.create_subdir(dir) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
             created => created?,
+        }
+    }
+    if !is_store(dir) {
+        for file in [dir.join(DATA), dir.join(SETTINGS)] {
+            if file.metadata().is_ok_and(|entry| entry.len() > 0) {
+                move_aside(&file)?;
+            }
         }
     }
     Ok(())
@@ -51,6 +60,9 @@ pub(super) fn restrict(dir: &Path) -> io::Result<()> {
 
 /// Removes one store, and its folder unless that holds something else.
 pub(super) fn remove(dir: &Path) -> io::Result<()> {
+    if !is_store(dir) {
+        return Ok(());
+    }
     let entries = own_entries(dir)?;
     for path in &entries {
         if path.ends_with(BLOBS) {
@@ -82,12 +94,42 @@ fn remove_dir_if_empty(dir: &Path) {
     drop(std::fs::remove_dir(dir));
 }
 
-/// A number alone proves nothing: it may be a year. [`remove`] takes these marks away last.
+/// Names prove nothing: a number may be a year, and anyone may have a `db` and a `conf`.
 fn is_store(dir: &Path) -> bool {
-    let has = |name| dir.join(name).exists();
-    name_of(dir).parse::<u64>().is_ok()
-        && has(SETTINGS)
-        && (has(DATA) || has(BLOBS) || has(outline::FILE_NAME))
+    let has_outline = dir.join(outline::FILE_NAME).is_file() && dir.join(DATA).is_file();
+    name_of(dir).parse::<u64>().is_ok() && (has_outline || has_sleds_settings(dir))
+}
+
+fn has_sleds_settings(dir: &Path) -> bool {
+    let path = dir.join(SETTINGS);
+    let mut start = [0; SETTINGS_START.len()];
+    let read = |start: &mut [u8]| draw_if_needed(|| File::open(&path))?.read_exact(start);
+    path.is_file() && read(&mut start).is_ok() && start == SETTINGS_START
+}
+
+/// Whether a sled in any process has one of the stores open.
+pub(super) fn is_in_use(index: &Path) -> bool {
+    let is_locked = |dir: &PathBuf| {
+        let data = File::open(dir.join(DATA));
+        data.is_ok_and(|data| matches!(data.try_lock(), Err(std::fs::TryLockError::WouldBlock)))
+    };
+    list(index).unwrap_or_default().iter().filter(|dir| is_store(dir)).any(is_locked)
+}
+
+/// The size of one store's files.
+pub(super) fn size(dir: &Path) -> u64 {
+    let entries = own_entries(dir).unwrap_or_default();
+    entries.iter().filter_map(|path| path.metadata().ok()).map(|entry| entry.len()).sum()
+}
+
+/// The free room on the file system of `dir`, where that can be told.
+pub(super) fn free_bytes(dir: &Path) -> Option<u64> {
+    #[cfg(unix)]
+    if let Ok(volume) = rustix::fs::statvfs(dir) {
+        // Some file systems do not count.
+        return (volume.f_blocks > 0).then(|| volume.f_bavail.saturating_mul(volume.f_frsize));
+    }
+    None
 }
 
 /// In the order in which they are removed.

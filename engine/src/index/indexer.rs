@@ -12,7 +12,7 @@ use super::mark::Mark;
 use super::name_filter::NameFilter;
 use super::outline::{self, Outline};
 use super::overlay::RECORDS_PER_ROUND;
-use super::store::{Change, Store};
+use super::store::{Change, Store, StoreError};
 use crate::error::{Error, Result};
 use crate::history::codec;
 use crate::history::record::{Body, Deletion, Record};
@@ -30,7 +30,10 @@ struct Progress {
 pub(super) enum Trouble {
     /// Mended by rebuilding.
     Store(String),
-    Fatal(Error),
+    /// Mended by waiting.
+    Shortage(String),
+    /// The log cannot be read, or the engine stops.
+    Log(Error),
 }
 
 impl From<String> for Trouble {
@@ -39,9 +42,18 @@ impl From<String> for Trouble {
     }
 }
 
+impl From<StoreError> for Trouble {
+    fn from(error: StoreError) -> Self {
+        if error.lacked_descriptors {
+            return Self::Shortage(error.reason);
+        }
+        Self::Store(error.reason)
+    }
+}
+
 impl From<Error> for Trouble {
     fn from(error: Error) -> Self {
-        Self::Fatal(error)
+        Self::Log(error)
     }
 }
 

@@ -18,4 +18,4 @@ mod upkeep;
 
 pub(crate) use catalog::{Catalog, Stage, Unavailable};
 pub(crate) use facts::Finished;
-pub(crate) use upkeep::{Indexing, wipe_index};
+pub(crate) use upkeep::{Indexing, refuse_unlocked_worker, wipe_index};

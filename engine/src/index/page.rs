@@ -35,5 +35,5 @@ pub(super) fn decode(mut bytes: &[u8]) -> StoreResult<Page<'_>> {
         page.insert(slot, value);
         bytes = rest;
     }
-    if bytes.is_empty() { Ok(page) } else { Err("a page is cut short".to_owned()) }
+    if bytes.is_empty() { Ok(page) } else { Err("a page is cut short".to_owned().into()) }
 }

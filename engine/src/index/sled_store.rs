@@ -23,26 +23,27 @@ impl SledStore {
     pub fn open(dir: &Path) -> StoreResult<Self> {
         // sled's background threads can hold its lock for a moment after it is dropped.
         const LOCK_TRIES: u32 = 200;
-        files::create(dir).map_err(|error| error.to_string())?;
+        files::create(dir)?;
         let open =
             || guarded(|| sled::Config::new().path(dir).cache_capacity(Self::CACHE_BYTES).open());
         let mut outcome = open();
         for _ in 0..LOCK_TRIES {
             // sled gives this error no kind of its own. Missing it would only cost a rebuild.
-            if !outcome.as_ref().is_err_and(|error| error.contains("could not acquire lock")) {
+            if !outcome.as_ref().is_err_and(|error| error.reason.contains("could not acquire lock"))
+            {
                 break;
             }
             std::thread::sleep(Duration::from_millis(5));
             outcome = open();
         }
         let db = outcome?;
-        files::restrict(dir).map_err(|error| error.to_string())?;
+        files::restrict(dir)?;
         Ok(Self { db, dir: dir.to_owned() })
     }
 
     /// sled's files keep what has been removed. A copy holds only what is left.
     pub fn copy_to(&self, dir: &Path) -> StoreResult<Self> {
-        files::remove(dir).map_err(|error| error.to_string())?;
+        files::remove(dir)?;
         let copy = Self::open(dir)?;
         guarded(|| {
             for pair in &*self.db {
@@ -57,9 +58,12 @@ impl SledStore {
 
 /// sled panics on some kinds of damage.
 fn guarded<T>(call: impl FnOnce() -> sled::Result<T>) -> StoreResult<T> {
-    catch_unwind(AssertUnwindSafe(call))
-        .map_err(|panic| panic_message(&*panic))?
-        .map_err(|error| error.to_string())
+    catch_unwind(AssertUnwindSafe(call)).map_err(|panic| panic_message(&*panic))?.map_err(|error| {
+        match error {
+            sled::Error::Io(error) => error.into(),
+            error => error.to_string().into(),
+        }
+    })
 }
 
 impl Store for SledStore {

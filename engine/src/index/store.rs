@@ -1,14 +1,39 @@
 //! What the index is kept in, and keeping it in memory.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::ops::Range;
 use std::path::Path;
 
 use parking_lot::RwLock;
 
+use crate::fs::is_out_of_descriptors;
+
 /// A key, and its new value or `None` to remove it.
 pub(super) type Change = (Vec<u8>, Option<Vec<u8>>);
-pub(super) type StoreResult<T> = Result<T, String>;
+pub(super) type StoreResult<T> = Result<T, StoreError>;
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+#[error("{reason}")]
+pub(super) struct StoreError {
+    pub reason: String,
+    /// The process was out of file descriptors, which says nothing against the store.
+    pub lacked_descriptors: bool,
+}
+
+impl From<String> for StoreError {
+    fn from(reason: String) -> Self {
+        Self { reason, lacked_descriptors: false }
+    }
+}
+
+impl From<io::Error> for StoreError {
+    fn from(error: io::Error) -> Self {
+        let lacked_descriptors =
+            error.kind() == io::ErrorKind::ResourceBusy || is_out_of_descriptors(&error);
+        Self { reason: error.to_string(), lacked_descriptors }
+    }
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Order {

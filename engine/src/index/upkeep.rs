@@ -18,6 +18,9 @@ const MIN_RETRY_PAUSE: Duration = Duration::from_millis(50);
 const MAX_RETRY_PAUSE: Duration = Duration::from_secs(5);
 /// A failure after the store has served for this long does not count as one in a row.
 const STABLE_AFTER: Duration = Duration::from_secs(60);
+/// A rebuild waits for this much more room than the store had when it failed. Otherwise it would
+/// take a nearly full disk's last bytes from the log, again and again.
+const SPARE_BYTES: u64 = 1 << 20;
 
 /// sled's folder is named for the last compaction, so one from before it is never adopted.
 fn sled_dir(view: &View) -> (PathBuf, u64) {
@@ -87,14 +90,24 @@ fn remove_other_stores(view: &View, kept: &Path) -> Result<()> {
 /// descriptors passes, so all else is tried again for as long as it takes.
 fn keep_in_sled(catalog: &Arc<Catalog>, view: &View) -> Error {
     let mut pause = Duration::ZERO;
+    let mut needed_bytes = 0;
     loop {
         let mut serving_since = None;
-        let error = match follow(catalog, view, &mut serving_since) {
+        let attempt = require_room(view, needed_bytes)
+            .and_then(|()| follow(catalog, view, &mut serving_since));
+        if serving_since.is_some() {
+            needed_bytes = 0;
+        }
+        let error = match attempt {
             Ok(()) => return Error::ShutDown,
-            Err(Trouble::Fatal(error @ Error::Io { .. })) => error,
-            Err(Trouble::Fatal(Error::Unavailable(error))) => *error,
-            Err(Trouble::Fatal(error)) => return error,
-            Err(Trouble::Store(reason)) => discard_store(catalog, view, reason),
+            Err(Trouble::Log(error @ Error::Io { .. })) => error,
+            Err(Trouble::Log(Error::Unavailable(error))) => *error,
+            Err(Trouble::Log(error)) => return error,
+            Err(Trouble::Shortage(reason)) => build_error(view, reason),
+            Err(Trouble::Store(reason)) => {
+                needed_bytes = files::size(&sled_dir(view).0) + SPARE_BYTES;
+                discard_store(catalog, view).err().unwrap_or_else(|| build_error(view, reason))
+            }
         };
         if serving_since.is_some_and(|since| since.elapsed() > STABLE_AFTER) {
             pause = Duration::ZERO;
@@ -116,22 +129,36 @@ fn keep_in_sled(catalog: &Arc<Catalog>, view: &View) -> Error {
     }
 }
 
-/// Removes a store that is in doubt, and returns what to report.
-fn discard_store(catalog: &Catalog, view: &View, reason: String) -> Error {
+fn require_room(view: &View, needed_bytes: u64) -> Result<(), Trouble> {
+    match files::free_bytes(&view.folder().index_dir()) {
+        Some(free) if free < needed_bytes => Err(Trouble::Shortage(format!(
+            "the disk is nearly full: it needs {needed_bytes} bytes, and {free} are free"
+        ))),
+        _ => Ok(()),
+    }
+}
+
+fn discard_store(catalog: &Catalog, view: &View) -> Result<()> {
     if catalog.stage() != Stage::Retrying {
         // This closes the store.
         catalog.condition.send_replace(Condition::Building);
     }
     let (dir, _) = sled_dir(view);
-    match files::remove(&dir).doing("remove", &dir) {
-        Ok(()) => Error::Io {
-            action: "build".into(),
-            path: view.folder().index_dir(),
-            kind: std::io::ErrorKind::Other,
-            message: reason,
-        },
-        Err(error) => error,
+    files::remove(&dir).doing("remove", &dir)
+}
+
+fn build_error(view: &View, message: String) -> Error {
+    let path = view.folder().index_dir();
+    Error::Io { action: "build".into(), path, kind: std::io::ErrorKind::Other, message }
+}
+
+/// Refuses a log on real files whose lock file has been removed under a worker of the first release.
+/// That release does not lock `segments/`, but its sled locks the index.
+pub(crate) fn refuse_unlocked_worker(folder: &Folder) -> Result<()> {
+    if !folder.lock_path().exists() && files::is_in_use(&folder.index_dir()) {
+        return Err(Error::Locked { folder: folder.path.clone() });
     }
+    Ok(())
 }
 
 /// Removes the index of a log on real files, whose lock is held and whose engine is closed.
@@ -185,8 +212,8 @@ impl Indexing {
     fn fail(&mut self, trouble: Trouble) {
         self.inline = None;
         self.catalog.condition.send_replace(Condition::Failed(match trouble {
-            Trouble::Fatal(error) => error,
-            Trouble::Store(reason) => Error::Internal(reason),
+            Trouble::Log(error) => error,
+            Trouble::Store(reason) | Trouble::Shortage(reason) => Error::Internal(reason),
         }));
     }
 }
@@ -196,6 +223,6 @@ impl Drop for Indexing {
         self.catalog.overlay.lock().stopping = true;
         self.catalog.work_waiting.notify_one();
         drop(self.thread.take().map(JoinHandle::join));
-        self.fail(Trouble::Fatal(Error::ShutDown));
+        self.fail(Trouble::Log(Error::ShutDown));
     }
 }

@@ -103,7 +103,7 @@ impl Folder {
         self.path.join("manifest.new")
     }
 
-    pub(super) fn lock_path(&self) -> PathBuf {
+    pub fn lock_path(&self) -> PathBuf {
         self.path.join("lock")
     }
 

@@ -2,12 +2,12 @@
 
 use std::path::Path;
 
-use super::{real_folder, require_owner};
+use super::{lock, real_folder};
 use crate::error::{Error, Result};
 use crate::history::record::{Header, RunKey, begin_record};
 use crate::history::{Beginning, Entry, Event, Prefix, Uid, codec};
 use crate::inspect::LogReader;
-use crate::log::{Batch, Folder, Locked, SEGMENT_BYTES, Seq, Snapshot};
+use crate::log::{Batch, Folder, SEGMENT_BYTES, Seq, Snapshot};
 use crate::random::Random;
 use crate::time::{Clock, SystemClock};
 use crate::{Limits, Name, Subject, Timestamp};
@@ -50,8 +50,7 @@ pub(super) fn append<T>(
     folder: &Folder,
     fill: impl FnOnce(&LogReader, &mut Batch) -> Result<T>,
 ) -> Result<T> {
-    require_owner(folder)?;
-    let log = Locked::open(folder.clone(), Uid::random()?.0)?;
+    let log = lock(folder, Uid::random()?.0)?;
     let mut batch = Batch::new(log.snapshot.view.next_seq());
     let was_closed = log.snapshot.closed_cleanly || batch.first_seq() == 1;
     let filled = fill(&LogReader::open(&folder.path)?, &mut batch)?;

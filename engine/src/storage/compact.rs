@@ -4,13 +4,13 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use super::{real_folder, require_owner};
+use super::{lock, real_folder};
 use crate::error::Result;
 use crate::history::checkpoint;
 use crate::history::fold::Fold;
 use crate::history::garbage::Garbage;
 use crate::index::wipe_index;
-use crate::log::{Batch, Locked, Rewrite, SEGMENT_BYTES, Seq, Snapshot, Writer};
+use crate::log::{Batch, Rewrite, SEGMENT_BYTES, Seq, Snapshot, Writer};
 
 const FULL_BATCH_BYTES: usize = 4 << 20;
 
@@ -37,8 +37,7 @@ pub fn compact(log: impl AsRef<Path>) -> Result<Compacted> {
     let folder = real_folder(log.as_ref())?;
     // Locking would make a new log of any other folder.
     Snapshot::take(&folder)?;
-    require_owner(&folder)?;
-    let log = Locked::open(folder.clone(), 0)?;
+    let log = lock(&folder, 0)?;
     let (view, was_closed) = (log.snapshot.view.clone(), log.snapshot.closed_cleanly);
     let fold = Fold::read(&view, log.snapshot.checkpoint, |_, _| {})?;
     let garbage = Garbage::before(&view, view.next_seq())?;

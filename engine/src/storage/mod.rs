@@ -21,8 +21,9 @@ pub use salvage::{AffectedRun, Harm, Salvaged};
 
 use crate::error::{Error, Result};
 use crate::fs::{FileSystem, OsFs, access};
-use crate::log::Folder;
+use crate::index::refuse_unlocked_worker;
 pub use crate::log::Loss;
+use crate::log::{Folder, Locked};
 
 /// Copies a log into a new or empty folder, also while its worker is writing or compacting.
 ///
@@ -50,15 +51,18 @@ pub fn salvage_on(
     salvage::salvage(&Folder::new(fs.clone(), log.as_ref()), &Folder::new(fs, to.as_ref()))
 }
 
-/// Refuses a user whose new files the log's worker might not be able to open.
-fn require_owner(log: &Folder) -> Result<()> {
-    match access::foreign_owner(&log.segments_dir()) {
-        Some(owner) => Err(Error::invalid(
-            format!("user for changing {:?}", log.path),
-            format_args!("the log belongs to the user {owner}; run this as that user, or as root"),
-        )),
-        None => Ok(()),
+/// Locks a log for a change from outside its worker, creating it under `new_log_id` if need be.
+fn lock(log: &Folder, new_log_id: u128) -> Result<Locked> {
+    // The worker might not be able to open this user's new files.
+    if let Some(owner) = access::foreign_owner(&log.segments_dir()) {
+        let reason = format!(
+            "{:?} belongs to the user {owner}; run this as that user, or as root",
+            log.path
+        );
+        return Err(Error::invalid("user", reason));
     }
+    refuse_unlocked_worker(log)?;
+    Locked::open(log.clone(), new_log_id)
 }
 
 /// Resolves links and `..` as far as the path exists, so that paths can be compared.

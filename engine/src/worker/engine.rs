@@ -19,7 +19,7 @@ use crate::Client;
 use crate::error::{Error, Result};
 use crate::history::Uid;
 use crate::history::fold::Fold;
-use crate::index::{Catalog, Indexing};
+use crate::index::{Catalog, Indexing, refuse_unlocked_worker};
 use crate::log::{Folder, Locked, TornTail};
 use crate::random::Random;
 use crate::storage::{self, BackedUp, Compacted};
@@ -197,6 +197,9 @@ impl Engine {
 /// Nothing is repaired until all that recovery needs has been read and found sound.
 fn open(setup: Setup, folder: Folder, index: IndexPlace, seed: Option<Uid>) -> Result<Opened> {
     let seed = seed.map_or_else(Uid::random, Ok)?.0;
+    if let IndexPlace::Sled = index {
+        refuse_unlocked_worker(&folder)?;
+    }
     let log = Locked::open(folder.clone(), Random::mixing(seed, 0).uid().0)?;
     let (view, torn_tail) = (log.snapshot.view.clone(), log.snapshot.torn_tail.clone());
     let (fold, crashed) =
