@@ -60,6 +60,7 @@ mod hidden_text;
 mod json;
 mod listening;
 mod names;
+mod outage;
 mod outcome;
 mod retention;
 mod runtime;

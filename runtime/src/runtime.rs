@@ -10,7 +10,7 @@ use cairnflow_engine::{Builder, Stats};
 use tokio::task::JoinSet;
 
 use crate::agent::Agent;
-use crate::agent_loop::workflows;
+use crate::agent_loop::{FIRST_VERSION, LATEST_VERSION, workflows_preferring};
 use crate::client::RuntimeClient;
 use crate::error::{Error, Result};
 use crate::events::{HookSubscriber, Profile, StreamSink};
@@ -136,6 +136,7 @@ pub struct RuntimeBuilder {
     retention: Option<Duration>,
     engine_deletes_runs: bool,
     trace_content: bool,
+    loop_version: Option<u32>,
 }
 
 impl RuntimeBuilder {
@@ -205,6 +206,12 @@ impl RuntimeBuilder {
         Self { retention: Some(age), ..self }
     }
 
+    /// Begins new runs with this version of the agent loop instead of the latest, so that an older
+    /// release can still take them. Set it during a rolling deploy, or for as long as you may go back.
+    pub fn loop_version(self, version: u32) -> Self {
+        Self { loop_version: Some(version), ..self }
+    }
+
     /// Puts messages, and tools' arguments and results, into spans. By default spans have none.
     pub fn trace_content(self) -> Self {
         Self { trace_content: true, ..self }
@@ -259,6 +266,11 @@ impl RuntimeBuilder {
 
     /// Runs on another engine. What was given to [`RuntimeBuilder::engine`] is not used.
     pub async fn launch_on(self, engine: impl AgentEngine) -> Result<Runtime> {
+        let loop_version = self.loop_version.unwrap_or(LATEST_VERSION);
+        if !(FIRST_VERSION..=LATEST_VERSION).contains(&loop_version) {
+            let reason = format!("this release has versions {FIRST_VERSION} to {LATEST_VERSION}");
+            return Err(Error::invalid(format!("loop version {loop_version}"), reason));
+        }
         if !engine.keeps_log() {
             self.check_without_log()?;
         }
@@ -309,8 +321,12 @@ impl RuntimeBuilder {
         } else {
             std::mem::take(&mut consumers)
         });
-        let engine =
-            engine.launch(workflows(), services.activities().merge(delivery.activities())).await?;
+        let engine = engine
+            .launch(
+                workflows_preferring(loop_version),
+                services.activities().merge(delivery.activities()),
+            )
+            .await?;
         let client = engine.client();
         let (pumps, mut retention) = (Pumps::start(&client, consumers), JoinSet::new());
         let client = RuntimeClient::of_worker(

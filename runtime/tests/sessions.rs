@@ -218,3 +218,42 @@ async fn a_batch_whose_results_exceed_the_payload_limit_is_still_part_of_the_con
         [1, 300, 300, 1]
     );
 }
+
+#[cfg(unix)]
+#[tokio::test]
+async fn a_turn_that_continues_a_session_waits_for_an_index_that_is_down() {
+    let program = || {
+        let planner = async |_, input: PlanInput| match input.turn() {
+            1 => Ok(Plan::calls([gated("a")])),
+            _ => Ok(Plan::answer(input.transcript().iter().next().unwrap().text())),
+        };
+        let policy = RunPolicy::new().planner_retry(Retry::never());
+        app(with_tools(Agent::new(MAIN, planner)).policy(policy))
+    };
+    let folder = tempfile::tempdir().unwrap();
+    let (log, volume) = (folder.path().join("log"), folder.path().join("volume"));
+    let runtime = program().open(&log).await.unwrap();
+    runtime.create_session("s").await.unwrap();
+    for id in ["one", "two"] {
+        let run = runtime.agent(MAIN).start("s", id).id(id).continue_session().await.unwrap();
+        run.next_stop().await.unwrap();
+        if id == "one" {
+            run.provide_confirmation("", Decision::approve("ada")).await.unwrap();
+            run.result().await.unwrap();
+        }
+    }
+    runtime.shutdown().await.unwrap();
+    // A volume that is not mounted yet.
+    std::fs::remove_dir_all(log.join("index")).unwrap();
+    std::os::unix::fs::symlink(&volume, log.join("index")).unwrap();
+
+    let runtime = program().open(&log).await.unwrap();
+    let run = runtime.attach("two");
+    let mut hooks = run.hooks(engine::Cursor::START).await.unwrap();
+    run.provide_confirmation("", Decision::approve("ada")).await.unwrap();
+    while !matches!(hooks.try_next().await.unwrap().unwrap().hook, Hook::ToolResultReceived(_)) {}
+    // The planner's attempt has begun with that event, and meets the outage before this does.
+    assert!(runtime.engine().count(&engine::Filter::new()).await.is_err());
+    std::fs::create_dir(&volume).unwrap();
+    assert_eq!(run.result().await.unwrap().text(), Some("one"));
+}

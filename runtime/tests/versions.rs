@@ -30,6 +30,22 @@ async fn a_start_asks_for_the_first_version_and_the_worker_gives_it_the_latest()
     }
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_worker_that_is_held_back_begins_runs_as_the_first_release_did_and_finishes_later_ones() {
+    let program = || app(agent([Plan::calls([gated("a")])]));
+    let world = World::launch(program()).await.restart(program().loop_version(1)).await;
+    world.run().provide_confirmation("", Decision::approve("ada")).await.unwrap();
+    assert_eq!(world.text().await, "a");
+
+    let run = world.agent(MAIN).start("s", "Go.").id("held").await.unwrap();
+    run.next_stop().await.unwrap();
+    let history = world.engine().attach("held").history().await.unwrap().to_json_lines().unwrap();
+    assert!(!history.contains("agent_loop_version"), "{history}");
+
+    let refusal = program().loop_version(3).in_memory().await.unwrap_err();
+    assert!(refusal.to_string().contains("versions 1 to 2"), "{refusal}");
+}
+
 /// A disk on which a later release's loop has begun the run `r`, and has gone as far as it can.
 async fn begun_by<F>(later_loop: fn(Context, Value) -> F) -> SimDisk
 where

@@ -19,11 +19,16 @@ mod version;
 use cairnflow_engine::Workflows;
 
 pub(crate) use protocol::*;
-pub(crate) use version::FIRST_VERSION;
+pub(crate) use version::{FIRST_VERSION, LATEST_VERSION};
 
 /// The workflow of all agent runs. It is all that is needed to replay them.
 pub fn workflows() -> Workflows {
+    workflows_preferring(LATEST_VERSION)
+}
+
+/// The same, for a worker that gives new runs this version of the loop.
+pub(crate) fn workflows_preferring(version: u32) -> Workflows {
     Workflows::new()
-        .workflow(AGENT_WORKFLOW, turns::agent_run)
+        .workflow(AGENT_WORKFLOW, move |ctx, input| turns::agent_run(ctx, input, version))
         .run_span(AGENT_WORKFLOW.name(), crate::telemetry::run_span)
 }

@@ -77,8 +77,7 @@ impl RunState {
 }
 
 impl Run {
-    pub fn new(ctx: &Context, input: RunInput, ledger: Ledger) -> Self {
-        let rules = Rules::pick(ctx, input.loop_version);
+    pub fn new(ctx: &Context, input: RunInput, rules: Rules, ledger: Ledger) -> Self {
         let state = ctx.state(RunState {
             labels: input.labels.clone(),
             continues: input.continues.clone(),

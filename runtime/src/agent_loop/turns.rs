@@ -6,6 +6,7 @@ use std::time::Duration;
 use cairnflow_engine::{Context, Either, Failure};
 
 use super::run::Run;
+use super::version::Rules;
 use super::{
     LATEST_TURN, PlanOutput, PlanRequest, RunInput, plan_activity, plan_call, prepare_activity,
 };
@@ -30,10 +31,12 @@ enum Ending {
 pub(super) fn agent_run(
     ctx: Context,
     mut input: RunInput,
+    preferred_version: u32,
 ) -> impl Future<Output = Result<RunOutcome, Failure>> {
     let (began, messages) = (ctx.now(), std::mem::take(&mut input.messages));
     let ledger = Ledger::new(messages.clone());
-    let run = Arc::new(Run::new(&ctx, input, ledger.clone().unwrap_or_default()));
+    let rules = Rules::pick(&ctx, input.loop_version, preferred_version);
+    let run = Arc::new(Run::new(&ctx, input, rules, ledger.clone().unwrap_or_default()));
     run.announce_memory();
     run.answer_transcript_queries();
     run.listen_to_people();

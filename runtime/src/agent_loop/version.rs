@@ -6,8 +6,8 @@ use serde::Deserialize;
 /// What a start asks for. It is the least that the start needs, not what its sender has, so that a
 /// worker of any release takes it.
 pub(crate) const FIRST_VERSION: u32 = 1;
-/// What this worker gives to the runs that it begins. Each release adds at most one.
-const LATEST_VERSION: u32 = 2;
+/// What a worker gives to the runs that it begins, unless it is told to hold back. Each release adds at most one.
+pub(crate) const LATEST_VERSION: u32 = 2;
 
 /// The kind of the event that says which version a run was given.
 const VERSION_KIND: &str = "cairnflow.agent_loop_version";
@@ -24,10 +24,11 @@ impl Rules {
         Self { shows_results_up_to_the_limit: version >= 2 }
     }
 
-    /// Gives a new run the latest version, and a replayed one the version that it was given. Call it
-    /// first in the run's first step.
-    pub fn pick(ctx: &Context, needed: u32) -> Self {
-        for version in (needed.max(FIRST_VERSION) + 1..=LATEST_VERSION).rev() {
+    /// Gives a new run the `preferred` version unless it needs more, and a replayed one the version
+    /// that it was given. Call it first in the run's first step.
+    pub fn pick(ctx: &Context, needed: u32, preferred: u32) -> Self {
+        let highest = if ctx.is_replaying() { LATEST_VERSION } else { preferred };
+        for version in (needed.max(FIRST_VERSION) + 1..=highest).rev() {
             if ctx.patched(&format!("{VERSION_KIND}.{version}")) {
                 // Replay passes over a patch that it does not know, but not over an event. So this
                 // makes an older worker park the run at once, with a message that names the version.

@@ -11,6 +11,7 @@ use crate::context::RunContext;
 use crate::error::Error;
 use crate::events::{Hook, PromptRendered, Publisher};
 use crate::model::ModelClient;
+use crate::outage::outlast_outage;
 use crate::prompt::{Baselines, RenderedPrompt};
 use crate::store::{MemoryEvent, StoreSetup, Stores};
 
@@ -64,12 +65,8 @@ impl PlannerContext {
     ) -> Result<RenderedPrompt, Failure> {
         let (data, stores) =
             (serde_json::to_value(data).map_err(Failure::permanent)?, self.stores());
-        let prompt = self
-            .resources
-            .prompts
-            .render(&*stores.prompts, &self.run, id, &data)
-            .await
-            .map_err(Error::into_failure)?;
+        let render = || self.resources.prompts.render(&*stores.prompts, &self.run, id, &data);
+        let prompt = outlast_outage(render).await.map_err(Error::into_failure)?;
         let (prompt_id, version) =
             (prompt.reference.prompt_id.clone(), prompt.reference.version.clone());
         self.publisher

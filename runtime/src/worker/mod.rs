@@ -26,6 +26,7 @@ use crate::events::Publisher;
 use crate::json::{SMALL_DEPTH, is_small};
 use crate::model::ToolDefinition;
 use crate::names::{MOST_LABELS_WITH_POLICY, check_labels, with_headroom};
+use crate::outage::outlast_outage;
 use crate::planner::Resources;
 use crate::policy::{PolicyDecision, PolicyEngine, PolicyInput};
 use crate::tool::{CallSource, DEFAULT_TIMEOUT, RegisteredTool, ToolCallMeta};
@@ -43,7 +44,8 @@ impl Services {
         let shared = Activities::new().activity(
             LATEST_TURN,
             async |ctx: ActivityContext, session_id: String| {
-                conversations::latest_turn(&ctx.client(), &session_id)
+                let client = ctx.client();
+                outlast_outage(|| conversations::latest_turn(&client, &session_id))
                     .await
                     .map_err(Error::into_failure)
             },

@@ -16,6 +16,7 @@ use crate::error::Error;
 use crate::events::Publisher;
 use crate::model::{ToolDefinition, Transcript};
 use crate::names::with_headroom;
+use crate::outage::outlast_outage;
 use crate::planner::{PlanInput, PlanView, PlannerContext, Wish};
 use crate::policy::ToolFilter;
 use crate::telemetry::{planner_span, record_planner_failure};
@@ -38,11 +39,11 @@ pub(super) async fn plan(
         .derived::<PlanView>()
         .ok_or_else(|| Failure::permanent("the engine did not hand over the planner's input"))?;
     let earlier_runs = match continues {
-        Some(run_id) => services
-            .conversations
-            .through(&ctx.client(), &run.session_id, &run_id)
-            .await
-            .map_err(Error::into_failure)?,
+        Some(run_id) => {
+            let client = ctx.client();
+            let read = || services.conversations.through(&client, &run.session_id, &run_id);
+            outlast_outage(read).await.map_err(Error::into_failure)?
+        }
         None => Arc::default(),
     };
     let tools = match filter == ToolFilter::new() {
