@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use axum::http::Method;
 use cairnflow_runtime::open_files;
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
@@ -38,6 +39,8 @@ pub(crate) struct Connections {
     /// Those with a request under way.
     busy: AtomicUsize,
     max_busy: usize,
+    /// Less, since streams last for good, and often wait for just the answer that needs a place.
+    max_busy_for_reads: usize,
 }
 
 impl Connections {
@@ -52,6 +55,7 @@ impl Connections {
             next_id: AtomicU64::new(0),
             busy: AtomicUsize::new(0),
             max_busy: max - max.div_ceil(8),
+            max_busy_for_reads: max - max.div_ceil(4),
         })
     }
 
@@ -91,7 +95,7 @@ impl Connections {
     }
 
     fn is_crowded(&self) -> bool {
-        self.busy.load(Ordering::Relaxed) >= self.max_busy
+        self.busy.load(Ordering::Relaxed) >= self.max_busy_for_reads
     }
 }
 
@@ -141,12 +145,14 @@ impl Connection {
     }
 
     /// Counts a request as under way, unless too many connections have one. A health check always counts.
-    pub(crate) fn begin_request(&self, path: &str) -> Option<ActiveRequest> {
+    pub(crate) fn begin_request(&self, method: &Method, path: &str) -> Option<ActiveRequest> {
         let Shared { all, terms, .. } = &*self.0;
         let mut activity = self.0.activity.lock();
         if activity.requests == 0 {
+            let is_read = method == Method::GET || path.ends_with("/events");
+            let max_busy = if is_read { all.max_busy_for_reads } else { all.max_busy };
             let others = all.busy.fetch_add(1, Ordering::Relaxed);
-            if others >= all.max_busy && terms.health_path != Some(path) {
+            if others >= max_busy && terms.health_path != Some(path) {
                 all.busy.fetch_sub(1, Ordering::Relaxed);
                 return None;
             }

@@ -19,4 +19,4 @@ pub use http::serve_http;
 pub use json_values::{MAX_JSON_VALUES, count_json_values};
 pub use requests::{hold_until_sent, track_requests};
 pub use socket::{Listener, Socket, Terms};
-pub use uploads::{Refusal, Upload, Uploads};
+pub use uploads::{GRPC_HEADER_BYTES, Refusal, Upload, Uploads};

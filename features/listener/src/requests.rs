@@ -20,7 +20,7 @@ const UNAVAILABLE: &str = "14";
 /// The middleware that must be outermost on the sockets of a [`Listener`](crate::Listener).
 pub async fn track_requests(request: Request, next: Next) -> Response {
     let connection = request.extensions().get::<Connection>();
-    match connection.and_then(|it| it.begin_request(request.uri().path())) {
+    match connection.and_then(|it| it.begin_request(request.method(), request.uri().path())) {
         Some(active) => hold_until_sent(next.run(request).await, active),
         None if is_grpc(&request) => {
             let headers =

@@ -141,16 +141,23 @@ async fn idle_connections_make_way_and_busy_ones_leave_room_for_health_checks() 
         idle.push(server.connect("").await);
     }
     let mut waiting = Vec::new();
-    for _ in 0..7 {
+    for _ in 0..6 {
         waiting.push(server.get("/slow").await);
     }
     sleep(Duration::from_millis(1)).await;
     assert_eq!(status(&mut server.get("/slow").await).await, 429);
+    // Reads leave a place for a change, and that leaves one for a health check.
+    let upload = "POST /upload HTTP/1.1\r\nContent-Length: 1\r\n\r\n";
+    let mut change = server.connect(upload).await;
+    sleep(Duration::from_millis(1)).await;
+    assert_eq!(status(&mut server.connect(upload).await).await, 429);
     assert_eq!(status(&mut server.get("/health").await).await, 200);
     for client in &mut idle {
         assert!(is_closed(client).await);
     }
     assert!(began.elapsed() < Duration::from_secs(2));
+    change.write_all(b"1").await.unwrap();
+    assert_eq!(status(&mut change).await, 200);
     for client in &mut waiting {
         assert_eq!(status(client).await, 200);
     }

@@ -15,6 +15,8 @@ pub(crate) const MAX_HELD_BYTES: u32 = 64 << 20;
 /// A body within both of these waits for no other, so uploads cannot hold up ordinary requests.
 const MAX_SMALL_BYTES: usize = 64 << 10;
 const MAX_SMALL_VALUES: usize = 2048;
+/// What comes before each message of a gRPC call.
+pub const GRPC_HEADER_BYTES: usize = 5;
 /// A body that comes more slowly would keep its share for too long.
 const MIN_BYTES_PER_SECOND: f64 = 8192.0;
 
@@ -106,6 +108,30 @@ impl Uploads {
         let is_small = share.is_none();
         let mut share = share.unwrap_or_default();
         share.shrink_to(body.len());
+        Ok(Upload { body: body.into(), is_small, _bytes: share, _values: Share::default() })
+    }
+
+    /// Reads the one message of a gRPC call. A large one is refused at once if there is no room: while
+    /// it waited, its unread bytes would hold up every other call of its connection.
+    pub async fn read_grpc(&self, body: Body) -> Result<Upload, Refusal> {
+        let mut source = Source::new(body, self.max_body_bytes);
+        let mut body = Vec::new();
+        let mut share = None;
+        while let Some(piece) = source.next().await? {
+            body.extend_from_slice(&piece);
+            if share.is_none() && body.len() > MAX_SMALL_BYTES {
+                // A flag and a length come before the message.
+                let length = u32::from_be_bytes([body[1], body[2], body[3], body[4]]) as usize;
+                let declared = length.saturating_add(GRPC_HEADER_BYTES).max(body.len());
+                if declared > self.max_body_bytes {
+                    return Err(Refusal::TooLarge(self.max_body_bytes));
+                }
+                source.max_bytes = declared;
+                share = Some(self.bytes.try_take(declared).ok_or(Refusal::NoRoom)?);
+            }
+        }
+        let is_small = share.is_none();
+        let share = share.unwrap_or_default();
         Ok(Upload { body: body.into(), is_small, _bytes: share, _values: Share::default() })
     }
 

@@ -61,8 +61,12 @@ async fn calls_are_bounded_in_size_and_number_even_if_their_clients_hang_up() {
     let session = served.initialize("x").await;
     let initialized = json!({"jsonrpc": "2.0", "method": "notifications/initialized"});
     assert_eq!(served.send(&session, initialized).await, 202);
-    assert_eq!(served.send(&session, call(1, json!({"many": vec![0; 250_000]}))).await, 413);
-    for id in 1..=1024 {
+    let many = json!({"many": vec![0; 250_000]});
+    let mut padded = call(1, json!({}));
+    padded["params"]["_meta"] = many.clone();
+    assert_eq!(served.send(&session, padded).await, 413);
+    assert_eq!(served.send(&session, call(1, many)).await, 200, "arguments are exempt");
+    for id in 2..=1024 {
         assert_eq!(served.send(&session, call(id, json!({}))).await, 200);
     }
     assert_eq!(served.send(&session, call(1025, json!({}))).await, 429);

@@ -29,7 +29,8 @@ static APPEND: LazyLock<Script> = LazyLock::new(|| {
 
         if log ~= '' then
             local is_new_log = redis.call('HSETNX', KEYS[2], 'log:' .. log, 1) == 1
-            if is_new_log and redis.call('HINCRBY', KEYS[2], 'logs', 1) > 1 then
+            local reuses_unowned_run = reached and reached >= position and not owner
+            if is_new_log and (redis.call('HINCRBY', KEYS[2], 'logs', 1) > 1 or reuses_unowned_run) then
                 -- The session of that name in the earlier log was another conversation.
                 redis.call('XTRIM', KEYS[1], 'MAXLEN', 0)
             end

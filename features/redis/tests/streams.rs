@@ -192,6 +192,10 @@ async fn a_position_that_the_first_release_noted_for_another_log_holds_no_event_
     let () =
         connection.hset_multiple(format!("cairnflow:session/{SESSION}"), &state).await.unwrap();
 
+    let key = format!("pulse:stream:session/{SESSION}");
+    let _: String =
+        connection.xadd(&key, "1000-0", &[("p", "the old conversation")]).await.unwrap();
+
     let agent = Agent::new("t.main", ModelPlanner::new(ScriptedModel::new().answer("One.")));
     let sink = Twice(redis.sink());
     let runtime = Runtime::builder().agent(agent).sink("redis", Profile::user_chat(), sink);
@@ -201,7 +205,6 @@ async fn a_position_that_the_first_release_noted_for_another_log_holds_no_event_
     let events = run.events(Profile::user_chat(), Cursor::START).await.unwrap();
     let logged: Vec<_> = events.try_collect().await.unwrap();
     runtime.flush().await.unwrap();
-    let key = format!("pulse:stream:session/{SESSION}");
     assert_eq!(connection.xlen::<_, usize>(key).await.unwrap(), logged.len());
 }
 

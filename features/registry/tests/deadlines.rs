@@ -76,3 +76,14 @@ async fn the_timeout_of_an_agents_tool_is_its_calls_deadline() {
     let millis = timeout_of_next_call(&world).await;
     assert!((1..10_000).contains(&millis), "{millis}");
 }
+
+#[tokio::test]
+async fn a_call_that_reaches_its_callers_deadline_ends_as_deadline_exceeded() {
+    let world = World::new().await;
+    let (_node, _, mut stub) = registered(&world).await;
+    let call =
+        pb::CallToolRequest { toolset: "maths".into(), tool: "add".into(), ..Default::default() };
+    let mut request = Request::new(call);
+    request.set_timeout(Duration::from_secs(8));
+    assert_eq!(stub.call_tool(request).await.unwrap_err().code(), tonic::Code::DeadlineExceeded);
+}

@@ -26,3 +26,13 @@ async fn idle_connections_make_way_for_providers_and_callers() {
     };
     tokio::time::timeout(Duration::from_secs(25), served).await.unwrap();
 }
+
+#[tokio::test]
+async fn large_calls_on_one_channel_do_not_hold_each_other_up() {
+    let world = World::new().await;
+    let (_node, client) = listen(world.builder()).await;
+    let _provider = world.provider(&client, maths()).start().await.unwrap();
+    let sum = json!({"a": 2, "b": 3, "note": "x".repeat(200_000)});
+    let calls = (0..32).map(|_| client.call("maths", "add", &sum));
+    assert_eq!(futures_util::future::try_join_all(calls).await.unwrap(), vec![json!(5); 32]);
+}

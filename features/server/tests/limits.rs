@@ -103,5 +103,9 @@ async fn too_many_values_are_refused_wherever_they_would_be_parsed_and_nowhere_e
     }
     let (status, problem) = world.post("/v1/runs", json!({"workflow": "no", "input": many})).await;
     assert_eq!(status, 404, "{problem}");
+    let results =
+        json!({"kind": "external_tools", "results": [{"tool_call_id": "a", "result": many}]});
+    let (status, problem) = world.post("/v1/runs/r/awaits/a", results).await;
+    assert_eq!(status, 422, "it reaches the run, which has no such await: {problem}");
     assert_eq!(world.post("/v1/runs/r/signals/any", many).await.0, 204);
 }

@@ -12,6 +12,7 @@ use cairnflow_listener::{
 };
 use rmcp::transport::streamable_http_server::session::local::LocalSessionManager;
 use serde::Deserialize;
+use serde_json::value::RawValue;
 
 /// A call can outlive its connection, so the bound on connections does not bound calls.
 const MAX_CALLS: u32 = 1024;
@@ -49,7 +50,8 @@ pub(super) async fn enforce(
         Err(refusal) => return (refusal.status(), refusal.to_string()).into_response(),
     };
     let body = upload.take_body();
-    if count_json_values(&body) > MAX_MESSAGE_VALUES {
+    let values = count_json_values(&body);
+    if values > MAX_MESSAGE_VALUES && values > MAX_MESSAGE_VALUES + values_in_arguments(&body) {
         return too_large(format!("the message has more than {MAX_MESSAGE_VALUES} JSON values"));
     }
     let method = serde_json::from_slice::<Envelope>(&body).map(|it| it.method).unwrap_or_default();
@@ -72,6 +74,22 @@ pub(super) async fn enforce(
     let held = Arc::new((upload, call));
     parts.extensions.insert(held.clone());
     hold_until_sent(next.run(Request::from_parts(parts, body.into())).await, held)
+}
+
+/// A tool's arguments may have any number of values. The upload's share makes such calls take turns.
+fn values_in_arguments(body: &[u8]) -> usize {
+    #[derive(Deserialize)]
+    struct Call<'a> {
+        #[serde(borrow)]
+        params: Params<'a>,
+    }
+    #[derive(Deserialize)]
+    struct Params<'a> {
+        #[serde(borrow)]
+        arguments: &'a RawValue,
+    }
+    let call = serde_json::from_slice::<Call<'_>>(body);
+    call.map_or(0, |call| count_json_values(call.params.arguments.get().as_bytes()))
 }
 
 fn too_large(reason: String) -> Response {

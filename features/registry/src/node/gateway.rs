@@ -21,6 +21,9 @@ use crate::RegistryError;
 use crate::wire::pb::CallToolResponse;
 use crate::wire::{Origin, Request, random_id};
 
+/// A node gives up this much before its caller's deadline. At the deadline itself gRPC cancels the
+/// call, and the caller cannot tell that from a lost connection.
+const MAX_DEADLINE_MARGIN: Duration = Duration::from_secs(1);
 const MOST_WAITING_CALLS: usize = 10_000;
 const MOST_FAULTS: usize = 8;
 const BLOCK: Duration = Duration::from_secs(10);
@@ -104,8 +107,12 @@ impl Node {
             )));
         }
 
-        let callers_rest = callers_limit.map(|limit| limit.saturating_sub(arrived_at.elapsed()));
-        let limit = self.settings.call_timeout.min(callers_rest.unwrap_or(Duration::MAX));
+        let callers_rest = callers_limit.map_or(Duration::MAX, |limit| {
+            let margin = (limit / 10).min(MAX_DEADLINE_MARGIN);
+            limit.saturating_sub(arrived_at.elapsed() + margin)
+        });
+        let limit = self.settings.call_timeout.min(callers_rest);
+        let deadline = tokio::time::Instant::now() + limit;
         let (sender, answer) = oneshot::channel();
         let id = random_id()?;
         {
@@ -140,7 +147,7 @@ impl Node {
             .await;
         call.entry =
             Some(sent.map_err(|error| RegistryError::OutcomeUnknown(format!("Redis: {error}")))?);
-        let answer = tokio::time::timeout(limit, answer).await.ok().and_then(Result::ok);
+        let answer = tokio::time::timeout_at(deadline, answer).await.ok().and_then(Result::ok);
         answer.ok_or_else(|| RegistryError::Timeout(format!("no result came within {limit:?}")))
     }
 

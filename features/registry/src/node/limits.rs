@@ -6,7 +6,9 @@ use axum::extract::{Request, State};
 use axum::http::header::AUTHORIZATION;
 use axum::middleware::{Next, from_fn, from_fn_with_state};
 use axum::response::Response;
-use cairnflow_listener::{Connection, Listener, Refusal, Terms, Uploads, track_requests};
+use cairnflow_listener::{
+    Connection, GRPC_HEADER_BYTES, Listener, Refusal, Terms, Uploads, track_requests,
+};
 use cairnflow_runtime::Access;
 use tonic::Status;
 use tonic::service::Routes;
@@ -14,7 +16,6 @@ use tonic::service::Routes;
 use crate::wire::LONGEST_MESSAGE_BYTES;
 
 pub(super) const MAX_CALLS_PER_CONNECTION: u32 = 4096;
-const MESSAGE_HEADER_BYTES: usize = 5;
 /// Anyone may ask for a node's health, with only the name of a service.
 const MAX_HEALTH_REQUEST_BYTES: usize = 1024;
 
@@ -37,7 +38,7 @@ pub(super) struct Limits {
 
 impl Limits {
     pub fn new(access: Access) -> Self {
-        let messages = || Uploads::new(LONGEST_MESSAGE_BYTES + MESSAGE_HEADER_BYTES);
+        let messages = || Uploads::new(LONGEST_MESSAGE_BYTES + GRPC_HEADER_BYTES);
         let health = Uploads::new(MAX_HEALTH_REQUEST_BYTES);
         Self { access, health, calls: messages(), others: messages() }
     }
@@ -64,7 +65,7 @@ impl Limits {
 async fn read_message(State(limits): State<Limits>, request: Request, next: Next) -> Response {
     let Some(uploads) = limits.uploads_for(&request) else { return next.run(request).await };
     let (parts, body) = request.into_parts();
-    match uploads.read(body).await {
+    match uploads.read_grpc(body).await {
         Ok(mut upload) => next.run(Request::from_parts(parts, upload.take_body().into())).await,
         Err(refusal @ Refusal::TooLarge(_)) => {
             Status::out_of_range(refusal.to_string()).into_http()

@@ -9,13 +9,15 @@ use cairnflow_runtime::awaits::{Decision, ExternalResult, PendingAwait, Requeste
 use cairnflow_runtime::store::RunFilter;
 use schemars::JsonSchema;
 use serde::Deserialize;
+use serde::de::IgnoredAny;
+use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
-use super::extract::{Body, Paged, Paging, Target};
+use super::extract::{JsonText, Paged, Paging, Target};
 use super::runs::full_id;
 use super::steering::{Done, done};
 use super::{App, Listing, Routes};
-use crate::error::Answer;
+use crate::error::{Answer, ApiError};
 
 pub(super) fn add(routes: &mut Routes) {
     routes
@@ -91,7 +93,31 @@ struct CallResult {
     error: Option<String>,
 }
 
-async fn answer_await(State(app): State<App>, target: Target, Body(reply): Body<Reply>) -> Done {
+impl Reply {
+    fn of(json: JsonText) -> Result<Self, ApiError> {
+        /// A tool's result may have any number of values.
+        #[derive(Deserialize)]
+        struct Results<'a> {
+            #[serde(borrow, default)]
+            results: Vec<ToolResult<'a>>,
+        }
+        #[derive(Deserialize)]
+        struct ToolResult<'a> {
+            #[serde(rename = "tool_call_id")]
+            _tool_call_id: IgnoredAny,
+            #[serde(borrow)]
+            result: Option<&'a RawValue>,
+        }
+        if json.check_values(&[]).is_err() {
+            let results = json.parse::<Results<'_>>()?.results;
+            json.check_values(&Vec::from_iter(results.iter().filter_map(|call| call.result)))?;
+        }
+        json.parse()
+    }
+}
+
+async fn answer_await(State(app): State<App>, target: Target, json: JsonText) -> Done {
+    let reply = Reply::of(json)?;
     let (run, id) = (app.client.attach(&target.id), &target.name);
     done(match reply {
         Reply::Confirmation { approved, by, labels, metadata } => {

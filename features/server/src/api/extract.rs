@@ -9,6 +9,7 @@ use cairnflow_listener::{MAX_JSON_VALUES, count_json_values};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
 
 use crate::error::ApiError;
 
@@ -33,10 +34,12 @@ impl JsonText {
         })
     }
 
-    /// Refuses a body that would take too much memory as a tree. `unparsed` is a part that stays text.
-    pub fn check_values(&self, unparsed: &str) -> Result<(), ApiError> {
+    /// Refuses a body that would take too much memory as a tree. The `exempt` parts are a user's own data.
+    pub fn check_values(&self, exempt: &[&RawValue]) -> Result<(), ApiError> {
         let values = count_json_values(self.text());
-        if values > MAX_JSON_VALUES + count_json_values(unparsed.as_bytes()) {
+        let exempt: usize =
+            exempt.iter().map(|part| count_json_values(part.get().as_bytes())).sum();
+        if values > MAX_JSON_VALUES + exempt {
             let reason =
                 format_args!("invalid body: it has more than {MAX_JSON_VALUES} JSON values");
             return Err(ApiError::invalid(reason));
@@ -78,7 +81,7 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
 
     async fn from_request(request: Request, state: &S) -> Result<Self, ApiError> {
         let json = JsonText::from_request(request, state).await?;
-        json.check_values("")?;
+        json.check_values(&[])?;
         json.parse().map(Self)
     }
 }

@@ -87,9 +87,9 @@ impl NewRun {
             #[serde(borrow)]
             input: Option<&'a RawValue>,
         }
-        if json.check_values("").is_err() {
+        if json.check_values(&[]).is_err() {
             let input = json.parse::<Unparsed<'_>>()?.input;
-            json.check_values(input.map_or("", RawValue::get))?;
+            json.check_values(input.as_slice())?;
         }
         json.parse()
     }
