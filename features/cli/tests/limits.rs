@@ -150,7 +150,7 @@ async fn idle_connections_and_streams_leave_files_for_the_log_and_room_for_healt
         streams += usize::from(start.ends_with(b"200"));
         clients.push(client);
     }
-    assert_eq!(streams, 336);
+    assert_eq!(streams, 288);
     assert_eq!(served.get("/v1/runs").await["code"], "overloaded");
     assert_eq!(served.get("/health").await["status"], "ok");
 }
