@@ -74,8 +74,12 @@ fn main() -> ExitCode {
 fn soak_all(options: &Options, volume: &Path) -> Result<()> {
     let mut tally = Tally::default();
     for seed in (options.seed..).take(options.seeds as usize) {
-        soak(seed, options.lives, &Volume::within(volume)?, &mut tally)
-            .map_err(|fault| format!("seed {seed}: {fault}"))?;
+        let volume = Volume::within(volume)?;
+        if let Err(fault) = soak(seed, options.lives, &volume, &mut tally) {
+            return Err(
+                format!("seed {seed}: {fault}; the log is kept in {:?}", volume.rescue()?).into()
+            );
+        }
     }
     println!("{}", serde_json::to_string_pretty(&tally.0)?);
     Ok(())

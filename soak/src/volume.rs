@@ -31,6 +31,13 @@ impl Volume {
         self.0.path().join(format!("backup-{number}"))
     }
 
+    /// Copies all to a folder that outlives the mount.
+    pub fn rescue(&self) -> Result<PathBuf> {
+        let copy = tempfile::Builder::new().prefix("cairnflow-soak-").tempdir()?.keep();
+        Command::new("cp").arg("-R").arg(self.0.path().join(".")).arg(&copy).status()?;
+        Ok(copy)
+    }
+
     /// Takes all the room but `spared_bytes`, until the file is dropped.
     pub fn fill(&self, spared_bytes: u64) -> Result<File> {
         let mut ballast = tempfile::tempfile_in(self.0.path())?;
