@@ -45,6 +45,8 @@ pub fn check_finished_log(log: &Path, ledger: &Ledger) -> Result<()> {
     ledger.check(&reader)?;
     check_all_finished(&reader, &workflows())?;
     check_by_opening(log, ledger, true)?;
+    // The segments first, since the index only follows them.
+    check_no_trace(&log.join("segments"), ledger.deleted_runs())?;
     check_no_trace(log, ledger.deleted_runs())
 }
 

@@ -161,7 +161,8 @@ impl Catalog {
         }
     }
 
-    /// Asks the store. If that fails, the store is rebuilt and the caller must ask again.
+    /// Asks the store. If that fails, the store is rebuilt. Then, and if it was replaced meanwhile, the
+    /// caller must ask again.
     fn ask<T>(
         &self,
         question: impl FnOnce(&dyn Store) -> StoreResult<T>,
@@ -171,16 +172,25 @@ impl Catalog {
             Condition::Failed(error) => return Err(Unavailable::Failed(error.clone())),
             early => return Err(Unavailable::NotYet(early.stage())),
         };
-        question(&*store).map_err(|reason| {
-            tracing::warn!(%reason, "the index cannot be read, and will be rebuilt");
-            self.condition.send_if_modified(|condition| {
-                let current =
-                    matches!(condition, Condition::Ready(ready) if Arc::ptr_eq(ready, &store));
-                current.then(|| *condition = Condition::Building).is_some()
-            });
-            self.work_waiting.notify_one();
-            Unavailable::NotYet(Stage::Nothing)
-        })
+        let answer = question(&*store);
+        let serves = |condition: &Condition| matches!(condition, Condition::Ready(ready) if Arc::ptr_eq(ready, &store));
+        match answer {
+            Ok(answer) if serves(&self.condition.borrow()) => return Ok(answer),
+            // A copy has taken its place. What has left the overlay since went only into that.
+            Ok(_) => {}
+            Err(reason) => {
+                tracing::warn!(%reason, "the index cannot be read, and will be rebuilt");
+                self.condition.send_if_modified(|condition| {
+                    let is_current = serves(condition);
+                    if is_current {
+                        *condition = Condition::Building;
+                    }
+                    is_current
+                });
+                self.work_waiting.notify_one();
+            }
+        }
+        Err(Unavailable::NotYet(Stage::Nothing))
     }
 
     /// Asks about one run id or stream. For a new one the overlay is enough.
@@ -359,5 +369,25 @@ fn or_recent(
             question(&MemoryStore::default()).ok().flatten().map(Some).ok_or(wait)
         }
         answer => answer,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_answer_from_a_store_that_was_replaced_meanwhile_does_not_count() {
+        let catalog = Catalog::new(1);
+        let serve_new_store = || {
+            drop(catalog.condition.send_replace(Condition::Ready(Arc::new(MemoryStore::default()))))
+        };
+        serve_new_store();
+        assert!(catalog.ask(|store| store.get(b"key")).is_ok());
+        let overtaken = catalog.ask(|store| {
+            serve_new_store();
+            store.get(b"key")
+        });
+        assert!(matches!(overtaken, Err(Unavailable::NotYet(_))));
     }
 }

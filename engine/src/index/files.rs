@@ -25,7 +25,7 @@ pub(super) fn create(dir: &Path) -> io::Result<()> {
             created => created?,
         }
     }
-    if !is_store(dir) {
+    if !is_store(dir)? {
         for file in [dir.join(DATA), dir.join(SETTINGS)] {
             if file.metadata().is_ok_and(|entry| entry.len() > 0) {
                 move_aside(&file)?;
@@ -60,7 +60,7 @@ pub(super) fn restrict(dir: &Path) -> io::Result<()> {
 
 /// Removes one store, and its folder unless that holds something else.
 pub(super) fn remove(dir: &Path) -> io::Result<()> {
-    if !is_store(dir) {
+    if !is_store(dir)? {
         return Ok(());
     }
     let entries = own_entries(dir)?;
@@ -81,12 +81,11 @@ pub(super) fn remove(dir: &Path) -> io::Result<()> {
 /// Durably removes every store in `index` but `kept`.
 pub(super) fn remove_others(index: &Path, kept: Option<&Path>) -> io::Result<()> {
     for dir in list(index)? {
-        if Some(dir.as_path()) != kept && is_store(&dir) {
+        if Some(dir.as_path()) != kept {
             remove(&dir)?;
-            OsFs.sync_dir(index)?;
         }
     }
-    Ok(())
+    if index.is_dir() { OsFs.sync_dir(index) } else { Ok(()) }
 }
 
 fn remove_dir_if_empty(dir: &Path) {
@@ -95,16 +94,24 @@ fn remove_dir_if_empty(dir: &Path) {
 }
 
 /// Names prove nothing: a number may be a year, and anyone may have a `db` and a `conf`.
-fn is_store(dir: &Path) -> bool {
-    let has_outline = dir.join(outline::FILE_NAME).is_file() && dir.join(DATA).is_file();
-    name_of(dir).parse::<u64>().is_ok() && (has_outline || has_sleds_settings(dir))
-}
-
-fn has_sleds_settings(dir: &Path) -> bool {
-    let path = dir.join(SETTINGS);
-    let mut start = [0; SETTINGS_START.len()];
-    let read = |start: &mut [u8]| draw_if_needed(|| File::open(&path))?.read_exact(start);
-    path.is_file() && read(&mut start).is_ok() && start == SETTINGS_START
+fn is_store(dir: &Path) -> io::Result<bool> {
+    if name_of(dir).parse::<u64>().is_err() {
+        return Ok(false);
+    }
+    if dir.join(outline::FILE_NAME).is_file() && dir.join(DATA).is_file() {
+        return Ok(true);
+    }
+    let settings = dir.join(SETTINGS);
+    if !settings.is_file() {
+        return Ok(false);
+    }
+    let mut start = Vec::new();
+    match draw_if_needed(|| File::open(&settings)) {
+        // We can read all that we have written.
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => return Ok(false),
+        file => file?.take(SETTINGS_START.len() as u64).read_to_end(&mut start)?,
+    };
+    Ok(start == SETTINGS_START)
 }
 
 /// Whether a sled in any process has one of the stores open.
@@ -113,7 +120,11 @@ pub(super) fn is_in_use(index: &Path) -> bool {
         let data = File::open(dir.join(DATA));
         data.is_ok_and(|data| matches!(data.try_lock(), Err(std::fs::TryLockError::WouldBlock)))
     };
-    list(index).unwrap_or_default().iter().filter(|dir| is_store(dir)).any(is_locked)
+    list(index)
+        .unwrap_or_default()
+        .iter()
+        .filter(|dir| is_store(dir).unwrap_or(false))
+        .any(is_locked)
 }
 
 /// The size of one store's files.
