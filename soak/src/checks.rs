@@ -78,7 +78,11 @@ fn check_no_trace(path: &Path, deleted: &BTreeSet<String>) -> Result<()> {
     let text = String::from_utf8_lossy(&bytes);
     for (start, _) in text.match_indices("job-") {
         let id = text[start..].split_inclusive('!').next().unwrap_or_default();
-        if deleted.contains(id) {
+        // sled parts its pages at the beginnings of keys, and puts a length before each. So a live
+        // `job-22!` can leave `job-2`, then the length 33, which is `!`, and then the next key.
+        let is_followed_by_key =
+            text[start + id.len()..].starts_with(|it: char| it.is_ascii_lowercase());
+        if deleted.contains(id) && !(path.ends_with("db") && is_followed_by_key) {
             return Err(format!("{path:?} still names {id}, which was deleted").into());
         }
     }
