@@ -4,11 +4,11 @@ use async_trait::async_trait;
 use futures_util::Stream;
 
 use super::{
-    Filter, ForkRequest, LARGEST_PAGE, LogEvent, Page, RunDescription, RunInfo, RunRef,
+    Filter, ForkRequest, Instance, LARGEST_PAGE, LogEvent, Page, RunDescription, RunInfo, RunRef,
     ScheduleAction, ScheduleInfo, StartRequest, Started, SubscribeRequest,
 };
 use crate::error::{Error, Result};
-use crate::history::{Cursor, History, Message, Outcome, Published, Uid};
+use crate::history::{Cursor, History, Message, OpId, Outcome, Published, Uid};
 use crate::{Limits, Payload, Schedule};
 
 const MIN_PAGE: usize = 16;
@@ -98,6 +98,19 @@ pub trait Backend: Send + Sync + 'static {
     #[doc(hidden)]
     async fn last_deletion(&self) -> Result<Cursor> {
         Ok(Cursor::START)
+    }
+
+    /// Whether any of these runs or stream events was deleted after [`Backend::last_deletion`] gave
+    /// `since`. `None` if the engine cannot tell without looking each up.
+    #[doc(hidden)]
+    fn any_deleted(&self, _since: Cursor, _runs: &[Instance], _events: &[Cursor]) -> Option<bool> {
+        None
+    }
+
+    /// The idempotency key that an activity of the run has, or had.
+    #[doc(hidden)]
+    async fn idempotency_key(&self, _run: &RunRef, _op: OpId) -> Result<String> {
+        Err(Error::unsupported("looking up idempotency keys"))
     }
 
     /// Where the run stands.

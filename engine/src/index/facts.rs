@@ -49,6 +49,10 @@ impl Finished {
         }
     }
 
+    pub fn label(&self, name: &str) -> Option<&String> {
+        self.labels.get(name)
+    }
+
     pub fn into_info(self) -> RunInfo {
         let Self {
             key,

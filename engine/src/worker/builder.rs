@@ -157,6 +157,14 @@ impl Builder {
         self
     }
 
+    /// While a run is open, retention keeps the runs that have its value of this label, unless they
+    /// had expired before it started.
+    #[doc(hidden)]
+    pub fn retention_hold(mut self, label: &str) -> Self {
+        self.setup.retention_hold = Some(label.to_owned());
+        self
+    }
+
     /// How long after one compaction the next begins, if anything has been deleted and growth has
     /// not called for it sooner: an hour by default.
     pub fn compaction_interval(mut self, interval: Duration) -> Self {

@@ -20,7 +20,15 @@ pub(super) const ITEMS_PER_DELETION: usize = 1024;
 
 impl Core {
     fn record_deletion(&mut self, deletion: Deletion) -> Seq {
+        let items = match &deletion {
+            Deletion::Runs(runs) => runs.iter().map(|(key, _)| *key).collect(),
+            Deletion::Events { positions, .. } => positions.clone(),
+        };
         let seq = self.journal.begin(self.now, &Header::Deletion(deletion));
+        let mut recent = self.link.recent_deletions.lock();
+        for item in items {
+            recent.add(seq, item);
+        }
         self.link.last_deletion.store(seq, Ordering::SeqCst);
         self.link.chores.notify_one();
         seq

@@ -14,6 +14,7 @@ use super::driver::Driver;
 use super::housekeeper::Housekeeper;
 use super::link::{Access, INBOX_SIZE, Input, Link, MOST_READERS, Reply, UNRECORDED_EVENT_BYTES};
 use super::local::Local;
+use super::recent_deletions::RecentDeletions;
 use super::setup::Setup;
 use crate::Client;
 use crate::error::{Error, Result};
@@ -228,6 +229,7 @@ fn open(setup: Setup, folder: Folder, index: IndexPlace, seed: Option<Uid>) -> R
         short_streams: Default::default(),
         readers: Arc::new(Semaphore::new(MOST_READERS)),
         last_deletion: fold.last_deletion.into(),
+        recent_deletions: RecentDeletions::after(fold.last_deletion).into(),
         chores: Default::default(),
         stop_reason: OnceLock::new(),
     };

@@ -30,6 +30,10 @@ pub(super) struct LocalAttempt {
     pub control: Arc<AttemptControl>,
 }
 
+pub(super) fn idempotency_key(run: Uid, op: OpId) -> String {
+    format!("{run}-{op}")
+}
+
 #[async_trait]
 impl ActivityHost for LocalHost {
     fn run_id(&self) -> &str {
@@ -41,7 +45,7 @@ impl ActivityHost for LocalHost {
     }
 
     fn idempotency_key(&self) -> String {
-        format!("{}-{}", self.attempt.uid, self.attempt.id.op)
+        idempotency_key(self.attempt.uid, self.attempt.id.op)
     }
 
     fn token(&self) -> String {

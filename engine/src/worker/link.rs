@@ -10,6 +10,7 @@ use tokio::sync::{Notify, Semaphore, mpsc, oneshot};
 
 use super::core::Core;
 use super::launch::AttemptId;
+use super::recent_deletions::RecentDeletions;
 use super::setup::Setup;
 use super::short_streams::ShortStreams;
 use super::subscription::Subscriptions;
@@ -61,6 +62,7 @@ pub(super) struct Link {
     pub readers: Arc<Semaphore>,
     /// Where the last deletion lies, even if it is not durable yet.
     pub last_deletion: AtomicU64,
+    pub recent_deletions: Mutex<RecentDeletions>,
     /// Tells the housekeeper that the log has grown, or that something has been deleted.
     pub chores: Notify,
     /// Set before the core is dropped.

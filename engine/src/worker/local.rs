@@ -7,16 +7,19 @@ use async_trait::async_trait;
 
 use super::core::Core;
 use super::host::Token;
+use super::host::idempotency_key;
 use super::lifecycle::StartOutcome;
 use super::link::{Access, Link};
 use super::loader::{self, Order};
 use super::messages::unanswered_update;
 use super::{deletion, listing, subscription};
+use crate::client::Instance;
 use crate::client::{
     Backend, EventStream, Filter, ForkRequest, LogEvent, Page, RunDescription, RunInfo, RunRef,
     ScheduleAction, ScheduleInfo, StartRequest, Started, SubscribeRequest,
 };
 use crate::error::{Error, Result};
+use crate::history::OpId;
 use crate::history::record::RunKey;
 use crate::history::{
     Chain, Cursor, Entry, Event, History, Message, Outcome, Prefix, Published, Uid, read_outcome,
@@ -293,6 +296,17 @@ impl Backend for Local {
 
     async fn last_deletion(&self) -> Result<Cursor> {
         Ok(Cursor { seq: self.0.durable_deletion().await?, index: 0 })
+    }
+
+    fn any_deleted(&self, since: Cursor, runs: &[Instance], events: &[Cursor]) -> Option<bool> {
+        let items = runs.iter().map(|run| run.key()).chain(events.iter().map(|event| event.seq));
+        let items = items.collect();
+        self.0.recent_deletions.lock().names_any(since.seq, &items)
+    }
+
+    async fn idempotency_key(&self, run: &RunRef, op: OpId) -> Result<String> {
+        let (history, _) = self.history_until(run, 1).await?;
+        Ok(idempotency_key(history.opening().uid, op))
     }
 
     async fn describe(&self, run: &RunRef) -> Result<RunDescription> {

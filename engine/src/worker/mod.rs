@@ -31,6 +31,7 @@ mod look_ahead;
 mod messages;
 mod meters;
 mod queue;
+mod recent_deletions;
 mod recovery;
 mod residence;
 mod retention;

@@ -33,6 +33,8 @@ pub(super) struct Setup {
     pub segment_bytes: u64,
     pub checkpoint_bytes: u64,
     pub retention: Option<Duration>,
+    /// The label by which an open run holds finished ones back from retention.
+    pub retention_hold: Option<String>,
     pub compaction_interval: Duration,
     pub cache_bytes: usize,
     pub crash_limit: u32,
@@ -52,6 +54,7 @@ impl Default for Setup {
             segment_bytes: SEGMENT_BYTES,
             checkpoint_bytes: 16 << 20,
             retention: None,
+            retention_hold: None,
             compaction_interval: Duration::from_secs(3600),
             cache_bytes: 64 << 20,
             crash_limit: 5,

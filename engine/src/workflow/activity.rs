@@ -13,7 +13,7 @@ use super::operation::Operation;
 use super::shared::SlotKind;
 use crate::activity::options::Settings;
 use crate::activity::{Decoded, Derived};
-use crate::history::{ActivityOptions, ActivityRequest, Command};
+use crate::history::{ActivityOptions, ActivityRequest, Command, OpId};
 use crate::{Activity, Failure, Name, Retry};
 
 impl Context {
@@ -117,6 +117,12 @@ impl<O> ActivityCall<O> {
     pub fn derived<T: Serialize + Any + Send + Sync>(mut self, value: Arc<T>) -> Self {
         self.derived = Some(Derived::new(value));
         self
+    }
+
+    /// The id of its operation, which no other of the run has.
+    #[doc(hidden)]
+    pub fn op(&self) -> OpId {
+        self.operation.id
     }
 
     /// Asks the activity to stop. Awaiting the call then tells how it really ended.

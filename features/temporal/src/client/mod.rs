@@ -17,7 +17,7 @@ use cairnflow_engine::client::{
     Backend, EventStream, Page, RunDescription, RunInfo, RunRef, StartRequest, Started,
     SubscribeRequest,
 };
-use cairnflow_engine::history::{Message, Outcome};
+use cairnflow_engine::history::{Message, OpId, Outcome};
 use cairnflow_engine::{Client, Error, Filter, Limits, Payload, Result};
 use cairnflow_runtime::host::SESSION_LABEL;
 use temporalio_client::request_extensions::RetryConfigForCall;
@@ -120,6 +120,11 @@ impl Backend for Link {
 
     async fn update(&self, run: &RunRef, update: Message) -> Result<Outcome> {
         self.send_update(run, update).await
+    }
+
+    async fn idempotency_key(&self, run: &RunRef, op: OpId) -> Result<String> {
+        let found = self.find(run).await?;
+        Ok(crate::wire::idempotency_key(&found.execution.run_id, &op.to_string()))
     }
 
     async fn describe(&self, run: &RunRef) -> Result<RunDescription> {

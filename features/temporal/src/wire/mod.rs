@@ -75,3 +75,7 @@ pub(crate) fn priority(placement: &Placement) -> Option<api::common::v1::Priorit
         }
     })
 }
+
+pub(crate) fn idempotency_key(execution_id: &str, activity_id: &str) -> String {
+    format!("{execution_id}-{activity_id}")
+}

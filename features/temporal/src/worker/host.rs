@@ -168,7 +168,7 @@ impl ActivityHost for Host {
     }
 
     fn idempotency_key(&self) -> String {
-        format!("{}-{}", self.execution.run_id, self.activity_id)
+        wire::idempotency_key(&self.execution.run_id, &self.activity_id)
     }
 
     fn token(&self) -> String {
