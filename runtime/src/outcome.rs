@@ -127,6 +127,8 @@ pub enum ErrorKind {
     Unavailable,
     /// The provider refused the request.
     InvalidRequest,
+    /// The request does not fit the model's context window.
+    ContextOverflow,
     /// The provider refused the credentials.
     Auth,
     /// Any other error from the provider.
@@ -153,6 +155,7 @@ impl ErrorKind {
             Self::RateLimited => "The model is busy. Try again shortly.",
             Self::Unavailable => "The model cannot be reached. Try again shortly.",
             Self::InvalidRequest => "The model could not take this request.",
+            Self::ContextOverflow => "The message is too long for the model.",
             Self::Auth => "The model did not accept this service's credentials.",
             Self::Unknown => "The model returned an error.",
             Self::Timeout => "The request took too long.",

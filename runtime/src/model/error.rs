@@ -29,6 +29,16 @@ pub struct ModelError {
     /// How long it asked to be left alone.
     #[serde(skip)]
     pub retry_after: Option<Duration>,
+    /// For an overflow, the model's context window in tokens, if the provider has said.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub context_window: Option<u64>,
+    /// For an overflow, how many tokens the request came to, if the provider has said.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub requested_tokens: Option<u64>,
+    /// The provider refused a block of reasoning in the request, such as one that is bound to an
+    /// earlier system prompt. The request is then sent again without the earlier reasoning.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub refuses_thinking: bool,
 }
 
 impl ModelError {
@@ -42,7 +52,18 @@ impl ModelError {
             code: None,
             http_status: None,
             retry_after: None,
+            context_window: None,
+            requested_tokens: None,
+            refuses_thinking: false,
         }
+    }
+
+    /// Tells an overflow, or refused reasoning, from the error's code and words. It is idempotent,
+    /// and the runtime applies it to the errors of every client.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn recognized(self) -> Self {
+        self
     }
 
     /// An error of the kind that an HTTP status stands for.

@@ -204,6 +204,10 @@ pub struct Thinking {
 }
 
 impl Thinking {
+    /// Begins the signature or the redacted data of what only an OpenAI-compatible server wants back.
+    #[doc(hidden)]
+    pub const COMPATIBLE_MARK: &'static str = "openai-compatible:";
+
     /// Reasoning without a signature. It is shown, but not sent back to the model.
     pub fn plain(text: impl Into<String>) -> Self {
         Self { text: text.into(), ..Self::default() }

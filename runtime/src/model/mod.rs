@@ -3,6 +3,7 @@
 mod error;
 mod ledger;
 mod message;
+mod order;
 mod request;
 mod stream;
 
@@ -14,6 +15,7 @@ pub use error::ModelError;
 pub(crate) use ledger::is_placeholder;
 pub use ledger::{Ledger, Transcript, check_order};
 pub use message::{Message, Part, Role, Thinking};
+pub(crate) use order::{Block, BlockOrder, Piece};
 pub use request::{
     Cache, Effort, ModelClass, Request, Response, StopReason, Target, ThinkingOptions, ToolChoice,
     ToolDefinition, Usage,
@@ -50,7 +52,7 @@ pub trait ModelClient: Send + Sync + 'static {
 
     /// Where the request would go, for spans and metrics. Middleware passes this on.
     fn target(&self, request: &Request) -> Target {
-        Target { provider: None, model: request.model.clone() }
+        Target { model: request.model.clone(), ..Target::default() }
     }
 }
 

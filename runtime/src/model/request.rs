@@ -2,7 +2,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Message, Thinking};
+use super::{BlockOrder, Message, Thinking};
 use crate::prompt::PromptRef;
 use crate::tool::ToolCall;
 
@@ -51,12 +51,21 @@ pub struct Target {
     pub provider: Option<String>,
     /// The model's name there.
     pub model: Option<String>,
+    /// The model's context window in tokens, if the client has been told. A conversation is then
+    /// shortened before it overflows.
+    pub context_window: Option<u64>,
 }
 
 impl Target {
     /// This model of this provider.
     pub fn new(provider: impl Into<String>, model: impl Into<String>) -> Self {
-        Self { provider: Some(provider.into()), model: Some(model.into()) }
+        Self { provider: Some(provider.into()), model: Some(model.into()), context_window: None }
+    }
+
+    /// Sets [`Target::context_window`].
+    #[must_use]
+    pub fn with_context_window(self, tokens: u64) -> Self {
+        Self { context_window: Some(tokens), ..self }
     }
 }
 
@@ -175,6 +184,7 @@ pub struct Response {
     pub usage: Usage,
     /// Why it stopped.
     pub stop_reason: StopReason,
+    pub(crate) order: BlockOrder,
 }
 
 impl Response {

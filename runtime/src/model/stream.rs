@@ -2,7 +2,7 @@ use std::pin::Pin;
 
 use futures_util::{Stream, TryStreamExt};
 
-use super::{ModelError, Response, StopReason, Thinking, Usage};
+use super::{Block, ModelError, Piece, Response, StopReason, Thinking, Usage};
 use crate::outcome::ErrorKind;
 use crate::tool::ToolCall;
 
@@ -56,6 +56,7 @@ pub async fn drain(mut stream: ChunkStream) -> Result<Response, ModelError> {
         has_stopped |= matches!(chunk, Chunk::Stop(_));
         response.absorb(chunk);
     }
+    response.order.forget_if_usual();
     let cut_short =
         || ModelError::new(ErrorKind::Unavailable, "the stream ended before the model had stopped");
     has_stopped.then_some(response).ok_or_else(cut_short)
@@ -64,9 +65,18 @@ pub async fn drain(mut stream: ChunkStream) -> Result<Response, ModelError> {
 impl Response {
     pub(crate) fn absorb(&mut self, chunk: Chunk) {
         match chunk {
-            Chunk::Text(text) => self.text += &text,
-            Chunk::Thinking(thinking) => self.thinking.push(thinking),
-            Chunk::ToolCall(call) => self.tool_calls.push(call),
+            Chunk::Text(text) => {
+                self.order.push(Block::Text(text.len()));
+                self.text += &text;
+            }
+            Chunk::Thinking(thinking) => {
+                self.order.push(Block::Thinking);
+                self.thinking.push(thinking);
+            }
+            Chunk::ToolCall(call) => {
+                self.order.push(Block::Call);
+                self.tool_calls.push(call);
+            }
             Chunk::Usage(usage) => {
                 self.usage.add(&usage);
                 self.usage.model = usage.model.or(self.usage.model.take());
@@ -79,9 +89,13 @@ impl Response {
 
     /// The chunks that [`drain`] makes this response of.
     pub fn into_chunks(self) -> Vec<Chunk> {
-        let mut chunks: Vec<_> = self.thinking.into_iter().map(Chunk::Thinking).collect();
-        chunks.extend((!self.text.is_empty()).then_some(Chunk::Text(self.text)));
-        chunks.extend(self.tool_calls.into_iter().map(Chunk::ToolCall));
+        let as_chunk = |piece| match piece {
+            Piece::Thinking(thinking) => Chunk::Thinking(thinking),
+            Piece::Text(text) => Chunk::Text(text),
+            Piece::Call(call) => Chunk::ToolCall(call),
+        };
+        let pieces = self.order.arrange(self.thinking, self.text, self.tool_calls);
+        let mut chunks: Vec<_> = pieces.into_iter().map(as_chunk).collect();
         chunks.extend((!self.usage.is_zero()).then_some(Chunk::Usage(self.usage)));
         chunks.push(Chunk::Stop(self.stop_reason));
         chunks

@@ -104,7 +104,7 @@ impl ModelCall {
 
     fn measure(&self) {
         let labels = |last: (&'static str, Option<String>)| -> Vec<Label> {
-            let Target { provider, model } = self.target.clone();
+            let Target { provider, model, .. } = self.target.clone();
             let known = [("gen_ai.provider.name", provider), ("gen_ai.request.model", model), last];
             let known = known.into_iter().filter_map(|(key, value)| Some(Label::new(key, value?)));
             known.chain([Label::new("gen_ai.operation.name", "chat")]).collect()

@@ -6,8 +6,7 @@ use std::borrow::Cow;
 use cairnflow_runtime::model::{Part, Request, Role, Thinking, ToolDefinition};
 use serde_json::{Map, Value, json};
 
-/// Begins the signature or the redacted data of what only an OpenAI-compatible server wants back.
-pub(crate) const COMPATIBLE_MARK: &str = "openai-compatible:";
+pub(crate) const COMPATIBLE_MARK: &str = Thinking::COMPATIBLE_MARK;
 /// Anthropic's and Bedrock's limit.
 const MOST_CHECKPOINTS: usize = 4;
 
