@@ -4,6 +4,7 @@ use std::time::Duration;
 use cairnflow_engine::Failure;
 use serde::{Deserialize, Serialize};
 
+use super::refusals;
 use crate::outcome::ErrorKind;
 
 /// Why a model call failed.
@@ -32,7 +33,8 @@ pub struct ModelError {
     /// For an overflow, the model's context window in tokens, if the provider has said.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub context_window: Option<u64>,
-    /// For an overflow, how many tokens the request came to, if the provider has said.
+    /// For an overflow, how many tokens the request came to, if the provider has said. It includes
+    /// the room for the response, where the provider counts that.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub requested_tokens: Option<u64>,
     /// The provider refused a block of reasoning in the request, such as one that is bound to an
@@ -58,12 +60,30 @@ impl ModelError {
         }
     }
 
+    /// The request does not fit the model's context window, so the conversation is shortened and
+    /// sent again. The words of well-known providers are recognized without this.
+    pub fn context_overflow(message: impl fmt::Display) -> Self {
+        Self::new(ErrorKind::ContextOverflow, message)
+    }
+
+    /// Sets [`ModelError::context_window`].
+    #[must_use]
+    pub fn with_context_window(self, tokens: u64) -> Self {
+        Self { context_window: Some(tokens), ..self }
+    }
+
+    /// Sets [`ModelError::requested_tokens`].
+    #[must_use]
+    pub fn with_requested_tokens(self, tokens: u64) -> Self {
+        Self { requested_tokens: Some(tokens), ..self }
+    }
+
     /// Tells an overflow, or refused reasoning, from the error's code and words. It is idempotent,
     /// and the runtime applies it to the errors of every client.
     #[doc(hidden)]
     #[must_use]
     pub fn recognized(self) -> Self {
-        self
+        refusals::recognize(self)
     }
 
     /// An error of the kind that an HTTP status stands for.

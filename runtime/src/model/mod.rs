@@ -4,6 +4,7 @@ mod error;
 mod ledger;
 mod message;
 mod order;
+mod refusals;
 mod request;
 mod stream;
 
