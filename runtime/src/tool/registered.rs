@@ -125,12 +125,12 @@ impl RegisteredTool {
                 .call_hint
                 .map(|source| over_input("call hint", &source))
                 .transpose()?
-                .map(Template::for_people),
+                .map(Template::for_hints),
             result_hint: tool
                 .result_hint
                 .map(|source| template("result hint", &source, &output, "result"))
                 .transpose()?
-                .map(Template::for_people),
+                .map(Template::for_hints),
             definition: ToolDefinition {
                 name: id.clone(),
                 description: description.unwrap_or_default(),
@@ -210,15 +210,15 @@ impl RegisteredTool {
 
     /// A hint is only for show, so one that cannot be rendered is left out.
     pub fn call_hint(&self, payload: &Value) -> Option<String> {
-        self.call_hint.as_ref()?.render(&template_data(&self.input, "payload", payload)).ok()
+        self.call_hint.as_ref()?.render_hint(&template_data(&self.input, "payload", payload))
     }
 
     pub fn preview(&self, result: &Value) -> Option<String> {
-        let text = self
-            .result_hint
-            .as_ref()?
-            .render(&template_data(&self.output, "result", result))
-            .ok()?;
+        let text = self.result_hint.as_ref()?.render_start(&template_data(
+            &self.output,
+            "result",
+            result,
+        ))?;
         Some(truncate(&text.split_whitespace().collect::<Vec<_>>().join(" "), PREVIEW_CHARS))
     }
 
