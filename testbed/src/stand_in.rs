@@ -45,6 +45,8 @@ pub enum Ending {
     Break,
     /// Nothing, for ever.
     Hang,
+    /// The last piece, again and again.
+    Repeat,
 }
 
 /// What the stand-in answers.
@@ -83,9 +85,13 @@ impl Reply {
     }
 
     fn into_response(self) -> Response {
+        let repeated = match self.ending {
+            Ending::Repeat => self.pieces.last().cloned(),
+            _ => None,
+        };
         let last = async move {
             match self.ending {
-                Ending::Close => Ok(Vec::new()),
+                Ending::Close | Ending::Repeat => Ok(Vec::new()),
                 Ending::Break => {
                     // Lets what came before be written.
                     tokio::task::yield_now().await;
@@ -94,7 +100,8 @@ impl Reply {
                 Ending::Hang => std::future::pending().await,
             }
         };
-        let body = stream::iter(self.pieces).map(Ok).chain(stream::once(last));
+        let pieces = self.pieces.into_iter().chain(repeated.into_iter().cycle());
+        let body = stream::iter(pieces).map(Ok).chain(stream::once(last));
         let response = Response::builder().status(self.status);
         let response =
             self.headers.into_iter().fold(response, |it, (name, value)| it.header(name, value));

@@ -11,19 +11,21 @@ use crate::support::*;
 
 #[tokio::test]
 async fn each_error_has_its_kind_and_is_tried_once() {
-    use ErrorKind::{Auth, InvalidRequest, RateLimited, Timeout, Unavailable, Unknown};
+    use ErrorKind::{
+        Auth, ContextOverflow, InvalidRequest, RateLimited, Timeout, Unavailable, Unknown,
+    };
     let table = [
         (Format::OpenAi, 429, "rate_limit_exceeded", RateLimited),
         (Format::OpenAi, 429, "insufficient_quota", Auth),
         (Format::OpenAi, 401, "invalid_api_key", Auth),
-        (Format::OpenAi, 400, "context_length_exceeded", InvalidRequest),
+        (Format::OpenAi, 400, "context_length_exceeded", ContextOverflow),
         (Format::OpenAi, 404, "model_not_found", InvalidRequest),
         (Format::OpenAi, 400, "api_error", InvalidRequest),
         (Format::OpenAi, 503, "other", Unavailable),
         (Format::OpenAi, 418, "other", Unknown),
         (Format::Anthropic, 429, "rate_limit_error", RateLimited),
         (Format::Anthropic, 529, "overloaded_error", Unavailable),
-        (Format::Anthropic, 413, "request_too_large", InvalidRequest),
+        (Format::Anthropic, 413, "request_too_large", ContextOverflow),
         (Format::Anthropic, 403, "permission_error", Auth),
         (Format::Anthropic, 504, "timeout_error", Timeout),
         (Format::Bedrock, 429, "ThrottlingException", RateLimited),
@@ -44,7 +46,9 @@ async fn each_error_has_its_kind_and_is_tried_once() {
                 (error.kind, error.http_status, error.code.as_deref()),
                 (kind, Some(status), Some(code))
             );
-            assert_eq!((&*error.message, error.retry_after), ("why", Some(seconds(7))));
+            assert_eq!(error.message, "why");
+            let wait = if kind == ContextOverflow { None } else { Some(seconds(7)) };
+            assert_eq!(error.retry_after, wait);
             assert_eq!(error.provider, model.target(&asking("")).provider);
         }
         assert_eq!(server.received().len(), 2, "{code}");

@@ -2,11 +2,14 @@
 
 #![allow(clippy::unwrap_used, reason = "a test helper that cannot go on should stop")]
 
+mod bounds;
 mod compatible;
 mod environment;
 mod errors;
 mod example;
 mod limiter;
+mod overflow;
+mod prefix;
 mod real_servers;
 mod requests;
 mod streams;

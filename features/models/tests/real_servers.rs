@@ -30,8 +30,35 @@ async fn openai_and_anthropic_clients_stream_from_llama_cpp() {
         let error = streamed(&model, asking(&"word ".repeat(2000))).await.unwrap_err();
         assert_eq!(
             (error.kind, error.code.as_deref()),
-            (ErrorKind::InvalidRequest, Some("exceed_context_size_error"))
+            (ErrorKind::ContextOverflow, Some("exceed_context_size_error"))
         );
+        assert!(error.context_window.unwrap() < error.requested_tokens.unwrap());
+    }
+}
+
+#[tokio::test]
+async fn a_window_that_fills_while_llama_cpp_answers_is_an_overflow() {
+    let url = service("LLAMA");
+    let words = |count: u64| {
+        let text = "word ".repeat(count as usize) + "\nTell a long story about a lighthouse.";
+        Request::new(vec![Message::user(text)])
+    };
+    let refusal = client!(Format::OpenAi, &url).complete(words(10_000)).await.unwrap_err();
+    let window = refusal.context_window.unwrap();
+    let overhead = refusal.requested_tokens.unwrap() - 10_000;
+    let nearly_full = words(window - overhead - 3);
+    // The end-of-turn tokens are forbidden, so that only the window can stop the model.
+    let endless = json!({"ignore_eos": true});
+    for model in [
+        client!(Format::OpenAi, &url, extra_fields(endless.clone())),
+        client!(Format::OpenAi, &url, extra_fields(endless.clone()), max_tokens(100)),
+    ] {
+        let pieced = streamed(&model, nearly_full.clone()).await.unwrap_err();
+        let whole = model.complete(nearly_full.clone()).await.unwrap_err();
+        for error in [pieced, whole] {
+            assert_eq!(error.kind, ErrorKind::ContextOverflow, "{error}");
+            assert_eq!(error.context_window, Some(window));
+        }
     }
 }
 

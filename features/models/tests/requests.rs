@@ -91,7 +91,7 @@ async fn anthropic_gets_every_part_of_a_request() {
                  "source": {"type": "base64", "media_type": "application/pdf", "data": "AwQF"}},
             ]},
             {"role": "assistant", "content": [call("a"), call("b")]},
-            {"role": "user", "content": [result("a"), result("b"), {"type": "text", "text": "Hurry."}]},
+            {"role": "user", "content": [result("a"), result("b"), {"type": "text", "text": "Hurry.", "cache_control": cached}]},
         ],
     });
     assert_eq!(request.json(), expected);
@@ -126,6 +126,7 @@ async fn bedrock_gets_every_part_of_a_request() {
                 {"toolResult": {"toolUseId": "a", "content": [{"text": "rain"}]}},
                 {"toolResult": {"toolUseId": "b", "content": [{"text": r#"{"error":"rain"}"#}]}},
                 {"text": "Hurry."},
+                cached,
             ]},
         ],
     });
@@ -319,8 +320,6 @@ async fn bedrocks_ordering_rules_are_checked_before_anything_is_sent() {
     let thought = || vec![Part::Thinking(Thinking::signed("hm", "sig"))];
     let says = |parts: &[Vec<Part>]| Message::new(Role::Assistant, parts.concat());
     let table = [
-        (vec![says(&[uses(&["a"])]), results(&["a"])], Some("must begin with thinking")),
-        (vec![says(&[uses(&["a"]), thought()]), results(&["a"])], Some("must begin with thinking")),
         (vec![Message::assistant("hello"), results(&["a"])], Some("right after")),
         (vec![says(&[thought(), uses(&["a"])]), results(&["c"])], Some("right after")),
         (vec![says(&[thought(), uses(&["a"])]), results(&["a", "a"])], Some("more tool results")),
@@ -362,6 +361,79 @@ async fn bedrocks_ordering_rules_are_checked_before_anything_is_sent() {
 }
 
 #[tokio::test]
+async fn a_tool_loop_that_has_lost_its_thinking_goes_on_without_a_budget() {
+    let thought = || vec![Part::Thinking(Thinking::signed("hm", "sig"))];
+    let round = |parts: Vec<Part>, id| {
+        vec![Message::new(Role::Assistant, [parts, uses(&[id])].concat()), results(&[id])]
+    };
+    let next_prompt = vec![Message::assistant("Rain."), Message::user("And now?")];
+    let budget = ThinkingOptions::budget(2048);
+    let table = [
+        (budget, [round(thought(), "a"), round(vec![], "c")], Some("enabled")),
+        (budget, [round(vec![], "a"), vec![Message::system("Hurry.")]], None),
+        (budget, [round(vec![], "a"), round(thought(), "c")], None),
+        (budget, [round(vec![], "a"), next_prompt], Some("enabled")),
+        (ThinkingOptions::effort(Effort::Low), [round(vec![], "a"), vec![]], Some("adaptive")),
+    ];
+    for (options, messages, expected) in table {
+        let mut request = asking("hi");
+        request.messages.extend(messages.concat());
+        request.thinking = Some(options);
+        for format in CLAUDE_FORMATS {
+            let body = sent(format, request.clone()).await.json();
+            let fields = body.get("additionalModelRequestFields").unwrap_or(&body);
+            assert_eq!(fields["thinking"]["type"].as_str(), expected, "{body}");
+            if expected.is_none() {
+                assert!(!body.to_string().contains("signature"), "{body}");
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn an_assistant_message_is_sent_in_the_order_of_its_parts() {
+    let thought = |text| Part::Thinking(Thinking::signed(text, "sig"));
+    let parts = vec![thought("one"), Part::Text("two".into()), thought("three")];
+    let mut request = asking("hi");
+    request.messages.push(Message::new(Role::Assistant, [parts, uses(&["a"])].concat()));
+    request.messages.push(results(&["a"]));
+    let blocks =
+        [Block::Thinking("one", "sig"), Block::Text("two"), Block::Thinking("three", "sig")];
+    for format in CLAUDE_FORMATS {
+        let body = sent(format, request.clone()).await.json();
+        let content = body["messages"][1]["content"].as_array().unwrap();
+        assert_eq!(content[..3], blocks.map(|block| format.block(block)));
+        assert!(content[3].to_string().contains("w__api__get"));
+    }
+}
+
+#[tokio::test]
+async fn a_context_window_holds_only_for_the_model_that_it_was_set_for() {
+    for format in FORMATS {
+        let model = client!(
+            format,
+            "http://127.0.0.1:1",
+            context_window(9000),
+            small_model("tiny"),
+            context_window_of("tiny", 2000)
+        );
+        let limited = RateLimiter::builder(1000).build().unwrap().wrap(model);
+        for (class, name, window) in [
+            (ModelClass::default(), None, Some(9000)),
+            (ModelClass::HighReasoning, None, Some(9000)),
+            (ModelClass::Small, None, Some(2000)),
+            (ModelClass::Small, Some("usual"), Some(9000)),
+            (ModelClass::default(), Some("other"), None),
+        ] {
+            let mut request = asking("hi");
+            request.model_class = class;
+            request.model = name.map(str::to_owned);
+            assert_eq!(limited.target(&request).context_window, window, "{class:?} {name:?}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn bad_settings_are_refused_by_name() {
     let local = || OpenAi::builder("m").base_url("http://127.0.0.1:1");
     let table = [
@@ -369,6 +441,7 @@ async fn bad_settings_are_refused_by_name() {
         (local().small_model(" "), "model"),
         (local().api_key("a\nb"), "header authorization"),
         (local().idle_timeout(seconds(0)), "timeout"),
+        (local().context_window(0), "context_window"),
         (local().temperature(f32::NAN), "temperature"),
         (local().extra_fields(json!([])), "extra fields"),
     ];

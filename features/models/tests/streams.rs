@@ -59,6 +59,47 @@ async fn a_response_is_the_same_streamed_and_whole() {
     }
 }
 
+fn order_of(response: Response) -> Vec<String> {
+    let label = |chunk| match chunk {
+        Chunk::Thinking(thinking) => Some(thinking.text),
+        Chunk::Text(text) => Some(text),
+        Chunk::ToolCall(_) => Some("call".to_owned()),
+        _ => None,
+    };
+    response.into_chunks().into_iter().filter_map(label).collect()
+}
+
+#[tokio::test]
+async fn blocks_come_out_in_the_order_in_which_the_model_gave_them() {
+    let blocks = [
+        Block::Thinking("one", "c2ln"),
+        Block::Text("two"),
+        Block::Thinking("three", "c2ln"),
+        Block::Call(GET, "{}"),
+        Block::Thinking("four", "c2ln"),
+        Block::Text("five"),
+        Block::Call(GET, "{}"),
+    ];
+    let order = ["one", "two", "three", "call", "four", "five", "call"];
+    for format in CLAUDE_FORMATS {
+        let replies = [format.stream(&blocks, Stop::Tools), format.whole(&blocks, Stop::Tools)];
+        let (_server, model) = serving(format, replies).await;
+        assert_eq!(order_of(streamed(&model, asking("hi")).await.unwrap()), order);
+        assert_eq!(order_of(model.complete(asking("hi")).await.unwrap()), order);
+    }
+
+    let thinking = |text| json!({"type": "thinking", "thinking": [{"text": text}]});
+    let message = json!({
+        "content": [thinking("one"), {"type": "text", "text": "two"}, thinking("three")],
+        "tool_calls": [{"id": "a", "function": {"name": GET, "arguments": "{}"}}],
+    });
+    let whole = Reply::json(200, &json!({"choices": [{"message": message}]}));
+    let replies = [Format::OpenAi.stream(&blocks[..4], Stop::Tools), whole];
+    let (_server, model) = serving(Format::OpenAi, replies).await;
+    assert_eq!(order_of(streamed(&model, asking("hi")).await.unwrap()), order[..4]);
+    assert_eq!(order_of(model.complete(asking("hi")).await.unwrap()), order[..4]);
+}
+
 #[tokio::test]
 async fn pieces_come_as_they_arrive_and_not_at_the_end() {
     for format in FORMATS {

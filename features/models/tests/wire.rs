@@ -31,7 +31,10 @@ pub enum Stop {
     Tools,
     Length,
     Filter,
+    Window,
 }
+
+const WINDOW_FULL: &str = "model_context_window_exceeded";
 
 fn halves(text: &str) -> [&str; 2] {
     let middle = text.char_indices().nth(text.chars().count() / 2).map_or(0, |(at, _)| at);
@@ -74,9 +77,11 @@ pub fn frame(kind: &str, name: &str, payload: Value) -> Vec<u8> {
 impl Format {
     fn reason(self, stop: Stop) -> &'static str {
         let reasons = match self {
-            Self::OpenAi => ["stop", "tool_calls", "length", "content_filter"],
-            Self::Anthropic => ["end_turn", "tool_use", "max_tokens", "refusal"],
-            Self::Bedrock => ["end_turn", "tool_use", "max_tokens", "content_filtered"],
+            Self::OpenAi => ["stop", "tool_calls", "length", "content_filter", "model_length"],
+            Self::Anthropic => ["end_turn", "tool_use", "max_tokens", "refusal", WINDOW_FULL],
+            Self::Bedrock => {
+                ["end_turn", "tool_use", "max_tokens", "content_filtered", WINDOW_FULL]
+            }
         };
         reasons[stop as usize]
     }

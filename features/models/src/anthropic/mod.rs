@@ -10,7 +10,7 @@ use cairnflow_runtime::model::{
 
 use crate::SetupError;
 use crate::provider::assembly::Assembly;
-use crate::provider::claude::{INTERLEAVED_BETA, Reasoning};
+use crate::provider::claude::{self, INTERLEAVED_BETA};
 use crate::provider::faults::Blame;
 use crate::provider::http::{Address, Endpoint, address_setters, variable};
 use crate::provider::settings::{Settings, setters};
@@ -43,16 +43,16 @@ impl Anthropic {
     async fn ask(&self, request: &Request, streams: bool) -> Result<ChunkStream, ModelError> {
         let opened = async {
             let assembly = Assembly::new(request, self.settings.model_for(request))?;
-            let reasoning = Reasoning::of(request, &self.settings)?;
+            let (conversation, reasoning) = claude::prepare(request, &self.settings)?;
             let interleaves = reasoning.as_ref().is_some_and(|it| it.needs_interleaving_beta);
             let headers = [
                 self.sends_version.then_some(("anthropic-version", VERSION)),
                 interleaves.then_some(("anthropic-beta", INTERLEAVED_BETA)),
             ];
             let headers: Vec<_> = headers.into_iter().flatten().collect();
-            let body = request::body(request, &self.settings, reasoning, streams);
+            let body = request::body(request, &self.settings, conversation, reasoning, streams);
             let events = self.endpoint.post(&body, &headers, &self.settings).await?;
-            Ok(assembly.chunks(response::Decoding::default(), events))
+            Ok(assembly.chunks(response::Decoding::new(body["max_tokens"].as_u64()), events))
         };
         let secrets = self.endpoint.secrets.clone();
         Blame { provider: PROVIDER, operation: "messages", secrets }.over(opened.await)
@@ -70,7 +70,7 @@ impl ModelClient for Anthropic {
     }
 
     fn target(&self, request: &Request) -> Target {
-        Target::new(PROVIDER, self.settings.model_for(request))
+        self.settings.target(PROVIDER, request)
     }
 }
 

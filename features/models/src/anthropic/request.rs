@@ -3,7 +3,7 @@
 use cairnflow_runtime::model::{Part, Request, Thinking, ToolChoice};
 use serde_json::{Value, json};
 
-use crate::provider::claude::{ANSWER_TOKENS, Reasoning, takes_back};
+use crate::provider::claude::{ANSWER_TOKENS, Reasoning};
 use crate::provider::conversation::{
     Conversation, Turn, file_text, parameters, result_text, text_of,
 };
@@ -13,10 +13,11 @@ use crate::provider::settings::{Settings, widen};
 pub(super) fn body(
     request: &Request,
     settings: &Settings,
+    conversation: Conversation<'_>,
     reasoning: Option<Reasoning>,
     streams: bool,
 ) -> Value {
-    let Conversation { system, turns } = Conversation::of(request, takes_back);
+    let Conversation { system, turns } = conversation;
     let message = |turn: &Turn<'_>| {
         let role = if turn.is_assistant { "assistant" } else { "user" };
         json!({"role": role, "content": blocks(&turn.parts)})

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use cairnflow_runtime::model::ModelError;
+use cairnflow_runtime::model::{ModelError, StopReason};
 use serde_json::Value;
 
-use crate::provider::assembly::{Assembly, Decoder, stop_reason, usage_beside_cache};
+use crate::provider::assembly::{Assembly, Decoder, WINDOW_FULL, stop_reason, usage_beside_cache};
 use crate::provider::http::{Event, items, text};
+use crate::provider::window;
 
 const COUNTS: [&str; 4] =
     ["input_tokens", "output_tokens", "cache_read_input_tokens", "cache_creation_input_tokens"];
@@ -16,10 +17,13 @@ pub(super) struct Decoding {
     counts: [u64; COUNTS.len()],
     /// The arguments that a call began with. They count only if no delta follows.
     first_arguments: BTreeMap<u64, String>,
+    max_tokens: Option<u64>,
 }
 
 impl Decoder for Decoding {
     type Event = Event;
+
+    const ORDERS_CALLS: bool = true;
 
     fn feed(&mut self, event: Event, out: &mut Assembly) -> Result<(), ModelError> {
         match event {
@@ -34,10 +38,20 @@ impl Decoder for Decoding {
         for (place, call) in out.calls.iter_mut().filter(|(_, call)| call.arguments.is_empty()) {
             call.arguments = self.first_arguments.remove(place).unwrap_or_default();
         }
+        // llama.cpp says `max_tokens` for a full window too.
+        if out.stop_reason == Some(StopReason::MaxTokens)
+            && out.usage.as_ref().is_some_and(|it| window::is_surely_full(it, self.max_tokens))
+        {
+            out.stop_reason = Some(StopReason::Other(WINDOW_FULL.to_owned()));
+        }
     }
 }
 
 impl Decoding {
+    pub fn new(max_tokens: Option<u64>) -> Self {
+        Self { max_tokens, ..Self::default() }
+    }
+
     /// Events of a kind that is not known are passed over, as the API asks.
     fn read_event(&mut self, event: &Value, out: &mut Assembly) {
         let (place, delta) = (event["index"].as_u64().unwrap_or(0), &event["delta"]);
@@ -69,11 +83,12 @@ impl Decoding {
             "text" | "thinking" => read_text(block, out),
             "redacted_thinking" => out.add_redacted(text(&block["data"]).to_owned()),
             "tool_use" => {
-                let call = out.call(place);
-                (call.id, call.name) =
-                    (text(&block["id"]).to_owned(), text(&block["name"]).to_owned());
-                let input = block.get("input").filter(|input| !input.is_null());
-                self.first_arguments.extend(input.map(|input| (place, input.to_string())));
+                out.begin_call(place, text(&block["id"]), text(&block["name"]));
+                if !block["input"].is_null() {
+                    let arguments = block["input"].to_string();
+                    out.count(arguments.len());
+                    self.first_arguments.insert(place, arguments);
+                }
             }
             _ => {}
         }

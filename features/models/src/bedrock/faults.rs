@@ -9,6 +9,8 @@ use aws_sdk_bedrockruntime::types::error::ConverseStreamOutputError as StreamErr
 use cairnflow_runtime::ErrorKind;
 use cairnflow_runtime::model::ModelError;
 
+use super::body_limit::BodyLimit;
+use crate::provider::bounds::too_large;
 use crate::provider::faults::{classify, error_in, retry_after, with_causes};
 
 pub(super) fn of_call<E>(error: SdkError<E, HttpResponse>) -> ModelError
@@ -23,8 +25,10 @@ where
     let foreign = || error_in(&serde_json::from_slice(response.body().bytes()?).ok()?, status);
     let mut known = match (error.code(), error.message()) {
         (Some(code), message) => classify(status, &[code], message.unwrap_or(code)),
-        (None, _) => foreign()
-            .unwrap_or_else(|| classify(status, &[], format!("HTTP {}", response.status()))),
+        (None, _) => foreign().unwrap_or_else(|| {
+            let body = String::from_utf8_lossy(response.body().bytes().unwrap_or_default());
+            classify(status, &[], format!("HTTP {} {body}", response.status()).trim_end())
+        }),
     };
     // From this answer the SDK has learnt how far the clock is off, and signs the next call right.
     if ["Signature expired", "Signature not yet current"]
@@ -53,6 +57,9 @@ pub(super) fn in_stream<R: Debug + 'static>(error: SdkError<StreamError, R>) -> 
 }
 
 fn of_transport<E: Error + 'static, R: Debug + 'static>(error: &SdkError<E, R>) -> ModelError {
+    if let Some(BodyLimit(bytes)) = BodyLimit::behind(error) {
+        return too_large(bytes, "bytes");
+    }
     let message = with_causes(error);
     let kind = match error {
         SdkError::TimeoutError(_) => ErrorKind::Timeout,

@@ -1,5 +1,6 @@
 //! AWS Bedrock's Converse API, through the official SDK.
 
+mod body_limit;
 mod document;
 mod faults;
 mod interceptor;
@@ -20,11 +21,13 @@ use cairnflow_runtime::model::{
 use cairnflow_runtime::open_files::{SocketPermit, Sockets};
 use futures_util::stream;
 
+use self::body_limit::BodyLimit;
 use self::interceptor::Outgoing;
 use self::request::Input;
 use self::response::{Decoding, Event};
 use crate::SetupError;
 use crate::provider::assembly::Assembly;
+use crate::provider::bounds::{MAX_CONTENT_BYTES, MAX_STREAM_BYTES};
 use crate::provider::faults::{Blame, within};
 use crate::provider::settings::{Settings, setters};
 use crate::provider::sockets;
@@ -44,7 +47,7 @@ pub struct Bedrock {
 
 /// The two operations have builders of different types, with the same setters.
 macro_rules! send {
-    ($operation:expr, $input:expr, $outgoing:expr) => {
+    ($operation:expr, $input:expr, $outgoing:expr, $max_bytes:expr) => {
         $operation
             .model_id($input.model)
             .set_system($input.system)
@@ -54,6 +57,7 @@ macro_rules! send {
             .set_additional_model_request_fields($input.own_fields)
             .customize()
             .interceptor($outgoing.clone())
+            .interceptor(BodyLimit($max_bytes))
             .send()
     };
 }
@@ -88,12 +92,13 @@ impl Bedrock {
         let input = Input::of(request, &self.settings)?;
         let assembly = Assembly::new(request, &input.model)?;
         if !streams {
-            let whole =
-                send!(self.client.converse(), input, outgoing).await.map_err(faults::of_call)?;
+            let whole = send!(self.client.converse(), input, outgoing, MAX_CONTENT_BYTES)
+                .await
+                .map_err(faults::of_call)?;
             let events = stream::iter([Ok(Event::Whole(Box::new(whole)))]);
             return Ok(assembly.chunks(Decoding::default(), events));
         }
-        let opened = send!(self.client.converse_stream(), input, outgoing).await;
+        let opened = send!(self.client.converse_stream(), input, outgoing, MAX_STREAM_BYTES).await;
         let (receiver, idle) =
             (opened.map_err(faults::of_call)?.stream, self.settings.idle_timeout);
         let events = stream::try_unfold(receiver, move |mut receiver| async move {
@@ -123,7 +128,7 @@ impl ModelClient for Bedrock {
     }
 
     fn target(&self, request: &Request) -> Target {
-        Target::new(PROVIDER, self.settings.model_for(request))
+        self.settings.target(PROVIDER, request)
     }
 }
 

@@ -7,12 +7,14 @@ use aws_sdk_bedrockruntime::types::{self as aws, ContentBlock, ReasoningContentB
 use aws_smithy_types::{Blob, Document};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use cairnflow_runtime::model::{ModelError, Part, Request, Thinking, ToolChoice, ToolDefinition};
+use cairnflow_runtime::model::{
+    ModelError, Part, Request, Role, Thinking, ToolChoice, ToolDefinition,
+};
 use serde_json::json;
 
 use super::document::from_json;
 use super::ordering::broken_rule;
-use crate::provider::claude::{INTERLEAVED_BETA, Reasoning, takes_back};
+use crate::provider::claude::{self, INTERLEAVED_BETA, Reasoning};
 use crate::provider::conversation::{
     Conversation, Turn, parameters, text_of, unflagged_result_text,
 };
@@ -31,10 +33,9 @@ pub(super) struct Input {
 
 impl Input {
     pub fn of(request: &Request, settings: &Settings) -> Result<Self, ModelError> {
-        let (model, reasoning) = (settings.model_for(request), Reasoning::of(request, settings)?);
-        let Conversation { system, turns } = Conversation::of(request, takes_back);
-        if let Some(rule) = broken_rule(&turns, reasoning.as_ref().is_some_and(|it| it.has_budget))
-        {
+        let model = settings.model_for(request);
+        let (Conversation { system, turns }, reasoning) = claude::prepare(request, settings)?;
+        if let Some(rule) = broken_rule(&turns) {
             let run = request.run_id.as_deref().unwrap_or("none");
             return Err(invalid(format_args!(
                 "invalid message order (run {run}, model {model}): {rule}"
@@ -87,13 +88,23 @@ fn cache_point() -> Result<aws::CachePointBlock, BuildError> {
     aws::CachePointBlock::builder().r#type(aws::CachePointType::Default).build()
 }
 
+/// Leaving the tools out forbids calls, but changes the start of the request. That is safe only
+/// while no earlier response, no cache and no reasoning depends on it.
+fn may_leave_out_tools(request: &Request) -> bool {
+    request.tool_choice == ToolChoice::None
+        && request.messages.iter().all(|message| message.role != Role::Assistant)
+        && request.thinking.is_none()
+        && !request.cache.after_system
+        && !request.cache.after_tools
+}
+
 /// Bedrock has no way to forbid calls, and wants tools whenever the conversation has used some.
 fn tools(request: &Request) -> Result<Option<aws::ToolConfiguration>, BuildError> {
     let used: BTreeSet<_> = used_tools(request).collect();
     let retired = |name: &&str| ToolDefinition::new(*name, "Not available any more.", json!({}));
     let offered = match &request.tools[..] {
         [] => &used.iter().map(retired).collect::<Vec<_>>()[..],
-        _ if request.tool_choice == ToolChoice::None && used.is_empty() => &[],
+        _ if may_leave_out_tools(request) => &[],
         tools => tools,
     };
     if offered.is_empty() {
@@ -125,9 +136,12 @@ fn tools(request: &Request) -> Result<Option<aws::ToolConfiguration>, BuildError
 fn message(turn: &Turn<'_>, writing: &mut Writing) -> Result<aws::Message, ModelError> {
     let blocks = turn.parts.iter().filter_map(|part| block(part, writing).transpose());
     let mut blocks: Vec<_> = blocks.collect::<Result<_, _>>()?;
-    if blocks.iter().any(ContentBlock::is_document) && !blocks.iter().any(ContentBlock::is_text) {
-        // Bedrock refuses a document that comes alone.
-        blocks.push(ContentBlock::Text("See the attached document.".to_owned()));
+    // Bedrock refuses a document without text. Only what precedes the document is looked at, so
+    // that text which joins the turn later does not take this away again.
+    if let Some(first) = blocks.iter().position(|block| block.is_document() || block.is_text())
+        && blocks[first].is_document()
+    {
+        blocks.insert(first + 1, ContentBlock::Text("See the attached document.".to_owned()));
     }
     let role = match turn.is_assistant {
         true => aws::ConversationRole::Assistant,

@@ -28,6 +28,8 @@ pub(super) struct Decoding {
 impl Decoder for Decoding {
     type Event = Event;
 
+    const ORDERS_CALLS: bool = true;
+
     fn feed(&mut self, event: Event, out: &mut Assembly) -> Result<(), ModelError> {
         match event {
             Event::Piece(piece) => self.read_event(*piece, out),
@@ -57,8 +59,7 @@ impl Decoding {
             ConverseStreamOutput::ContentBlockStart(event) => {
                 self.move_to(event.content_block_index, out);
                 if let Some(ContentBlockStart::ToolUse(start)) = event.start {
-                    let call = out.call(self.place);
-                    (call.id, call.name) = (start.tool_use_id, start.name);
+                    out.begin_call(self.place, &start.tool_use_id, &start.name);
                 }
             }
             ConverseStreamOutput::ContentBlockDelta(event) => {
@@ -89,6 +90,7 @@ impl Decoding {
                 ReasoningContentBlockDelta::Text(text) => out.add_thinking(&text),
                 ReasoningContentBlockDelta::Signature(piece) => out.add_signature(&piece),
                 ReasoningContentBlockDelta::RedactedContent(bytes) => {
+                    out.count(bytes.as_ref().len());
                     self.redacted.get_or_insert_default().extend(bytes.into_inner())
                 }
                 _ => {}
@@ -115,8 +117,7 @@ fn read_block(place: u64, block: &ContentBlock, out: &mut Assembly) {
             .filter_map(|it| it.as_text().ok())
             .for_each(|it| out.add_text(it)),
         ContentBlock::ToolUse(used) => {
-            let call = out.call(place);
-            (call.id, call.name) = (used.tool_use_id.clone(), used.name.clone());
+            let call = out.begin_call(place, &used.tool_use_id, &used.name);
             call.arguments = to_json(&used.input).to_string();
         }
         ContentBlock::ReasoningContent(ReasoningContentBlock::ReasoningText(reasoning)) => {

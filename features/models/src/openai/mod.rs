@@ -46,8 +46,10 @@ impl OpenAi {
             let assembly = Assembly::new(request, self.settings.model_for(request))?;
             let body = request::body(request, &self.settings, self.max_tokens_field, streams);
             let events = self.endpoint.post(&body, &[], &self.settings).await?;
-            Ok(assembly
-                .chunks(response::Decoding::new(body[self.max_tokens_field].as_u64()), events))
+            // The extra fields may set the limit under any of its names.
+            let limits = ["max_tokens", "max_completion_tokens", "n_predict"];
+            let limit = limits.iter().filter_map(|name| body[name].as_u64()).min();
+            Ok(assembly.chunks(response::Decoding::new(limit), events))
         };
         let secrets = self.endpoint.secrets.clone();
         Blame { provider: PROVIDER, operation: "chat_completions", secrets }.over(opened.await)
@@ -65,7 +67,7 @@ impl ModelClient for OpenAi {
     }
 
     fn target(&self, request: &Request) -> Target {
-        Target::new(PROVIDER, self.settings.model_for(request))
+        self.settings.target(PROVIDER, request)
     }
 }
 

@@ -115,12 +115,22 @@ fn results<'a>(parts: &'a [&Part]) -> impl Iterator<Item = Value> + 'a {
 }
 
 fn user(parts: &[&Part]) -> Option<Value> {
-    let blocks: Vec<_> = parts.iter().filter_map(|part| user_block(part)).collect();
+    let mut blocks: Vec<_> = parts.iter().filter_map(|part| user_block(part)).collect();
+    if blocks.is_empty() {
+        return None;
+    }
+    let texts: Vec<_> = blocks.iter().map_while(|block| block["text"].as_str()).collect();
+    let leading = texts.len();
+    let text = texts.join("\n\n");
     // Plain text is the form that every server takes.
-    let texts: Option<Vec<_>> = blocks.iter().map(|block| block["text"].as_str()).collect();
-    let content =
-        texts.map_or_else(|| blocks.clone().into(), |texts| Value::from(texts.join("\n\n")));
-    (!blocks.is_empty()).then(|| json!({"role": "user", "content": content}))
+    if leading == blocks.len() {
+        return Some(json!({"role": "user", "content": text}));
+    }
+    // The text stays joined, as it was sent before an image or a file came after it.
+    if leading > 1 {
+        blocks.splice(..leading, [json!({"type": "text", "text": text})]);
+    }
+    Some(json!({"role": "user", "content": blocks}))
 }
 
 fn user_block(part: &Part) -> Option<Value> {

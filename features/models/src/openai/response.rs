@@ -6,10 +6,11 @@ use cairnflow_runtime::model::{ModelError, StopReason, Usage};
 use serde::de::IgnoredAny;
 use serde_json::Value;
 
-use crate::provider::assembly::{Assembly, Decoder};
+use crate::provider::assembly::{Assembly, Decoder, WINDOW_FULL};
 use crate::provider::conversation::COMPATIBLE_MARK;
 use crate::provider::faults::{error_in, unavailable};
 use crate::provider::http::{Event, items, text};
+use crate::provider::window;
 
 #[derive(Default)]
 pub(super) struct Decoding {
@@ -18,11 +19,15 @@ pub(super) struct Decoding {
     /// By place, what the server wants back with a call.
     extras: BTreeMap<u64, Value>,
     has_choice: bool,
+    /// Mistral has a finish reason of its own for this.
+    says_window_is_full: bool,
     max_tokens: Option<u64>,
 }
 
 impl Decoder for Decoding {
     type Event = Event;
+
+    const ORDERS_CALLS: bool = false;
 
     fn feed(&mut self, event: Event, out: &mut Assembly) -> Result<(), ModelError> {
         let is_last = !matches!(event, Event::Piece(_));
@@ -41,6 +46,12 @@ impl Decoder for Decoding {
     }
 
     fn close(&mut self, out: &mut Assembly) {
+        let seems_full = out.stop_reason == Some(StopReason::MaxTokens)
+            && out.usage.as_ref().is_some_and(|it| window::is_likely_full(it, self.max_tokens));
+        if self.says_window_is_full || seems_full || self.has_call_cut_by_window(out) {
+            out.stop_reason = Some(StopReason::Other(WINDOW_FULL.to_owned()));
+            return;
+        }
         // vLLM reports a call that the limit has cut as if it were whole.
         let written = out.usage.as_ref().map(|usage| usage.output_tokens);
         if !out.calls.is_empty() && self.max_tokens.is_some_and(|limit| written >= Some(limit)) {
@@ -56,6 +67,14 @@ impl Decoder for Decoding {
 impl Decoding {
     pub fn new(max_tokens: Option<u64>) -> Self {
         Self { max_tokens, ..Self::default() }
+    }
+
+    /// vLLM gives `tool_calls` as the reason even then.
+    fn has_call_cut_by_window(&self, out: &Assembly) -> bool {
+        let Some(last) = out.calls.values().next_back() else { return false };
+        out.usage.as_ref().is_some_and(|usage| window::is_surely_full(usage, self.max_tokens))
+            && serde_json::from_str::<IgnoredAny>(&last.arguments).is_err_and(|it| it.is_eof())
+            && !last.arguments.trim().is_empty()
     }
 
     fn read(&mut self, body: &Value, out: &mut Assembly) -> Result<(), ModelError> {
@@ -86,7 +105,11 @@ impl Decoding {
             "" => return Ok(()),
             "stop" => StopReason::EndTurn,
             "tool_calls" | "function_call" => StopReason::ToolUse,
-            "length" | "model_length" => StopReason::MaxTokens,
+            "length" => StopReason::MaxTokens,
+            "model_length" | WINDOW_FULL => {
+                self.says_window_is_full = true;
+                StopReason::MaxTokens
+            }
             "content_filter" => StopReason::Refused,
             reason @ ("error" | "abort" | "insufficient_system_resource") => {
                 return Err(unavailable(format_args!(
@@ -132,18 +155,22 @@ impl Decoding {
 
     fn read_call(&mut self, place: u64, delta: &Value, out: &mut Assembly) {
         let (call, name) = (out.call(place), text(&delta["function"]["name"]));
+        let label_bytes = call.id.len() + call.name.len();
         if call.id.is_empty() {
             text(&delta["id"]).clone_into(&mut call.id);
         }
         if call.name != name {
             call.name += name;
         }
+        let added_bytes = call.id.len() + call.name.len() - label_bytes;
+        out.count(added_bytes);
         match &delta["function"]["arguments"] {
             Value::Null => {}
             Value::String(piece) => out.add_arguments(place, piece),
             whole => out.add_arguments(place, &whole.to_string()),
         }
         if delta["extra_content"].is_object() {
+            out.count(delta["extra_content"].to_string().len());
             self.extras.insert(place, delta["extra_content"].clone());
         }
     }

@@ -10,12 +10,22 @@ use cairnflow_runtime::model::{
 use futures_util::{Stream, StreamExt, stream};
 use serde::de::IgnoredAny;
 
+use super::bounds::{MAX_CALLS, MAX_CONTENT_BYTES, too_large};
 use super::faults::unavailable;
 use super::names::RealNames;
+
+/// The stop reason of a response that has filled the context window.
+pub(crate) const WINDOW_FULL: &str = "model_context_window_exceeded";
+/// A call's id and name are copied into each of its deltas. Up to this size, that is not counted.
+const USUAL_LABEL_BYTES: usize = 256;
 
 /// Turns one provider's events into calls of an [`Assembly`].
 pub(crate) trait Decoder: Send + 'static {
     type Event: Send;
+
+    /// Whether calls have a place among the text and the reasoning. What follows a call then
+    /// waits with it, to keep that order.
+    const ORDERS_CALLS: bool;
 
     fn feed(&mut self, event: Self::Event, out: &mut Assembly) -> Result<(), ModelError>;
 
@@ -34,6 +44,10 @@ pub(crate) struct Assembly {
     names: RealNames,
     class: ModelClass,
     ready: VecDeque<Chunk>,
+    /// Text and reasoning that wait behind calls, each with the number of calls before it.
+    held: VecDeque<(usize, Chunk)>,
+    orders_calls: bool,
+    content_bytes: usize,
     thinking: Option<Thinking>,
     /// By their place in the response.
     pub calls: BTreeMap<u64, PartialCall>,
@@ -50,6 +64,9 @@ impl Assembly {
             names: RealNames::of(request)?,
             class: request.model_class,
             ready: VecDeque::new(),
+            held: VecDeque::new(),
+            orders_calls: false,
+            content_bytes: 0,
             thinking: None,
             calls: BTreeMap::new(),
             model: model.to_owned(),
@@ -59,10 +76,41 @@ impl Assembly {
         })
     }
 
+    /// Counts bytes that are kept or passed on. The `add_` methods count their own.
+    pub fn count(&mut self, bytes: usize) {
+        self.content_bytes = self.content_bytes.saturating_add(bytes);
+    }
+
+    fn check_size(&self) -> Result<(), ModelError> {
+        if self.content_bytes > MAX_CONTENT_BYTES {
+            return Err(too_large(MAX_CONTENT_BYTES, "bytes"));
+        }
+        if self.calls.len() > MAX_CALLS {
+            return Err(too_large(MAX_CALLS, "tool calls"));
+        }
+        Ok(())
+    }
+
+    fn add_block(&mut self, chunk: Chunk) {
+        if self.orders_calls && !self.calls.is_empty() {
+            self.count(size_of::<Chunk>());
+            self.held.push_back((self.calls.len(), chunk));
+        } else {
+            self.ready.push_back(chunk);
+        }
+    }
+
+    /// Lets out what waited behind at most so many calls.
+    fn release(&mut self, calls: usize) {
+        let free = self.held.partition_point(|(calls_before, _)| *calls_before <= calls);
+        self.ready.extend(self.held.drain(..free).map(|(_, chunk)| chunk));
+    }
+
     pub fn add_text(&mut self, text: &str) {
         if !text.is_empty() {
             self.end_thinking();
-            self.ready.push_back(Chunk::Text(text.to_owned()));
+            self.count(text.len());
+            self.add_block(Chunk::Text(text.to_owned()));
         }
     }
 
@@ -73,6 +121,7 @@ impl Assembly {
 
     pub fn add_thinking(&mut self, text: &str) {
         if !text.is_empty() {
+            self.count(text.len());
             self.thinking().text += text;
             self.ready.push_back(Chunk::ThinkingDelta(text.to_owned()));
         }
@@ -80,17 +129,21 @@ impl Assembly {
 
     pub fn add_signature(&mut self, piece: &str) {
         if !piece.is_empty() {
+            self.count(piece.len());
             self.thinking().signature.get_or_insert_default().push_str(piece);
         }
     }
 
     pub fn add_redacted(&mut self, data: String) {
         self.end_thinking();
-        self.ready.push_back(Chunk::Thinking(Thinking::redacted(data)));
+        self.count(data.len());
+        self.add_block(Chunk::Thinking(Thinking::redacted(data)));
     }
 
     pub fn end_thinking(&mut self) {
-        self.ready.extend(self.thinking.take().map(Chunk::Thinking));
+        if let Some(thinking) = self.thinking.take() {
+            self.add_block(Chunk::Thinking(thinking));
+        }
     }
 
     /// The call at this place, or a new one.
@@ -99,21 +152,59 @@ impl Assembly {
         self.calls.entry(place).or_default()
     }
 
+    /// The call at this place, with its id and name.
+    pub fn begin_call(&mut self, place: u64, id: &str, name: &str) -> &mut PartialCall {
+        self.count(id.len() + name.len());
+        let call = self.call(place);
+        id.clone_into(&mut call.id);
+        name.clone_into(&mut call.name);
+        call
+    }
+
     pub fn is_tool(&self, wire_name: &str) -> bool {
         self.names.has(wire_name)
     }
 
     pub fn add_arguments(&mut self, place: u64, delta: &str) {
-        if let Some(call) = self.calls.get_mut(&place).filter(|_| !delta.is_empty()) {
-            call.arguments += delta;
-            let (id, name) = (call.id.clone(), self.names.get(&call.name));
-            self.ready.push_back(Chunk::tool_call_delta(id, name, delta.to_owned()));
+        // One event may have many deltas, and the size is otherwise checked only after it.
+        if delta.is_empty() || self.content_bytes > MAX_CONTENT_BYTES {
+            return;
         }
+        let Some(call) = self.calls.get_mut(&place) else { return };
+        call.arguments += delta;
+        let id = call.id.clone();
+        let name = self.names.get(&call.name);
+        self.count(delta.len() + (id.len() + name.len()).saturating_sub(USUAL_LABEL_BYTES));
+        self.ready.push_back(Chunk::tool_call_delta(id, name, delta.to_owned()));
+    }
+
+    fn add_usage(&mut self) {
+        if let Some(mut usage) = self.usage.take() {
+            usage.model = Some(self.model.clone());
+            usage.model_class = Some(self.class);
+            self.ready.push_back(Chunk::Usage(usage));
+        }
+    }
+
+    fn overflow(&self) -> ModelError {
+        let mut error =
+            ModelError::context_overflow("the context window filled up during the response");
+        error.code = Some(WINDOW_FULL.to_owned());
+        let total = self.usage.as_ref().map(|usage| usage.total_tokens);
+        error.context_window = total.filter(|tokens| *tokens > 0);
+        error
     }
 
     fn finish(&mut self) -> Result<(), ModelError> {
         let cut_short = || unavailable("the response ended before the model had stopped");
         let reason = self.stop_reason.take().ok_or_else(cut_short)?;
+        if matches!(&reason, StopReason::Other(name) if name == WINDOW_FULL) {
+            let overflow = self.overflow();
+            // The tokens are paid for, though the response is of no use.
+            self.add_usage();
+            return Err(overflow);
+        }
+        self.end_thinking();
         let mut calls = std::mem::take(&mut self.calls);
         let is_whole =
             |call: &PartialCall| serde_json::from_str::<IgnoredAny>(&call.arguments).is_ok();
@@ -131,26 +222,25 @@ impl Assembly {
             _ if calls.is_empty() => reason,
             _ => StopReason::ToolUse,
         };
-        self.end_thinking();
-        self.ready.extend(calls.into_values().map(|PartialCall { id, name, arguments }| {
+        for (calls_before, PartialCall { id, name, arguments }) in calls.into_values().enumerate() {
+            self.release(calls_before);
             let mut call = ToolCall::from_json_text(self.names.get(&name), &arguments);
             call.id = Some(id).filter(|id| !id.is_empty());
-            Chunk::ToolCall(call)
-        }));
-        if let Some(mut usage) = self.usage.take() {
-            (usage.model, usage.model_class) = (Some(self.model.clone()), Some(self.class));
-            self.ready.push_back(Chunk::Usage(usage));
+            self.ready.push_back(Chunk::ToolCall(call));
         }
+        self.release(usize::MAX);
+        self.add_usage();
         self.ready.push_back(Chunk::Stop(reason));
         Ok(())
     }
 
     /// The chunks of these events. They end with a stop or with an error.
     pub fn chunks<D: Decoder>(
-        self,
+        mut self,
         decoder: D,
         events: impl Stream<Item = Result<D::Event, ModelError>> + Send + 'static,
     ) -> ChunkStream {
+        self.orders_calls = D::ORDERS_CALLS;
         let batches = stream::unfold(Some((self, decoder, Box::pin(events))), async |state| {
             let (mut out, mut decoder, mut events) = state?;
             let fed = match events.next().await {
@@ -160,7 +250,7 @@ impl Assembly {
                     Ok(())
                 }
             };
-            let error = match fed {
+            let error = match fed.and_then(|()| out.check_size()) {
                 Ok(()) if out.is_over => {
                     decoder.close(&mut out);
                     out.finish().err()
@@ -187,7 +277,7 @@ pub(crate) fn stop_reason(name: &str) -> StopReason {
     match name {
         "end_turn" | "stop_sequence" => StopReason::EndTurn,
         "tool_use" => StopReason::ToolUse,
-        "max_tokens" | "model_context_window_exceeded" => StopReason::MaxTokens,
+        "max_tokens" => StopReason::MaxTokens,
         "refusal" | "content_filtered" | "guardrail_intervened" => StopReason::Refused,
         other => StopReason::Other(other.to_owned()),
     }

@@ -1,9 +1,9 @@
 //! How Claude models are asked to think, at Anthropic and on Bedrock alike.
 
-use cairnflow_runtime::model::{Effort, ModelError, Request, Thinking};
+use cairnflow_runtime::model::{Effort, ModelError, Part, Request, Thinking};
 use serde_json::{Value, json};
 
-use super::conversation::COMPATIBLE_MARK;
+use super::conversation::{COMPATIBLE_MARK, Conversation, Turn};
 use super::faults::invalid;
 use super::settings::Settings;
 
@@ -18,13 +18,13 @@ pub(crate) struct Reasoning {
     /// The request's `thinking` and `output_config`.
     pub fields: Value,
     /// False if the model decides for itself whether to think.
-    pub has_budget: bool,
+    has_budget: bool,
     pub needs_interleaving_beta: bool,
     pub max_tokens: u32,
 }
 
 impl Reasoning {
-    pub fn of(request: &Request, settings: &Settings) -> Result<Option<Self>, ModelError> {
+    fn of(request: &Request, settings: &Settings) -> Result<Option<Self>, ModelError> {
         let Some(options) = request.thinking else { return Ok(None) };
         let model = settings.model_for(request);
         let is_budget_only = BUDGET_ONLY.iter().any(|old| model.contains(old));
@@ -58,8 +58,43 @@ impl Reasoning {
     }
 }
 
+/// The conversation as Claude takes it, and how Claude is asked to think about it.
+pub(crate) fn prepare<'a>(
+    request: &'a Request,
+    settings: &Settings,
+) -> Result<(Conversation<'a>, Option<Reasoning>), ModelError> {
+    let mut conversation = Conversation::of(request, takes_back);
+    let mut reasoning = Reasoning::of(request, settings)?;
+    let tool_loop = open_tool_loop(&mut conversation.turns);
+    let is_thinking = |part: &&Part| matches!(part, Part::Thinking(_));
+    // With a budget, Claude refuses a tool loop that does not begin with thinking, as when that has
+    // been dropped. The loop then goes on without any, and the next prompt turns thinking on again.
+    if let Some(reasoning) = &mut reasoning
+        && reasoning.has_budget
+        && tool_loop.first().is_some_and(|turn| !turn.parts.first().is_some_and(is_thinking))
+    {
+        reasoning.fields = json!({});
+        reasoning.needs_interleaving_beta = false;
+        for turn in tool_loop {
+            turn.parts.retain(|part| !is_thinking(part));
+        }
+    }
+    Ok((conversation, reasoning))
+}
+
+/// The calls and results that the conversation ends with, from the first assistant turn on.
+fn open_tool_loop<'t, 'a>(turns: &'t mut [Turn<'a>]) -> &'t mut [Turn<'a>] {
+    let has_results =
+        |turn: &Turn<'_>| turn.parts.iter().any(|part| matches!(part, Part::ToolResult { .. }));
+    let mut start = turns.len();
+    while start >= 2 && has_results(&turns[start - 1]) {
+        start -= 2;
+    }
+    &mut turns[start..]
+}
+
 /// Whether the block is signed or redacted, and not by a server of another kind.
-pub(crate) fn takes_back(thinking: &Thinking) -> bool {
+fn takes_back(thinking: &Thinking) -> bool {
     let seal = thinking.signature.as_ref().or(thinking.redacted.as_ref());
     seal.is_some_and(|seal| !seal.starts_with(COMPATIBLE_MARK))
 }

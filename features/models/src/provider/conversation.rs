@@ -38,6 +38,12 @@ impl<'a> Conversation<'a> {
         if request.cache.after_system {
             mark(&mut conversation.system);
         }
+        // The next request then finds all of this one in the cache.
+        if (request.cache.after_system || request.cache.after_tools)
+            && let Some(last) = conversation.turns.last_mut()
+        {
+            mark(&mut last.parts);
+        }
         conversation.thin_checkpoints(usize::from(request.cache.after_tools));
         conversation
     }

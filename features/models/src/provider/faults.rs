@@ -93,7 +93,18 @@ pub(crate) fn error_in(body: &Value, status: Option<u16>) -> Option<ModelError> 
     let codes: Vec<_> = codes.into_iter().filter_map(Value::as_str).collect();
     let quoted_status = error["code"].as_u64().filter(|code| (400..600).contains(code));
     let status = status.or(quoted_status.map(|code| code as u16));
-    Some(classify(status, &codes, message.map_or_else(|| error.to_string(), str::to_owned)))
+    let mut message = message.map_or_else(|| error.to_string(), str::to_owned);
+    // OpenRouter says only that the provider failed, and gives the provider's words here.
+    if let Some(cause) = error["metadata"]["raw"].as_str() {
+        message = format!("{message}: {cause}");
+    }
+    let mut known = classify(status, &codes, message);
+    if codes.contains(&"exceed_context_size_error") {
+        let tokens = |field: &str| error[field].as_u64().filter(|tokens| *tokens > 0);
+        known.context_window = tokens("n_ctx");
+        known.requested_tokens = tokens("n_prompt_tokens");
+    }
+    Some(known)
 }
 
 /// The wait that a response's headers ask for.
@@ -110,7 +121,8 @@ pub(crate) fn retry_after<'a>(header: impl Fn(&str) -> Option<&'a str>) -> Optio
     wait.filter(|wait| !wait.is_zero()).map(|wait| wait.min(LONGEST_RETRY_AFTER))
 }
 
-/// Finishes the errors of one operation: says where they come from, and takes keys out.
+/// Finishes the errors of one operation: recognizes them, says where they come from, and takes
+/// keys out.
 #[derive(Clone)]
 pub(crate) struct Blame {
     pub provider: &'static str,
@@ -119,7 +131,9 @@ pub(crate) struct Blame {
 }
 
 impl Blame {
-    pub fn finish(&self, mut error: ModelError) -> ModelError {
+    pub fn finish(&self, error: ModelError) -> ModelError {
+        // First, since scrubbing cuts the message and may blank words of it.
+        let mut error = error.recognized();
         error.message = self.secrets.scrub(&error.message, LONGEST_MESSAGE_CHARS);
         error.code = error.code.map(|code| self.secrets.scrub(&code, LONGEST_CODE_CHARS));
         error.provider = Some(self.provider.to_owned());

@@ -1,5 +1,7 @@
 //! One POST to a provider, and its answer as events.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -13,12 +15,12 @@ use reqwest::{Response, Url};
 use serde_json::Value;
 use sse_stream::SseStream;
 
+use super::bounds::{MAX_CONTENT_BYTES, MAX_STREAM_BYTES, too_large};
 use super::faults::{Secrets, classify, error_in, retry_after, unavailable, with_causes, within};
 use super::settings::Settings;
 use super::sockets;
 use crate::SetupError;
 
-const LONGEST_RESPONSE_BYTES: usize = 256 << 20;
 const LONGEST_ERROR_BYTES: usize = 64 << 10;
 /// Connections that are kept for later calls are open files too.
 const MAX_IDLE_CONNECTIONS: usize = 16;
@@ -168,10 +170,11 @@ impl Endpoint {
             known if known.contains("json") => false,
             _ => body["stream"] == true,
         };
-        let bytes = bytes_of(response, patience, LONGEST_RESPONSE_BYTES);
         if is_streamed {
+            let bytes = bytes_of(response, patience, MAX_STREAM_BYTES);
             return Ok(sockets::holding(events_of(bytes), socket).boxed());
         }
+        let bytes = bytes_of(response, patience, MAX_CONTENT_BYTES);
         let whole = within(settings.response_timeout, read_all(bytes)).await?;
         Ok(stream::iter([parse(&whole).map(Event::Whole)]).boxed())
     }
@@ -197,14 +200,29 @@ fn broken(error: reqwest::Error) -> ModelError {
 
 async fn refusal(response: Response, patience: Duration) -> ModelError {
     let (status, headers) = (response.status(), response.headers().clone());
-    let body = within(patience, read_all(bytes_of(response, patience, LONGEST_ERROR_BYTES))).await;
-    let (code, body) = (Some(status.as_u16()), body.unwrap_or_default());
+    let body = start_of(response, patience).await;
+    let code = Some(status.as_u16());
     let known = serde_json::from_slice(&body).ok().and_then(|body| error_in(&body, code));
     let mut error = known.unwrap_or_else(|| {
         classify(code, &[], format!("HTTP {status} {}", String::from_utf8_lossy(&body)).trim_end())
     });
     error.retry_after = retry_after(|name| headers.get(name)?.to_str().ok());
     error
+}
+
+/// As much of an error's body as comes in time and fits. Its start says what is wrong.
+async fn start_of(mut response: Response, patience: Duration) -> Vec<u8> {
+    let mut body = Vec::new();
+    let read = async {
+        while body.len() < LONGEST_ERROR_BYTES
+            && let Ok(Some(bytes)) = response.chunk().await
+        {
+            body.extend_from_slice(&bytes);
+        }
+    };
+    // The status is an answer even if the body never ends.
+    _ = tokio::time::timeout(patience, read).await;
+    body
 }
 
 fn bytes_of(
@@ -214,10 +232,7 @@ fn bytes_of(
 ) -> impl Stream<Item = Result<Bytes, ModelError>> {
     stream::try_unfold((response, 0), move |(mut response, seen)| async move {
         match within(idle, async { response.chunk().await.map_err(broken) }).await? {
-            Some(bytes) if seen + bytes.len() > longest => {
-                let message = format_args!("the response is longer than {longest} bytes");
-                Err(ModelError::new(ErrorKind::Unknown, message))
-            }
+            Some(bytes) if seen + bytes.len() > longest => Err(too_large(longest, "bytes")),
             bytes => Ok(bytes.map(|bytes| (bytes.clone(), (response, seen + bytes.len())))),
         }
     })
@@ -242,7 +257,19 @@ fn events_of(
         let malformed = || unavailable(format_args!("the event stream is malformed: {error}"));
         carried.map_or_else(malformed, |carried| carried.0.clone())
     };
-    let events = SseStream::from_bytes_stream(bytes.map_err(Carried)).map_err(unpack);
+    // The parser buffers an event until it ends, however long that takes.
+    let unparsed = Arc::new(AtomicUsize::new(0));
+    let counter = unparsed.clone();
+    let bytes = bytes.map(move |bytes| {
+        let bytes = bytes?;
+        if counter.fetch_add(bytes.len(), Ordering::Relaxed) > MAX_CONTENT_BYTES {
+            return Err(too_large(MAX_CONTENT_BYTES, "bytes in one event"));
+        }
+        Ok(bytes)
+    });
+    let events = SseStream::from_bytes_stream(bytes.map_err(Carried))
+        .map_err(unpack)
+        .inspect_ok(move |_| unparsed.store(0, Ordering::Relaxed));
     events.try_filter_map(async |event| match event.data.as_deref().map(str::trim) {
         None | Some("") => Ok(None),
         Some("[DONE]") => Ok(Some(Event::Done)),

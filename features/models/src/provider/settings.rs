@@ -1,8 +1,9 @@
 //! The settings that every client has.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use cairnflow_runtime::model::{ModelClass, Request};
+use cairnflow_runtime::model::{ModelClass, Request, Target};
 use serde_json::Value;
 
 use crate::SetupError;
@@ -13,6 +14,8 @@ pub(crate) struct Settings {
     pub high_reasoning_model: Option<String>,
     pub small_model: Option<String>,
     pub max_tokens: Option<u32>,
+    /// By the model's name.
+    pub context_windows: BTreeMap<String, u64>,
     pub temperature: Option<f32>,
     pub connect_timeout: Duration,
     pub idle_timeout: Duration,
@@ -28,6 +31,7 @@ impl Settings {
             high_reasoning_model: None,
             small_model: None,
             max_tokens: None,
+            context_windows: BTreeMap::new(),
             temperature: None,
             connect_timeout: Duration::from_secs(10),
             idle_timeout: Duration::from_secs(120),
@@ -47,6 +51,8 @@ impl Settings {
             ("timeout", "it is zero")
         } else if self.max_tokens == Some(0) {
             ("max_tokens", "it is zero")
+        } else if self.context_windows.values().any(|tokens| *tokens == 0) {
+            ("context_window", "it is zero")
         } else if self.temperature.is_some_and(|it| !it.is_finite() || it < 0.0) {
             ("temperature", "it is not a number of at least 0")
         } else if self.extra_fields.as_ref().is_some_and(|fields| !fields.is_object()) {
@@ -64,6 +70,13 @@ impl Settings {
             _ => None,
         };
         request.model.as_ref().or(of_class).unwrap_or(&self.model)
+    }
+
+    pub fn target(&self, provider: &str, request: &Request) -> Target {
+        let model = self.model_for(request);
+        let mut target = Target::new(provider, model);
+        target.context_window = self.context_windows.get(model).copied();
+        target
     }
 
     pub fn max_tokens_for(&self, request: &Request) -> Option<u32> {
@@ -125,6 +138,19 @@ macro_rules! setters {
         /// The longest response, for requests that do not say.
         pub fn max_tokens(mut self, tokens: u32) -> Self {
             self.settings.max_tokens = Some(tokens);
+            self
+        }
+
+        /// The usual model's context window, so that a conversation is shortened before it
+        /// overflows. It does not hold for another model that a request picks by name or class.
+        pub fn context_window(self, tokens: u64) -> Self {
+            let model = self.settings.model.clone();
+            self.context_window_of(model, tokens)
+        }
+
+        /// The context window of the model with this name, such as the small one.
+        pub fn context_window_of(mut self, model: impl Into<String>, tokens: u64) -> Self {
+            self.settings.context_windows.insert(model.into(), tokens);
             self
         }
 
