@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use crate::failure::Failure;
-use crate::history::ParkReason;
+use crate::history::{ParkReason, RetryObstacle};
 use crate::limits::LimitExceeded;
 
 /// The result of a call on the engine.
@@ -201,6 +201,16 @@ pub enum Error {
     /// The index, or a file, is out of reach for now. The same call can succeed later.
     #[error("unavailable for now: {0}")]
     Unavailable(Box<Error>),
+
+    /// A [retry](crate::RunHandle::retry) would not be safe, or would change nothing.
+    #[error("the run {run_id:?} cannot be retried: {obstacle}")]
+    #[non_exhaustive]
+    NotRetryable {
+        /// The run: the one that was asked for, or a failed child below it.
+        run_id: String,
+        /// Why.
+        obstacle: RetryObstacle,
+    },
 }
 
 /// What a name refers to.
@@ -288,6 +298,11 @@ impl Error {
     /// An [`Error::Parked`].
     pub fn parked(run_id: &str, reason: ParkReason) -> Self {
         Self::Parked { run_id: run_id.to_owned(), reason }
+    }
+
+    /// An [`Error::NotRetryable`].
+    pub fn not_retryable(run_id: &str, obstacle: RetryObstacle) -> Self {
+        Self::NotRetryable { run_id: run_id.to_owned(), obstacle }
     }
 
     /// An [`Error::Unsupported`].

@@ -64,7 +64,7 @@ pub use activity::{Activities, ActivityContext};
 pub use client::{Client, Filter, RunHandle};
 pub use error::{Error, Result, Subject};
 pub use failure::{Failure, FailureKind, Timeout};
-pub use history::{Cursor, ParkReason, Status};
+pub use history::{Cursor, ParkReason, RetryObstacle, Status};
 pub use limits::{LimitExceeded, Limits};
 pub use log::TornTail;
 pub use names::{Activity, Name, Query, Signal, Update, Workflow};

@@ -22,6 +22,7 @@ pub mod text;
 mod arguments;
 mod describe;
 mod diff;
+mod fork;
 mod list;
 mod moment;
 mod output;
@@ -176,7 +177,7 @@ impl ReplayTool {
                 )
             }
             Command::Import { log, file } => transfer::import(&log.folder, &file, output),
-            Command::Fork { log, run, at, id } => transfer::fork(&log.folder, &run, at, id, output),
+            Command::Fork { log, run, at, id } => fork::fork(&log.folder, &run, at, id, output),
             Command::Verify(log) => verify::run(&open(&log)?, output),
             Command::Stats(log) => storage::stats(&open(&log)?, &log.folder, output),
             Command::Backup { log, to } => storage::backup(&log.folder, &to, output),

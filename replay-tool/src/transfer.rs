@@ -5,7 +5,7 @@ use std::io::Read;
 use std::path::Path;
 
 use cairnflow_engine::client::Instance;
-use cairnflow_engine::history::{Entry, Event, History, Uid};
+use cairnflow_engine::history::{Entry, Event, History};
 use cairnflow_engine::inspect::LogReader;
 use cairnflow_engine::{Error, Result, storage};
 use cairnflow_runtime::store::RunFilter;
@@ -93,24 +93,4 @@ fn read(file: &Path) -> Result<Vec<u8>> {
         count if count as u64 == LARGEST_FILE_BYTES => Err(unreadable(&"it has 2 GiB or more")),
         _ => Ok(bytes),
     }
-}
-
-pub(crate) fn fork(
-    folder: &Path,
-    run: &str,
-    step: u64,
-    id: Option<String>,
-    output: &mut Output<'_>,
-) -> Result<Exit> {
-    let original = reading::find(&reading::open(folder, output)?, run)?.run_id;
-    let id = id.map_or_else(|| Uid::random().map(|uid| format!("fork-{uid}")), Ok)?;
-    storage::fork(folder, &original, step, &id)?;
-    if output.is_json {
-        output.json(&json!({"run_id": id}));
-    } else {
-        output.line(format_args!(
-            "{id} goes on from step {step} of {original} when a worker next opens the log"
-        ));
-    }
-    Ok(Exit::Sound)
 }

@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a test helper that cannot go on should stop")]
 
+mod fork;
 mod reading;
 mod released;
 mod storage;

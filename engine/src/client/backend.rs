@@ -84,6 +84,11 @@ pub trait Backend: Send + Sync + 'static {
         Err(Error::unsupported("forking runs"))
     }
 
+    /// Takes a failed run on from its failed steps, or finds the retry that has done so.
+    async fn retry(&self, _run: &RunRef) -> Result<Started> {
+        Err(Error::unsupported("retrying runs"))
+    }
+
     /// Deletes a finished run.
     async fn delete(&self, _run: &RunRef) -> Result<()> {
         Err(Error::unsupported("deleting runs"))

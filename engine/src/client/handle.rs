@@ -5,8 +5,8 @@ use serde::de::DeserializeOwned;
 
 use super::calls::Deliver;
 use super::{
-    Client, ForkRequest, MessageCall, RunDescription, RunRef, ScheduleAction, ScheduleInfo, Scope,
-    Started, SubscribeCall,
+    Client, ForkRequest, MessageCall, Repeats, RunDescription, RunRef, ScheduleAction,
+    ScheduleInfo, Scope, Started, SubscribeCall,
 };
 use crate::error::{Error, Result};
 use crate::history::{History, Message};
@@ -156,6 +156,25 @@ impl<O> RunHandle<O> {
         let request = ForkRequest { run: self.run.clone(), step, run_id: new_id.into() };
         let run = self.client.backend.fork(request).await?;
         Ok(Self::started(self.client.clone(), Started::new(run, true)))
+    }
+
+    /// The at-most-once activities that the run began after `step`, itself or through the children
+    /// that it started after `step`. A [fork](RunHandle::fork) from there may run each again.
+    pub async fn repeats_after(&self, step: u64) -> Result<Repeats> {
+        Repeats::read(&*self.client.backend, &self.run, step).await
+    }
+
+    /// Takes a failed run on from its failed steps, in a new run with the same id.
+    ///
+    /// The activities that failed or were cut off run again, with their idempotency keys and a full
+    /// retry budget, and a failed child is retried in the same way. All else that the run had done or
+    /// been sent is kept. Where that is not safe, the call is [`Error::NotRetryable`].
+    ///
+    /// If the run has a retry that is open or has completed, the call returns that one, and
+    /// [`is_new`](RunHandle::is_new) is false. If its latest retry has failed, that one is retried.
+    pub async fn retry(&self) -> Result<Self> {
+        let started = self.client.backend.retry(&self.run).await?;
+        Ok(Self::started(self.client.clone(), started))
     }
 
     /// Deletes a finished run for good, and frees its id. Its bytes go at the next compaction.

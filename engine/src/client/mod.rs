@@ -8,6 +8,7 @@ mod calls;
 mod events;
 mod handle;
 mod page;
+mod repeats;
 mod requests;
 
 use std::ops::{Bound, RangeBounds};
@@ -20,6 +21,7 @@ pub use calls::{MessageCall, ScheduleCall, StartCall, SubscribeCall};
 pub use events::{Scope, Subscription};
 pub use handle::{RunHandle, ScheduleHandle};
 pub use page::Page;
+pub use repeats::{RepeatedEffect, Repeats};
 pub use requests::{ForkRequest, ScheduleAction, StartRequest, Started, SubscribeRequest};
 
 pub use crate::history::filter::Filter;

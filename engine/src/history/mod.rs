@@ -25,6 +25,7 @@ mod park;
 mod prefix;
 pub(crate) mod read_ahead;
 pub(crate) mod record;
+mod retry_obstacle;
 pub(crate) mod state;
 pub(crate) mod step_positions;
 mod steps;
@@ -37,6 +38,7 @@ pub use event::{Beginning, Event, Message, RULES_VERSION};
 pub use export::{Cursor, History, HistoryEntry};
 pub use park::{Difference, ParkReason};
 pub(crate) use prefix::Prefix;
+pub use retry_obstacle::RetryObstacle;
 
 pub use crate::activity::options::ActivityOptions;
 pub use crate::options::{Placement, RunOptions};

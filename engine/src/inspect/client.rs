@@ -116,6 +116,10 @@ impl Backend for LiveLog {
         refuse()
     }
 
+    async fn retry(&self, _: &RunRef) -> Result<Started> {
+        refuse()
+    }
+
     async fn result(&self, run: &RunRef) -> Result<Outcome> {
         loop {
             let outcome = self.look_at(run, |log, run| match run {

@@ -25,6 +25,8 @@
  *   transcript: Message[], omitted_messages: number, draft: string, pending: Work[], planner: PlannerView?,
  *   usage: Usage, fork_step: number }} Moment
  * @typedef {{ id: string, run_id: string, type: string, payload: { text?: string } }} StreamEvent
+ * @typedef {{ run_id: string, step: number, activity: string, input: any }} Repeat
+ * @typedef {Run & { repeats: Repeat[], omitted_repeats: number, unread_children: string[] }} Forked
  * @typedef {{ read_only: boolean, agent_ids: string[] }} Info
  * @typedef {Record<string, string | number | null | undefined>} Query
  */

@@ -72,8 +72,24 @@ function askForFork(runId, shown) {
   const why = step < shown.step ? `, the last one up to step ${shown.step} that can be copied` : "";
   const about = h("p", "", `A new run goes on from step ${step}${why}. What was under way then is done again, and approvals are asked for again.`);
   ask("Fork from here", [about, field("Its id, if you want to choose one", h("input", { name: "id" }))], "Fork", async (data) => {
-    location.hash = linkTo((await routesOf(runId).post("/fork", { step, run_id: data.get("id") || null })).run_id);
+    const fork = await routesOf(runId).post("/fork", { step, run_id: data.get("id") || null });
+    // Going to another page closes all dialogs, so this one opens afterwards.
+    addEventListener("hashchange", () => showRepeats(fork), { once: true });
+    location.hash = linkTo(fork.run_id);
   });
+}
+
+/** @param {import("./api.js").Forked} fork */
+function showRepeats({ repeats, omitted_repeats, unread_children }) {
+  const lines = repeats.map(({ run_id, step, activity, input }) => {
+    const [name, given] = input?.tool_call_id ? [activity.slice(activity.indexOf(":") + 1), input.payload] : [activity, input];
+    return `${name} with ${JSON.stringify(given)}, at step ${step} of ${run_id}`;
+  });
+  if (omitted_repeats) lines.push(`${omitted_repeats} more`);
+  lines.push(...unread_children.map((id) => `Whatever the deleted child ${id} did`));
+  if (!lines.length) return;
+  const about = h("p", "", "The original began these at-most-once calls after the fork's step.");
+  ask("The fork may repeat these calls", [about, h("ul", "", ...lines.map((line) => h("li", "", line)))]);
 }
 
 /** @type {import("./main.js").Page} */

@@ -33,6 +33,7 @@ pub(crate) enum Call {
     },
     Unpark(RunRef),
     Fork(ForkRequest),
+    Retry(RunRef),
     Delete(RunRef),
     DeleteEvents {
         stream: String,

@@ -74,6 +74,7 @@ impl From<engine::Error> for ApiError {
             Unfinished { .. } => (StatusCode::CONFLICT, "unfinished"),
             Pending { .. } => (StatusCode::CONFLICT, "pending"),
             Parked { .. } | Unreplayable { .. } => (StatusCode::CONFLICT, "parked"),
+            NotRetryable { .. } => (StatusCode::CONFLICT, "not_retryable"),
             Deleted => (StatusCode::GONE, "deleted"),
             Limit(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
             Refused(_) => (StatusCode::UNPROCESSABLE_ENTITY, "refused"),

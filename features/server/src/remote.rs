@@ -253,6 +253,10 @@ impl Backend for Link {
         self.change(Call::Fork(request)).await
     }
 
+    async fn retry(&self, run: &RunRef) -> Result<Started> {
+        self.change(Call::Retry(run.clone())).await
+    }
+
     async fn delete(&self, run: &RunRef) -> Result<()> {
         self.change(Call::Delete(run.clone())).await
     }

@@ -4,6 +4,7 @@
 
 mod api;
 mod console;
+mod fork;
 mod guard;
 mod limits;
 mod released;

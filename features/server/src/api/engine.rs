@@ -75,6 +75,10 @@ async fn call_engine(
             let engine = engine.clone();
             json(reader.read(async move { engine.fork(request).await }).await?)
         }
+        Call::Retry(run) => {
+            let engine = engine.clone();
+            json(reader.read(async move { engine.retry(&run).await }).await?)
+        }
         Call::Delete(run) => json(app.client.delete_for_remote(&run).await?),
         Call::DeleteEvents { stream, first, last } => {
             json(engine.delete_events(&stream, first, last).await?)

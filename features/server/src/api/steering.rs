@@ -3,12 +3,13 @@
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
+use cairnflow_engine::client::RepeatedEffect;
 use cairnflow_engine::history::Uid;
 use cairnflow_engine::{Error, Payload};
 use cairnflow_runtime::awaits::Resume;
 use cairnflow_runtime::inspect::RunSummary;
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::extract::{Body, Key, Opaque, Target};
@@ -49,8 +50,8 @@ pub(super) fn add(routes: &mut Routes) {
         )
         .header(Key::HEADER, "The new run's id. A second fork with it gives the first one's run.")
         .body::<Fork>()
-        .respond::<RunSummary>("201", "The new run", "application/json")
-        .respond::<RunSummary>("200", "It had been forked before", "application/json");
+        .respond::<Forked>("201", "The new run", "application/json")
+        .respond::<Forked>("200", "It had been forked before", "application/json");
     routes
         .post("/v1/runs/{run_id}/signals/{name}", "Sends a signal", signal_run)
         .header(Key::HEADER, once)
@@ -131,13 +132,47 @@ struct Fork {
     run_id: Option<String>,
 }
 
+/// A fork, and what it may do a second time.
+#[derive(Serialize, JsonSchema)]
+struct Forked {
+    #[serde(flatten)]
+    run: RunSummary,
+    /// The first 1,000 at-most-once activities that the original began after the step.
+    repeats: Vec<Repeat>,
+    /// How many more there are.
+    omitted_repeats: u64,
+    /// Children of the original that have been deleted, whose activities are not known.
+    unread_children: Vec<String>,
+}
+
+/// An at-most-once activity that a fork may run again.
+#[derive(Serialize, JsonSchema)]
+struct Repeat {
+    /// The run that called it: the original, or a run below it.
+    run_id: String,
+    /// The step of that run which called it.
+    step: u64,
+    /// Its name. That of an agent's tool is `AGENT:TOOL`.
+    activity: String,
+    /// Its input. That of an agent's tool has `tool_call_id`, and the arguments in `payload`.
+    #[schemars(with = "Value")]
+    input: Payload,
+}
+
+impl From<RepeatedEffect> for Repeat {
+    fn from(effect: RepeatedEffect) -> Self {
+        let RepeatedEffect { run_id, step, activity, input, .. } = effect;
+        Self { run_id: run_id.to_string(), step, activity: activity.to_string(), input }
+    }
+}
+
 async fn fork_run(
     State(app): State<App>,
     run: Target,
     key: Key,
     reader: RunReader,
     Body(fork): Body<Fork>,
-) -> Result<(StatusCode, Json<RunSummary>), ApiError> {
+) -> Result<(StatusCode, Json<Forked>), ApiError> {
     reader.read(make_fork(app, run, key, fork)).await
 }
 
@@ -146,11 +181,13 @@ async fn make_fork(
     run: Target,
     key: Key,
     fork: Fork,
-) -> Result<(StatusCode, Json<RunSummary>), ApiError> {
+) -> Result<(StatusCode, Json<Forked>), ApiError> {
     let (engine, may_repeat) = (app.client.engine(), key.0.is_some());
     let id = key
         .as_run_id(fork.run_id)?
         .map_or_else(|| Uid::random().map(|uid| format!("fork-{uid}")), Ok)?;
+    // Read first, so that an error here leaves no fork behind.
+    let repeats = engine.attach(&*run.id).repeats_after(fork.step).await?;
     let status = match engine.attach(&*run.id).fork(fork.step, &*id).await {
         Err(taken @ Error::AlreadyExists { .. }) if may_repeat => {
             let history = engine.attach(&*id).history().await?;
@@ -162,7 +199,13 @@ async fn make_fork(
         }
         forked => forked.map(|_| StatusCode::CREATED)?,
     };
-    Ok((status, Json(summary_of(&app.client, &id).await?)))
+    let forked = Forked {
+        run: summary_of(&app.client, &id).await?,
+        repeats: repeats.effects.into_iter().map(Repeat::from).collect(),
+        omitted_repeats: repeats.omitted,
+        unread_children: repeats.unread_children.iter().map(ToString::to_string).collect(),
+    };
+    Ok((status, Json(forked)))
 }
 
 async fn signal_run(
