@@ -37,6 +37,8 @@ pub mod client;
 pub mod fs;
 pub mod history;
 pub mod inspect;
+#[doc(hidden)]
+pub mod retrying;
 pub mod storage;
 pub mod telemetry;
 pub mod testing;
@@ -71,6 +73,7 @@ pub use names::{Activity, Name, Query, Signal, Update, Workflow};
 pub use options::{IdReuse, Labels, ParentClose};
 pub use payload::Payload;
 pub use retry::Retry;
+pub use retrying::RETRY_LABEL;
 pub use schedule::{CatchUp, Overlap, SCHEDULE_LABEL, Schedule, Timing};
 pub use time::Timestamp;
 pub use worker::{Builder, Engine, Queue, Stats};

@@ -165,13 +165,10 @@ pub struct LimitExceeded {
 }
 
 impl LimitExceeded {
+    /// Fails if `value` is past `limit`.
+    #[doc(hidden)]
     #[inline]
-    pub(crate) fn check(
-        what: &str,
-        unit: &'static str,
-        value: u64,
-        limit: u64,
-    ) -> Result<(), Self> {
+    pub fn check(what: &str, unit: &'static str, value: u64, limit: u64) -> Result<(), Self> {
         if value <= limit {
             Ok(())
         } else {

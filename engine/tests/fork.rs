@@ -121,3 +121,44 @@ async fn a_fork_takes_the_keyed_signal_that_it_did_not_inherit() {
     run.fork(2, "r").await.unwrap().signal(GO, &json!("again")).key("approval").await.unwrap();
     assert_eq!(output(&harness).await["answer"], "again");
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_at_most_once_activities_after_a_step_are_named_with_those_of_later_children() {
+    async fn main(ctx: Context, _: Value) -> Flow {
+        ctx.activity(ECHO, &json!("early")).at_most_once().await?;
+        ctx.activity(ECHO, &json!("repeatable")).await?;
+        ctx.activity(ECHO, &json!("late")).at_most_once().await?;
+        ctx.child(CHILD, &json!("below")).id("kept").await?;
+        ctx.child(CHILD, &json!("lost")).id("deleted").await?;
+        let blocker = ctx.activity(SLOW, &3600).queue("one");
+        let never_begun = ctx.activity(ECHO, &json!("queued")).queue("one").at_most_once();
+        ctx.join(blocker, never_begun).await.1
+    }
+    let child = async |ctx: Context, input| ctx.activity(ECHO, &input).at_most_once().await;
+    let builder = app(main).workflow(CHILD, child).queue(Queue::new("one").concurrency(1));
+    let harness = launch(builder).await;
+    harness.attach("deleted").delete().await.unwrap();
+
+    let repeats = harness.attach("r").repeats_after(2).await.unwrap();
+    let expected = json!([
+        {"run_id": "r", "step": 3, "activity": "echo", "input": "late"},
+        {"run_id": "kept", "step": 1, "activity": "echo", "input": "below"},
+    ]);
+    assert_eq!(json!(repeats.effects), expected);
+    assert_eq!(repeats.unread_children, ["deleted"]);
+    assert_eq!(harness.attach("r").repeats_after(0).await.unwrap().effects.len(), 3);
+    assert_eq!(harness.attach("r").repeats_after(6).await.unwrap(), Default::default());
+}
+
+#[tokio::test(start_paused = true)]
+async fn past_a_thousand_the_activities_that_a_fork_may_repeat_are_only_counted() {
+    let main = async |ctx: Context, _| {
+        let calls = (0..1003).map(|_| ctx.activity(ECHO, &Value::Null).at_most_once());
+        ctx.join_all(calls).await.into_iter().collect()
+    };
+    let harness = launch(app(main)).await;
+    output(&harness).await;
+    let repeats = harness.attach("r").repeats_after(0).await.unwrap();
+    assert_eq!(repeats.effects.len(), 1000);
+    assert_eq!(repeats.omitted, 3);
+}

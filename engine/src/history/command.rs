@@ -177,6 +177,18 @@ impl Command {
         }
     }
 
+    /// The operation that it begins.
+    pub(crate) fn begun_op(&self) -> Option<OpId> {
+        match self {
+            Self::ScheduleActivity(activity) => Some(activity.op),
+            Self::StartChild(child) => Some(child.op),
+            Self::StartTimer { op, .. }
+            | Self::SendSignal { op, .. }
+            | Self::RecordValue { op, .. } => Some(*op),
+            _ => None,
+        }
+    }
+
     pub(crate) fn ends_function(&self) -> bool {
         matches!(self, Self::Finish(_) | Self::ContinueAsNew { .. })
     }

@@ -31,7 +31,7 @@ pub struct Opening {
     pub run_id: Name,
     /// Its workflow.
     pub workflow: Name,
-    /// Sets it apart from every other run, even one with the same id.
+    /// Sets it apart from every other run, even one with the same id. Only its retries share it.
     pub uid: Uid,
     /// The run that started it.
     pub parent: Option<Parent>,
@@ -127,7 +127,7 @@ pub enum Note {
         /// The operation.
         op: OpId,
     },
-    /// The backoff has passed, and the activity waits in its queue.
+    /// The backoff has passed, or the run has been retried, and the activity waits in its queue.
     RetryDue {
         /// The operation.
         op: OpId,

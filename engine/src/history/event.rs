@@ -139,6 +139,18 @@ impl Message {
 }
 
 impl Event {
+    /// The operation that it ends, and how that failed if it did.
+    pub(crate) fn ended_op(&self) -> Option<(OpId, Option<&Failure>)> {
+        match self {
+            Self::ActivityEnded { op, outcome } | Self::ChildEnded { op, outcome } => {
+                Some((*op, outcome.as_ref().err()))
+            }
+            Self::SignalSent { op, failure } => Some((*op, failure.as_ref())),
+            Self::TimerFired { op } => Some((*op, None)),
+            _ => None,
+        }
+    }
+
     /// The bytes of user data that it carries.
     pub(crate) fn size(&self) -> usize {
         match self {

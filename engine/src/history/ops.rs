@@ -161,7 +161,14 @@ impl ActivityState {
                     self.phase = Phase::Deferred { since };
                 }
             }
-            Note::RetryDue { .. } => self.phase = queued,
+            Note::RetryDue { .. } => {
+                // Only a retry of the whole run says this before any attempt. The call was copied with
+                // its old time, and `schedule_to_close` must count from now.
+                if self.attempts == 0 {
+                    self.scheduled_at = at;
+                }
+                self.phase = queued;
+            }
             Note::Acquitted { .. } => self.crashes = 0,
             Note::Quarantined { .. } => self.phase = Phase::Quarantined,
             Note::Heartbeat { progress, .. } => self.progress = Some(progress.clone()),

@@ -6,28 +6,26 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::core::Core;
-use super::host::Token;
-use super::host::idempotency_key;
+use super::host::{Token, idempotency_key};
 use super::lifecycle::StartOutcome;
 use super::link::{Access, Link};
 use super::loader::{self, Order};
 use super::messages::unanswered_update;
 use super::{deletion, listing, subscription};
-use crate::client::Instance;
 use crate::client::{
-    Backend, EventStream, Filter, ForkRequest, LogEvent, Page, RunDescription, RunInfo, RunRef,
-    ScheduleAction, ScheduleInfo, StartRequest, Started, SubscribeRequest,
+    Backend, EventStream, Filter, ForkRequest, Instance, LogEvent, Page, RunDescription, RunInfo,
+    RunRef, ScheduleAction, ScheduleInfo, StartRequest, Started, SubscribeRequest,
 };
 use crate::error::{Error, Result};
-use crate::history::OpId;
 use crate::history::record::RunKey;
 use crate::history::{
-    Chain, Cursor, Entry, Event, History, Message, Outcome, Prefix, Published, Uid, read_outcome,
+    Chain, Cursor, Entry, Event, History, Message, OpId, Outcome, Prefix, Published, Uid,
+    read_outcome,
 };
 use crate::index::Finished;
 use crate::log::Seq;
 use crate::workflow::{Machine, UpdateStatus};
-use crate::{Limits, Name, Payload, Schedule, Subject};
+use crate::{Limits, Name, Payload, Schedule, Subject, retrying};
 
 /// The longest that a scheduled run's id can add to its schedule's.
 const OCCURRENCE_SUFFIX_BYTES: u64 = 42;
@@ -279,6 +277,10 @@ impl Backend for Local {
         }
     }
 
+    async fn retry(&self, run: &RunRef) -> Result<Started> {
+        retrying::retry(self, run).await
+    }
+
     async fn delete(&self, run: &RunRef) -> Result<()> {
         let wanted = run.clone();
         if self.0.ask(Access::Read, move |core| Ok(core.resolve(&wanted))).await?.is_some() {
@@ -305,8 +307,10 @@ impl Backend for Local {
     }
 
     async fn idempotency_key(&self, run: &RunRef, op: OpId) -> Result<String> {
-        let (history, _) = self.history_until(run, 1).await?;
-        Ok(idempotency_key(history.opening().uid, op))
+        // The first record has the uid, however long the run is and whether or not it has begun.
+        let (key, _) = self.locate(run).await?;
+        let first = self.0.read(move |link| History::read(&mut link.view.reader(), key, key));
+        Ok(idempotency_key(first.await??.opening().uid, op))
     }
 
     async fn describe(&self, run: &RunRef) -> Result<RunDescription> {

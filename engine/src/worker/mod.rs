@@ -35,6 +35,7 @@ mod recent_deletions;
 mod recovery;
 mod residence;
 mod retention;
+mod retry;
 mod runs;
 mod schedules;
 mod setup;

@@ -144,7 +144,7 @@ impl Core {
     }
 
     /// Activities and timers need nothing here: recording them put them on the agenda.
-    fn carry_out(&mut self, key: RunKey, commands: Vec<Command>, taken_ids: &[OpId]) {
+    pub fn carry_out(&mut self, key: RunKey, commands: Vec<Command>, taken_ids: &[OpId]) {
         // What is begun in the step that ends the function was never waited for.
         let is_last =
             matches!(commands.last(), Some(Command::Finish(_) | Command::ContinueAsNew { .. }));

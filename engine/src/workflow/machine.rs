@@ -72,8 +72,12 @@ impl RunningTask {
 }
 
 /// What has become of an update with a known key.
-pub(crate) enum UpdateStatus {
+#[doc(hidden)]
+#[derive(Debug)]
+pub enum UpdateStatus {
+    /// Its handler is at work under this number.
     Pending(u64),
+    /// It has had this reply.
     Answered(Outcome),
 }
 
@@ -169,9 +173,20 @@ impl Machine {
         now: Timestamp,
         recorded: &Decision,
     ) -> Result<(), ParkReason> {
+        self.decide_again(event, now, recorded).map(drop)
+    }
+
+    /// Like [`Machine::replay_step`], and gives the decision with the options of today's code.
+    pub(crate) fn decide_again(
+        &mut self,
+        event: &Event,
+        now: Timestamp,
+        recorded: &Decision,
+    ) -> Result<Decision, ParkReason> {
         let read_back = Recorded::in_commands(&recorded.commands);
         let found = quietly(|| self.advance(event, now, Some(read_back)))?;
-        super::replay::compare(self.steps(), &recorded.commands, &found.commands)
+        super::replay::compare(self.steps(), &recorded.commands, &found.commands)?;
+        Ok(found)
     }
 
     fn advance(
@@ -373,7 +388,15 @@ impl Machine {
         }
     }
 
-    pub(crate) fn update_status(&self, key: &str) -> Option<UpdateStatus> {
+    /// Whether the workflow still holds the operation, and has not had its result.
+    pub(crate) fn awaits(&self, op: OpId) -> bool {
+        let inner = self.ctx.shared.lock();
+        inner.slots.get(op).is_some_and(|slot| !slot.detached && slot.result.is_none())
+    }
+
+    /// What has become of the update with this key, if there was one.
+    #[doc(hidden)]
+    pub fn update_status(&self, key: &str) -> Option<UpdateStatus> {
         let update = *self.keyed_updates.get(key)?;
         Some(
             self.keyed_replies

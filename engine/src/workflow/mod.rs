@@ -29,7 +29,8 @@ pub use context::Context;
 pub use definition::Workflows;
 pub use foreign::ForeignHistory;
 pub use machine::Machine;
-pub(crate) use machine::UpdateStatus;
+#[doc(hidden)]
+pub use machine::UpdateStatus;
 pub(crate) use replay::Replay;
 pub use timer::Sleep;
 pub use waits::SignalWait;

@@ -112,3 +112,30 @@ async fn a_change_is_in_doubt_only_if_it_may_have_arrived_and_a_broken_stream_is
     drop(world.server);
     assert!(matches!(events.next().await, Some(Err(Error::Engine(engine::Error::Unreachable(_))))));
 }
+
+#[tokio::test]
+async fn it_retries_a_failed_run_once_and_names_the_obstacle_to_another() {
+    let is_down = std::sync::Arc::new(std::sync::atomic::AtomicBool::new(true));
+    let pay = move |_, (): ()| {
+        let was_down = is_down.swap(false, std::sync::atomic::Ordering::SeqCst);
+        std::future::ready(if was_down { Err(Failure::permanent("down")) } else { Ok(7) })
+    };
+    let order = async |ctx: Context, (): ()| ctx.activity::<_, u64>("pay", &()).await;
+    let engine = Engine::builder().workflow("order", order).activity("pay", pay);
+    let runtime = Runtime::builder().engine(engine).in_memory().await.unwrap();
+    let world = World::of(runtime, |server| server).await;
+    let client = Remote::new(world.server.url()).connect().await.unwrap().engine().clone();
+
+    let run = client.start::<_, u64>("order", &()).await.unwrap();
+    run.result().await.unwrap_err();
+    let retry = run.retry().await.unwrap();
+    assert!(retry.is_new());
+    assert_eq!(retry.result().await.unwrap(), 7);
+    assert!(!run.retry().await.unwrap().is_new());
+
+    let sound = client.start::<_, u64>("order", &()).await.unwrap();
+    assert!(matches!(
+        sound.retry().await,
+        Err(engine::Error::NotRetryable { obstacle: engine::RetryObstacle::NotFailed { .. }, .. })
+    ));
+}

@@ -93,3 +93,23 @@ async fn continuing_as_new_with_too_many_waiting_signals_fails_and_keeps_them() 
     run.signal("now", &()).await.unwrap();
     assert_eq!(run.result().await.unwrap(), json!([true, true]));
 }
+
+#[tokio::test]
+async fn a_run_whose_steps_do_not_fit_into_one_value_is_not_retried() {
+    let _turn = heavy_turn().await;
+    let main = async |ctx: Context, _| {
+        for seed in 1..=3 {
+            ctx.activity(CUSTOM, &json!(seed)).await?;
+        }
+        ctx.activity(CUSTOM, &Value::Null).await
+    };
+    let custom = async |_, seed: Value| {
+        let seed = seed.as_u64().ok_or(Failure::permanent("down"))?;
+        Ok(json!(noise(seed, 1 << 20)))
+    };
+    let stage = Stage::new(On::Temporal, app(main).custom(custom)).await;
+    let run = stage.launch().await;
+    assert_eq!(outcome_of(&run).await.unwrap_err().message(), "down");
+    let refusal = run.retry().await.unwrap_err();
+    assert!(matches!(refusal, Error::Limit(_)), "{refusal}");
+}

@@ -61,6 +61,11 @@ impl App {
         Self(self.0, self.1.activity(CUSTOM, custom))
     }
 
+    /// Adds an activity that never returns.
+    pub fn hanging(self, name: &'static str) -> Self {
+        Self(self.0, self.1.activity(name, |_, _: Value| std::future::pending::<Flow>()))
+    }
+
     pub fn worker_of(self, temporal: &Temporal) -> WorkerBuilder {
         worker_of(temporal).workflows(self.0).activities(self.1)
     }

@@ -26,3 +26,17 @@ async fn an_ordinary_run_asks_for_the_first_version_and_names_its_host() {
     assert_eq!(start["identity"], identity);
     assert_eq!(all_of("workflowTaskCompletedEventAttributes")[0]["identity"], identity);
 }
+
+#[tokio::test]
+async fn a_retry_asks_for_a_version_that_the_first_release_lacks() {
+    let main = async |ctx: Context, _| ctx.activity(CUSTOM, &Value::Null).await;
+    let down = async |_, _| Err(Failure::permanent("down"));
+    let stage = Stage::new(On::Temporal, app(main).custom(down)).await;
+    let run = stage.launch().await;
+    outcome_of(&run).await.unwrap_err();
+    run.retry().await.unwrap();
+
+    let start = &history_of(&stage.name).await[0]["workflowExecutionStartedEventAttributes"];
+    let data = start["header"]["fields"]["cairnflow.version"]["data"].as_str().unwrap();
+    assert_eq!(BASE64_STANDARD.decode(data).unwrap(), br#"{"adapter":2,"rules":1}"#);
+}

@@ -12,6 +12,7 @@ use crate::wire::api::common::v1::WorkflowExecution;
 use crate::wire::api::enums::v1::{
     HistoryEventFilterType, PendingActivityState, WorkflowExecutionStatus as WireStatus,
 };
+use crate::wire::api::history::v1::WorkflowExecutionStartedEventAttributes;
 use crate::wire::api::history::v1::history_event::Attributes;
 use crate::wire::api::workflow::v1::{PendingActivityInfo, WorkflowExecutionInfo};
 use crate::wire::api::workflowservice::v1::DescribeWorkflowExecutionResponse;
@@ -147,6 +148,27 @@ impl Link {
                 Ok(execution(&of.workflow_id, &next.new_execution_run_id))
             }
             _ => Err(Error::not_found(Subject::Run, &of.workflow_id)),
+        }
+    }
+
+    /// The execution's first event.
+    pub(super) async fn start_of(
+        &self,
+        of: &WorkflowExecution,
+    ) -> Result<WorkflowExecutionStartedEventAttributes> {
+        let read = call!(
+            self,
+            get_workflow_execution_history,
+            GetWorkflowExecutionHistoryRequest {
+                execution: Some(of.clone()),
+                maximum_page_size: 1
+            }
+        );
+        let page = read.await.map_err(|status| error_of(status, &of.workflow_id))?;
+        let first = page.history.unwrap_or_default().events.into_iter().next();
+        match first.and_then(|event| event.attributes) {
+            Some(Attributes::WorkflowExecutionStartedEventAttributes(start)) => Ok(start),
+            _ => Err(Error::Unreachable("Temporal gave a history without its start".to_owned())),
         }
     }
 

@@ -2,9 +2,11 @@
 
 mod describing;
 mod following;
+mod keys;
 mod listing;
 mod messages;
 mod namespace;
+mod retrying;
 mod sessions;
 mod starting;
 mod status;
@@ -123,8 +125,11 @@ impl Backend for Link {
     }
 
     async fn idempotency_key(&self, run: &RunRef, op: OpId) -> Result<String> {
-        let found = self.find(run).await?;
-        Ok(crate::wire::idempotency_key(&found.execution.run_id, &op.to_string()))
+        self.key_of(run, op).await
+    }
+
+    async fn retry(&self, run: &RunRef) -> Result<Started> {
+        cairnflow_engine::retrying::retry(self, run).await
     }
 
     async fn describe(&self, run: &RunRef) -> Result<RunDescription> {

@@ -7,7 +7,9 @@ use crate::wire::coresdk::workflow_activation::QueryWorkflow;
 use crate::wire::coresdk::workflow_commands::query_result::Variant;
 use crate::wire::coresdk::workflow_commands::{QueryResult, QuerySuccess};
 use crate::wire::payload::{self, Payload};
-use crate::wire::protocol::{DERIVED_QUERY, ERROR_KEY, NEWS_QUERY, PIECE_KEY, Piece, PieceWanted};
+use crate::wire::protocol::{
+    DERIVED_QUERY, ERROR_KEY, NEWS_QUERY, PIECE_KEY, Piece, PieceWanted, RETRY_QUERY,
+};
 use crate::wire::{self, failure};
 
 const MAX_PIECE_BYTES: usize = 1536 << 10;
@@ -62,6 +64,7 @@ impl Run {
                     .ok_or_else(|| Error::not_found(Subject::PendingActivity, &format!("{op}")))?;
                 derived.to_json().map(payload::of_json)
             }
+            RETRY_QUERY => Ok(payload::of(&self.plan_retry()?)),
             name => self
                 .machine
                 .query(name, &payload::decode(input)?)

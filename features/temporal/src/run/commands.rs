@@ -10,7 +10,7 @@ use cairnflow_engine::{
 };
 
 use super::outbox::Purpose;
-use super::{Run, WireCommand, undecodable};
+use super::{Run, WireCommand, retry, undecodable};
 use crate::wire::api::common::v1::{Memo, RetryPolicy};
 use crate::wire::api::enums::v1::WorkflowIdReusePolicy;
 use crate::wire::coresdk::child_workflow::{ChildWorkflowCancellationType, ParentClosePolicy};
@@ -20,7 +20,7 @@ use crate::wire::coresdk::workflow_commands::update_response::Response;
 use crate::wire::coresdk::workflow_commands::{
     self as wire_commands, ActivityCancellationType, ScheduleActivity, StartChildWorkflowExecution,
 };
-use crate::wire::protocol::{ACTIVITY_HEADER, ActivityHeader, ECHO, Inheritance};
+use crate::wire::protocol::{ACTIVITY_HEADER, ActivityHeader, ECHO, Inheritance, Plan};
 use crate::wire::{self, failure, labels, payload};
 
 /// Attempts that may be lost with their workers, beyond those that the retry policy allows.
@@ -53,7 +53,7 @@ impl Run {
                     });
                 }
                 Command::StartChild(_) | Command::SendSignal { .. } if is_last => {}
-                Command::StartChild(request) => self.start_child(*request)?,
+                Command::StartChild(request) => self.start_child(*request, None)?,
                 Command::SendSignal { op, run_id, message } => self.signal(op, run_id, *message),
                 Command::Cancel { op } => self.upcoming.extend(self.outbox.cancel(op)),
                 Command::RecordValue { op, outcome } => self.record(op, &outcome),
@@ -100,6 +100,7 @@ impl Run {
             call: Some((op, options.clone())),
             has_derived_input: self.derived(op).is_some(),
             history_events: self.history_events,
+            key_scope: self.key_scope.clone(),
         };
         let command = ScheduleActivity {
             activity_id: op.to_string(),
@@ -159,7 +160,12 @@ impl Run {
         });
     }
 
-    fn start_child(&mut self, request: ChildRequest) -> Result<(), ParkReason> {
+    /// With a plan, it starts the retry of a child that has failed.
+    pub(super) fn start_child(
+        &mut self,
+        request: ChildRequest,
+        plan: Option<Plan>,
+    ) -> Result<(), ParkReason> {
         let ChildRequest { op, workflow, input, run_id, id_reuse, parent_close, options, .. } =
             request;
         let id = run_id.unwrap_or_else(|| self.child_id(op));
@@ -177,7 +183,7 @@ impl Run {
             ParentClose::Cancel => ParentClosePolicy::RequestCancel,
             unknown => return Err(unsupported("parent close policy", &unknown)),
         };
-        let command = StartChildWorkflowExecution {
+        let mut command = StartChildWorkflowExecution {
             task_queue: self.queue_of(options.placement()),
             workflow_execution_timeout: options.timeout().map(wire::duration),
             parent_close_policy: parent_close.into(),
@@ -187,10 +193,13 @@ impl Run {
             priority: wire::priority(options.placement()),
             ..self.child(&id, &workflow, payload::of_value(&input))
         };
+        if let Some(plan) = &plan {
+            retry::start_as_retry(&mut command, plan);
+        }
+        let id = command.workflow_id.as_str().into();
         let purpose = Purpose::Child { op, id, has_started: false };
-        self.outbox.begin(purpose, input.as_json().len(), |seq| StartChildWorkflowExecution {
-            seq,
-            ..command
+        self.outbox.begin(purpose, payload::size(&command.input), |seq| {
+            StartChildWorkflowExecution { seq, ..command }
         });
         Ok(())
     }
@@ -262,7 +271,12 @@ impl Run {
     }
 
     fn reply(&mut self, update: u64, outcome: &Outcome) {
-        let Some(id) = self.open_updates.remove(&update) else { return };
+        if let Some(id) = self.open_updates.remove(&update) {
+            self.answer_update(id, outcome);
+        }
+    }
+
+    pub(super) fn answer_update(&mut self, id: String, outcome: &Outcome) {
         let response = match outcome {
             Ok(reply) => Response::Completed(payload::of_value(reply)),
             Err(failure) => Response::Rejected(failure::to_wire(failure, None)),

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use cairnflow_engine::client::RunRef;
 use cairnflow_engine::history::{Event, Message, Outcome};
 use cairnflow_engine::{Error, Failure, FailureKind, Name, ParkReason, Subject, Timeout};
 
@@ -165,6 +166,10 @@ impl Run {
         };
         Some(match status {
             Some(StartStatus::Succeeded(started)) => {
+                if let Some(recording) = &mut self.recording {
+                    let child = RunRef::exactly(id.clone(), wire::uid(&started.run_id));
+                    recording.children.insert(op, child);
+                }
                 self.journal.children.push((id.clone(), started.run_id));
                 Event::ChildStarted { op, run_id: id, run_key: 0 }
             }

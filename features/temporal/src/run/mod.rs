@@ -8,6 +8,7 @@ mod deliveries;
 mod jobs;
 mod journal;
 mod outbox;
+mod retry;
 #[cfg(test)]
 mod tests;
 
@@ -20,17 +21,19 @@ use cairnflow_engine::history::{Beginning, Event, Message, OpId};
 use cairnflow_engine::telemetry::{RunTrace, TraceExtras};
 use cairnflow_engine::workflow::{ForeignHistory, Machine};
 use cairnflow_engine::{Activities, Error, Name, ParkReason, Status, Timestamp, Workflows};
+use cairnflow_runtime::host::AGENT_WORKFLOW;
 
 use self::budget::TaskBudget;
 use self::deliveries::Deliveries;
 use self::journal::Journal;
 use self::outbox::Outbox;
+use self::retry::Recording;
 use crate::wire::coresdk::workflow_activation::workflow_activation_job::Variant as Job;
 use crate::wire::coresdk::workflow_activation::{InitializeWorkflow, WorkflowActivation};
 use crate::wire::coresdk::workflow_commands::update_response::Response;
 use crate::wire::coresdk::workflow_commands::workflow_command::Variant as WireCommand;
 use crate::wire::coresdk::workflow_commands::{SetPatchMarker, UpdateResponse};
-use crate::wire::protocol::Inheritance;
+use crate::wire::protocol::{Inheritance, Plan};
 use crate::wire::version::Version;
 use crate::wire::{self, failure, labels, payload};
 
@@ -64,8 +67,8 @@ pub(crate) struct Run {
     history: Arc<ForeignHistory>,
     history_events: u32,
     history_bytes: u64,
-    /// It has passed over jobs, and must be replayed to get them again.
-    has_skipped_jobs: bool,
+    /// It has passed over jobs, or has been asked for steps that it did not keep.
+    must_be_replayed: bool,
     activated_at_nanos: u64,
     /// The workflow's time.
     now_nanos: u64,
@@ -89,6 +92,11 @@ pub(crate) struct Run {
     has_ended: bool,
     /// A long answer whose pieces are being asked for, and its digest.
     long_answer: Option<(u64, payload::Payload)>,
+    recording: Option<Recording>,
+    /// In a retry: its plan, until the first task has taken it up.
+    plan: Option<Plan>,
+    /// In a retry: the execution whose idempotency keys it keeps.
+    key_scope: Option<String>,
 }
 
 /// The time that comes with a local activity's result need not be the same on replay.
@@ -108,16 +116,24 @@ impl Run {
     pub fn new(setup: Arc<Setup>, start: &InitializeWorkflow) -> Result<Self, ParkReason> {
         let (id, workflow) =
             (Name::from(start.workflow_id.as_str()), Name::from(start.workflow_type.as_str()));
-        let (uid, input) =
-            (wire::uid(&start.first_execution_run_id), payload::decode(start.arguments.first()));
-        let mut beginning = Beginning::new(
-            id.clone(),
-            input.map_err(undecodable)?,
-            wire::uid(&start.original_execution_run_id),
-        );
+        let uid = wire::uid(&start.first_execution_run_id);
         let version = Version::needed_by(&start.headers)?;
-        beginning.limits = wire::limits();
-        beginning.rules = version.rules;
+        let mut plan =
+            wire::retry::plan_in(&start.headers, &start.arguments).map_err(undecodable)?;
+        let mut beginning = match &plan {
+            Some(plan) => plan
+                .beginning()
+                .cloned()
+                .ok_or_else(|| ParkReason::unreadable("the plan of its retry has no start"))?,
+            None => {
+                let input = payload::decode(start.arguments.first()).map_err(undecodable)?;
+                let seed = wire::uid(&start.original_execution_run_id);
+                let mut beginning = Beginning::new(id.clone(), input, seed);
+                beginning.limits = wire::limits();
+                beginning.rules = version.rules;
+                beginning
+            }
+        };
         let mut info = RunInfo::new(
             id,
             uid.into(),
@@ -139,6 +155,15 @@ impl Run {
                     (it.cancel_requested, it.started_at);
             }
         }
+        let upcoming = match &mut plan {
+            Some(plan) => {
+                keys = std::mem::take(&mut plan.inherited.signal_keys);
+                std::mem::take(&mut plan.undecided)
+            }
+            None => vec![Event::Started(Box::new(beginning.clone()))],
+        };
+        // An agent run is not retried from its history, so its steps would be kept for nothing.
+        let is_agent = info.workflow == AGENT_WORKFLOW;
         let (trace_parent, trace_extras) = payload::trace_in(&start.headers);
         Ok(Self {
             machine: Machine::new(&setup.workflows, &info.workflow, &beginning)?,
@@ -148,11 +173,11 @@ impl Run {
             history: Arc::default(),
             history_events: 0,
             history_bytes: 0,
-            has_skipped_jobs: false,
+            must_be_replayed: false,
             activated_at_nanos: 0,
             now_nanos: 0,
             cancel_requested: beginning.cancel_requested,
-            upcoming: VecDeque::from([Event::Started(Box::new(beginning))]),
+            upcoming: upcoming.into(),
             upcoming_updates: VecDeque::new(),
             open_updates: BTreeMap::new(),
             signals: 0,
@@ -166,6 +191,9 @@ impl Run {
             ending: None,
             has_ended: false,
             long_answer: None,
+            recording: (!is_agent).then(|| Recording::new(info.labels.clone())),
+            key_scope: plan.as_ref().and_then(|plan| plan.inherited.key_scope.clone()),
+            plan,
             info,
             setup,
         })
@@ -192,7 +220,7 @@ impl Run {
             && self.machine.steps() > 0
             && activation.history_length > self.history_events
         {
-            self.has_skipped_jobs = true;
+            self.must_be_replayed = true;
             return Ok(Vec::new());
         }
         if self.is_spoiled() {
@@ -207,6 +235,9 @@ impl Run {
         if jobs.iter().any(moves_the_clock) {
             self.now_nanos = self.activated_at_nanos;
         }
+        if !activation.is_replaying {
+            self.recording = None;
+        }
         let is_first = self.machine.steps() == 0;
         jobs.into_iter().try_for_each(|job| self.take_job(job))?;
         let history = Arc::make_mut(&mut self.history);
@@ -215,7 +246,9 @@ impl Run {
             || activation.history_size_bytes >= NEARLY_FULL_BYTES
             || self.signals >= NEARLY_FULL_SIGNALS
             || self.updates >= NEARLY_FULL_UPDATES;
-        if is_first {
+        if let Some(plan) = self.plan.take() {
+            self.resume(plan)?;
+        } else if is_first {
             self.settle_version()?;
             self.begin_deliveries();
         }
@@ -243,7 +276,7 @@ impl Run {
 
     /// It must then be replayed before it takes another step.
     pub fn is_spoiled(&self) -> bool {
-        self.has_skipped_jobs || self.machine.is_spoiled()
+        self.must_be_replayed || self.machine.is_spoiled()
     }
 
     pub fn derived(&self, op: OpId) -> Option<Derived> {
@@ -256,12 +289,17 @@ impl Run {
 
     fn decide(&mut self, event: Event) -> Result<(), ParkReason> {
         let event = match event {
-            Event::Update { message, .. } => self.admit_update(message),
+            // One that has its number was admitted by the run that this one retries.
+            Event::Update { update: 0, message } => self.admit_update(message),
             other => Some(other),
         };
-        let (Some(event), now) = (event.filter(|_| !self.has_ended), self.now()) else {
+        let Some(event) = event else { return Ok(()) };
+        if self.has_ended {
+            if let Some(recording) = &mut self.recording {
+                recording.undecided.push(event);
+            }
             return Ok(());
-        };
+        }
         if self.is_spoiled() {
             return Err(ParkReason::broken_rule(
                 self.machine.steps(),
@@ -269,13 +307,17 @@ impl Run {
             ));
         }
         self.cancel_requested |= matches!(event, Event::CancelRequested);
-        let decision = self.machine.step_before(&event, now, &mut self.upcoming)?;
+        let decision = self.machine.step_before(&event, self.now(), &mut self.upcoming)?;
+        self.record_step(event, &decision);
         self.carry_out(decision.commands)
     }
 
     /// An update that is refused is in no history, so it must leave no trace here.
     fn admit_update(&mut self, message: Message) -> Option<Event> {
         let (id, must_validate) = self.upcoming_updates.pop_front()?;
+        if !self.has_ended && self.repeat_update(&id) {
+            return None;
+        }
         let verdict = match must_validate {
             _ if matches!(self.ending, Some(WireCommand::ContinueAsNewWorkflowExecution(_))) => {
                 Err(Error::Unreachable("the run is continuing as new".to_owned()))

@@ -81,11 +81,11 @@ fn a_run_that_a_later_release_has_started_is_parked() {
     let (setup, mut start) = nap_and_its_start();
     start.headers = wire::version::start_headers(None, &TraceExtras::default());
     assert!(Run::new(setup.clone(), &start).is_ok());
-    for (adapter, rules, part) in [(2, 1, "Temporal adapter"), (1, 2, "scheduling rules")] {
+    for (adapter, rules, part) in [(3, 1, "Temporal adapter"), (1, 3, "scheduling rules")] {
         let version = payload::of(&serde_json::json!({"adapter": adapter, "rules": rules}));
         start.headers.values_mut().for_each(|header| *header = version.clone());
         let reason = Run::new(setup.clone(), &start).err().unwrap().to_string();
-        assert!(reason.contains(&format!("version 2 of the {part}")), "{reason}");
+        assert!(reason.contains(&format!("version 3 of the {part}")), "{reason}");
     }
 }
 

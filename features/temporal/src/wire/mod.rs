@@ -4,6 +4,7 @@ pub(crate) mod failure;
 pub(crate) mod labels;
 pub(crate) mod payload;
 pub(crate) mod protocol;
+pub(crate) mod retry;
 pub(crate) mod version;
 
 use std::time::Duration;

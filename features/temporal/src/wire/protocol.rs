@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use cairnflow_engine::client::RunRef;
 use cairnflow_engine::history::{ActivityOptions, Message, OpId, Published};
+use cairnflow_engine::retrying::RetryPlan;
 use cairnflow_engine::{Cursor, Failure, Name, Payload, Retry, Timestamp, Workflow};
 use serde::{Deserialize, Serialize};
 
@@ -18,6 +19,10 @@ pub(crate) const BATCH_SIGNAL: &str = "cairnflow.published";
 pub(crate) const NEWS_QUERY: &str = "cairnflow.news";
 /// From an activity's id to its derived input.
 pub(crate) const DERIVED_QUERY: &str = "cairnflow.derived";
+/// From nothing to the [`Plan`] of a failed run's retry.
+pub(crate) const RETRY_QUERY: &str = "cairnflow.retry_plan";
+/// How a worker that has the run in its cache answers [`RETRY_QUERY`].
+pub(crate) const NOT_REPLAYED: &str = "the run must be replayed first; ask again";
 /// A child that waits for its parent's end, however that comes, and delivers its last events.
 pub(crate) const COURIER: Workflow<RunRef, ()> = Workflow::new("cairnflow.courier");
 
@@ -27,6 +32,19 @@ pub(crate) struct ActivityHeader {
     pub call: Option<(OpId, ActivityOptions)>,
     pub has_derived_input: bool,
     pub history_events: u32,
+    /// In a retry: the execution whose idempotency keys it keeps.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key_scope: Option<String>,
+}
+
+pub(crate) type Plan = RetryPlan<Inherited>;
+
+/// What a retry keeps of the failed execution beside its steps.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Inherited {
+    /// The execution whose idempotency keys it keeps. A worker leaves it out for the failed one itself.
+    pub key_scope: Option<String>,
+    pub signal_keys: Vec<u64>,
 }
 
 /// An activity's heartbeat. Temporal counts an attempt that a crash cut off like any other, so the

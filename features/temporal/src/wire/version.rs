@@ -27,13 +27,20 @@ pub(crate) struct Version {
 
 impl Version {
     const FIRST: Self = Self { adapter: 1, rules: 1 };
+    /// The latest that a worker picks by itself.
     pub const NEWEST: Self = Self { adapter: 1, rules: RULES_VERSION };
+    /// It differs from the first only in that its start holds a plan, so only a retry needs it.
+    pub const RETRY: Self = Self { adapter: 2, rules: 1 };
 
     /// A start by Temporal's own tools names no version, and needs the first.
     pub fn needed_by(headers: &HashMap<String, Payload>) -> Result<Self, ParkReason> {
         let Some(header) = headers.get(HEADER) else { return Ok(Self::FIRST) };
         let needed: Self = payload::decode(Some(header)).map_err(ParkReason::unreadable)?;
-        needed.check(Self::NEWEST)
+        needed.check(Self::RETRY)
+    }
+
+    pub fn write_to(self, headers: &mut HashMap<String, Payload>) {
+        headers.insert(HEADER.to_owned(), payload::of(&self));
     }
 
     /// The version of an execution whose start needs this one, given the history of its first task.
@@ -73,13 +80,13 @@ impl Version {
     }
 }
 
-/// The headers of a new execution. No start needs more than the first version.
+/// The headers of a new execution. Only a retry needs more than the first version.
 pub(crate) fn start_headers(
     trace: Option<TraceParent>,
     extras: &TraceExtras,
 ) -> HashMap<String, Payload> {
     let mut headers = payload::trace_headers(trace, extras);
-    headers.insert(HEADER.to_owned(), payload::of(&Version::FIRST));
+    Version::FIRST.write_to(&mut headers);
     headers
 }
 

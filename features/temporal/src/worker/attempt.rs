@@ -84,6 +84,7 @@ impl Attempt<'_> {
             self.task_token,
             &start,
             op,
+            header.key_scope.clone(),
             retry,
             self.steering.clone(),
         ));

@@ -32,6 +32,8 @@ pub(super) struct Host {
     pub derived: Mutex<Option<Derived>>,
     task_token: Vec<u8>,
     activity_id: String,
+    /// The execution that its idempotency key names, if that is not its own.
+    key_scope: Option<String>,
     attempt: u32,
     /// That of earlier attempts.
     progress: Option<Payload>,
@@ -52,6 +54,7 @@ impl Host {
         task_token: &[u8],
         start: &Start,
         op: OpId,
+        key_scope: Option<String>,
         retry: Retry,
         steering: Arc<Steering>,
     ) -> Self {
@@ -67,6 +70,7 @@ impl Host {
             derived: Mutex::default(),
             task_token: task_token.to_vec(),
             activity_id: start.activity_id.clone(),
+            key_scope,
             attempt: start.attempt,
             steering,
             beating: tokio::sync::Mutex::default(),
@@ -168,7 +172,8 @@ impl ActivityHost for Host {
     }
 
     fn idempotency_key(&self) -> String {
-        wire::idempotency_key(&self.execution.run_id, &self.activity_id)
+        let scope = self.key_scope.as_ref().unwrap_or(&self.execution.run_id);
+        wire::idempotency_key(scope, &self.activity_id)
     }
 
     fn token(&self) -> String {

@@ -3,6 +3,7 @@
 mod activities;
 mod agents;
 mod messages;
+mod retry;
 mod structure;
 
 /// Makes a test of each scenario for each engine, or for those named in brackets.
