@@ -8,7 +8,7 @@ use cairnflow_engine::time::{days, minutes};
 use cairnflow_engine::{
     Client, Error, Failure, Filter, IdReuse, Overlap, RunHandle, SCHEDULE_LABEL, Status, Timing,
 };
-use cairnflow_runtime::awaits::{ExternalResult, Requester, Resume};
+use cairnflow_runtime::awaits::{ExternalResult, Requester, Resolution, Resume};
 use cairnflow_runtime::model::{Message, Part, Role};
 use cairnflow_runtime::policy::ToolFilter;
 use cairnflow_runtime::store::CustomStores;
@@ -293,6 +293,12 @@ impl Player {
                     }
                 });
                 run.provide_tool_results(id, results.collect()).await?
+            }
+            Await::UnknownOutcome(_) if accepts => {
+                run.provide_resolution(id, Resolution::happened(requester())).await?
+            }
+            Await::UnknownOutcome(_) => {
+                run.provide_resolution(id, Resolution::did_not_happen(requester())).await?
             }
             _ => run.provide_clarification(id, if accepts { "That one." } else { "" }).await?,
         }

@@ -3,6 +3,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
+use crate::conversation::ContextPolicy;
 use crate::error::{Error, Result};
 use crate::model::ToolDefinition;
 use crate::names::{AgentRef, check_dotted};
@@ -28,6 +29,7 @@ pub struct Agent {
     planner: Arc<dyn Planner>,
     tools: Vec<Tool>,
     policy: RunPolicy,
+    context: ContextPolicy,
 }
 
 impl Agent {
@@ -38,6 +40,7 @@ impl Agent {
             planner: Arc::new(planner),
             tools: Vec::new(),
             policy: RunPolicy::new(),
+            context: ContextPolicy::default(),
         }
     }
 
@@ -58,6 +61,11 @@ impl Agent {
         Self { policy, ..self }
     }
 
+    /// Sets how its conversations are kept within the model's context window.
+    pub fn context(self, context: ContextPolicy) -> Self {
+        Self { context, ..self }
+    }
+
     pub(crate) fn register(
         self,
         confirmations: &BTreeMap<String, Confirmation>,
@@ -67,6 +75,7 @@ impl Agent {
             return Err(Error::invalid(format!("agent id {:?}", self.id), "it contains a colon"));
         }
         self.policy.validate()?;
+        self.context.validate()?;
         let (mut tools, mut definitions) = (BTreeMap::new(), Vec::new());
         for tool in self.tools {
             let (id, confirmation) = (tool.id().to_owned(), confirmations.get(tool.id()));
@@ -84,6 +93,7 @@ impl Agent {
             planner: self.planner,
             tools,
             definitions: definitions.into(),
+            context: self.context,
             policy: RwLock::new(self.policy.with_defaults()),
         })
     }
@@ -104,6 +114,7 @@ pub(crate) struct RegisteredAgent {
     pub tools: BTreeMap<String, Arc<RegisteredTool>>,
     /// In the order given, so that a provider's prompt cache sees the same list each time.
     pub definitions: Arc<[ToolDefinition]>,
+    pub context: ContextPolicy,
     policy: RwLock<RunPolicy>,
 }
 

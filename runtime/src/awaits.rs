@@ -22,6 +22,8 @@ pub enum Await {
     Questions(AwaitQuestions),
     /// Answer with [`AgentRun::provide_tool_results`](crate::AgentRun::provide_tool_results).
     ExternalTools(AwaitExternalTools),
+    /// Answer with [`AgentRun::provide_resolution`](crate::AgentRun::provide_resolution).
+    UnknownOutcome(AwaitUnknownOutcome),
 }
 
 /// An [`Await`], and the run to give the answer to.
@@ -50,6 +52,55 @@ pub struct AwaitConfirmation {
     pub tool_call_id: String,
     /// The very arguments that run if it is approved.
     pub payload: Value,
+}
+
+/// A tool call that was cut off, and may or may not have had its effect. It is not made again
+/// until someone has said which.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct AwaitUnknownOutcome {
+    /// The await's id.
+    pub id: String,
+    /// The question.
+    pub prompt: String,
+    /// The tool.
+    pub tool_name: String,
+    /// The call.
+    pub tool_call_id: String,
+    /// Its arguments.
+    pub payload: Value,
+    /// Why the outcome is unknown.
+    pub reason: String,
+    /// The key that the tool was given, by which the other system may know the call.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub idempotency_key: Option<String>,
+}
+
+/// What a person has found out about a call whose outcome was unknown.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Resolution {
+    pub(crate) happened: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) result: Option<Value>,
+    pub(crate) by: Requester,
+}
+
+impl Resolution {
+    /// The call had its effect. The planner gets the smallest value that fits the tool's result
+    /// type, and the model is told in words.
+    pub fn happened(by: impl Into<Requester>) -> Self {
+        Self { happened: true, result: None, by: by.into() }
+    }
+
+    /// The call had its effect, and this is its result. It is not checked against the tool's schema.
+    pub fn happened_with(by: impl Into<Requester>, result: Value) -> Self {
+        Self { result: Some(result).filter(|result| !result.is_null()), ..Self::happened(by) }
+    }
+
+    /// The call had no effect. The planner gets an error that says so, and may make it again.
+    pub fn did_not_happen(by: impl Into<Requester>) -> Self {
+        Self { happened: false, ..Self::happened(by) }
+    }
 }
 
 /// A question to be answered in free text.
@@ -279,6 +330,7 @@ pub(crate) enum Answer {
     Questions(BTreeMap<String, BTreeSet<String>>),
     /// Sorted by call id.
     ExternalTools(Vec<ExternalResult>),
+    Resolution(Resolution),
 }
 
 impl Answer {
@@ -287,6 +339,9 @@ impl Answer {
         match (self, earlier) {
             (Self::Confirmation(decision), Self::Confirmation(earlier)) => {
                 decision.approved == earlier.approved
+            }
+            (Self::Resolution(resolution), Self::Resolution(earlier)) => {
+                resolution.happened == earlier.happened && resolution.result == earlier.result
             }
             _ => self == earlier,
         }
@@ -301,6 +356,7 @@ impl Await {
             Self::Clarification(request) => &request.id,
             Self::Questions(request) => &request.id,
             Self::ExternalTools(request) => &request.id,
+            Self::UnknownOutcome(request) => &request.id,
         }
     }
 
@@ -309,6 +365,7 @@ impl Await {
         match self {
             Self::Confirmation(request) => &request.prompt,
             Self::Clarification(request) => &request.question,
+            Self::UnknownOutcome(request) => &request.prompt,
             Self::Questions(request) => request.questions.first().map_or("", |first| &first.prompt),
             Self::ExternalTools(request) => {
                 request.items.first().map_or("", |first| &first.tool_name)
@@ -322,6 +379,7 @@ impl Await {
             Self::Clarification(_) => "await_clarification",
             Self::Questions(_) => "await_questions",
             Self::ExternalTools(_) => "await_external",
+            Self::UnknownOutcome(_) => "await_unknown_outcome",
         }
     }
 
@@ -333,7 +391,13 @@ impl Await {
             {
                 Err("a decision must say who made it".to_owned())
             }
+            (Self::UnknownOutcome(_), Answer::Resolution(resolution))
+                if resolution.by.requested_by.trim().is_empty() =>
+            {
+                Err("a resolution must say who made it".to_owned())
+            }
             (Self::Confirmation(_), Answer::Confirmation(_))
+            | (Self::UnknownOutcome(_), Answer::Resolution(_))
             | (Self::Clarification(_), Answer::Clarification(_)) => Ok(()),
             (Self::Questions(request), Answer::Questions(chosen)) => {
                 check_choices(&request.questions, chosen)

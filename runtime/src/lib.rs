@@ -38,6 +38,7 @@
 
 pub mod awaits;
 pub mod client;
+pub mod conversation;
 pub mod events;
 pub mod host;
 pub mod inspect;
@@ -72,11 +73,12 @@ pub use access::Access;
 pub use agent::Agent;
 pub use agent_loop::workflows;
 pub use async_trait::async_trait;
-pub use awaits::{Await, Decision};
+pub use awaits::{Await, Decision, Resolution};
 pub use cairnflow_engine as engine;
 pub use cairnflow_engine::{Cursor, Failure, Retry};
 pub use client::{AgentRun, RuntimeClient, Stop};
 pub use context::{Caps, ParentCall, RunContext, RunLink};
+pub use conversation::ContextPolicy;
 pub use error::{Error, Refusal, Result};
 pub use events::Profile;
 #[doc(hidden)]
@@ -87,4 +89,4 @@ pub use outcome::{ErrorKind, Limit, RunError, RunOutcome, RunOutput};
 pub use planner::{ModelPlanner, Plan, PlanInput, Planner, PlannerContext};
 pub use policy::RunPolicy;
 pub use runtime::{Runtime, RuntimeBuilder};
-pub use tool::{Confirmation, Tool, ToolCall, ToolCallMeta, Toolset};
+pub use tool::{Confirmation, Finding, Tool, ToolCall, ToolCallMeta, Toolset};

@@ -14,6 +14,10 @@ pub(crate) const RUNNING: &str = "running";
 pub(crate) const PAUSED: &str = "paused";
 /// Marks a fork, from which its session does not go on.
 pub(crate) const FORK_LABEL: &str = "cairnflow.fork";
+/// Marks the retry of a turn that later ones have followed, with one of the two values below.
+pub(crate) const OVERTAKEN_LABEL: &str = "cairnflow.overtaken";
+pub(crate) const BY_OWN_AGENT: &str = "by_own_agent";
+pub(crate) const BY_OTHER_AGENT: &str = "by_other_agent";
 const TREE_LABEL_PREFIX: &str = "cairnflow.tree.";
 const RESERVED_PREFIX: &str = "cairnflow.";
 

@@ -114,6 +114,16 @@ pub enum Limit {
     ToolsDisabled,
     /// The engine has little room left for the run's history. The embedded one has no such limit.
     HistoryCap,
+    /// The model kept making the same calls, and kept getting the same results.
+    Repetition,
+}
+
+impl Limit {
+    /// What the model is told when it must give its final answer.
+    pub(crate) fn closing_words(self) -> String {
+        let reason = ErrorKind::Limit(self).sentence();
+        format!("{reason} Give your final answer now, from what you have. Do not call any tool.")
+    }
 }
 
 /// The kind of a failure.
@@ -165,6 +175,7 @@ impl ErrorKind {
             Self::Limit(Limit::FailureCap) => "Too many tool calls failed.",
             Self::Limit(Limit::TimeBudget) => "The run used up its time.",
             Self::Limit(Limit::HistoryCap) => "The run has grown too long.",
+            Self::Limit(Limit::Repetition) => "The same calls kept giving the same results.",
             Self::Limit(Limit::ToolsDisabled) => "Tools were switched off for this run.",
         }
     }

@@ -16,8 +16,8 @@ use crate::error::{Error, Result};
 use crate::events::{HookSubscriber, Profile, StreamSink};
 use crate::host::{AgentEngine, Embedded, RunningEngine};
 use crate::model::ModelClient;
-use crate::names::{AgentRef, check_id};
-use crate::planner::Resources;
+use crate::names::{AgentRef, SESSION_LABEL, check_id};
+use crate::planner::{Resources, SharedHeads};
 use crate::policy::{PolicyEngine, RunPolicy};
 use crate::prompt::{Baselines, Prompt};
 use crate::retention::Retention;
@@ -200,8 +200,9 @@ impl RuntimeBuilder {
     }
 
     /// Deletes each run once it has been finished for `age`, and each session once it has been ended
-    /// for as long and has no runs left. A conversation loses its turns as they are deleted. Stores
-    /// of your own lose their copies too. By default nothing is ever deleted.
+    /// for as long and has no runs left. A conversation loses its turns as they are deleted, but never
+    /// while a run that began in time is open. Stores of your own lose their copies too.
+    /// By default nothing is ever deleted.
     pub fn retention(self, age: Duration) -> Self {
         Self { retention: Some(age), ..self }
     }
@@ -221,7 +222,8 @@ impl RuntimeBuilder {
         // The engine is quicker at it, but knows nothing of copies in other stores.
         self.engine_deletes_runs = !self.stores.has_copies_of_runs();
         let age = self.retention.filter(|_| self.engine_deletes_runs);
-        age.into_iter().fold(std::mem::take(&mut self.engine), Builder::retention)
+        let engine = std::mem::take(&mut self.engine).retention_hold(SESSION_LABEL);
+        age.into_iter().fold(engine, Builder::retention)
     }
 
     /// Opens the log in `folder`, creating both if need be, and carries on with every open run.
@@ -308,9 +310,11 @@ impl RuntimeBuilder {
                 prompts: Baselines::new(self.prompts)?,
                 stores: StoreSetup::new(self.stores),
                 trace_content: self.trace_content,
+                shared_heads: SharedHeads::default(),
             }),
             policy_engine: self.policy_engine,
             conversations: Conversations::default(),
+            retention: self.retention,
         });
         let feeds = store_feeds(&services.resources.stores.custom);
         let (store_count, mut consumers): (_, Vec<_>) =

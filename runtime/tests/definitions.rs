@@ -229,7 +229,8 @@ async fn a_timeout_a_panic_a_hint_and_too_much_output_all_become_error_results()
 #[tokio::test(start_paused = true)]
 async fn an_at_most_once_tool_that_a_crash_cuts_off_is_reported_and_not_repeated() {
     let builder = || {
-        calling(Tool::new(CUSTOM, do_job).at_most_once(), [json!({"name": "pay", "seconds": 5})])
+        let tool = Tool::new(CUSTOM, do_job).at_most_once().report_unknown_outcome();
+        calling(tool, [json!({"name": "pay", "seconds": 5})])
     };
     let text = World::launch(builder()).await.crash(builder()).await.text().await;
     assert!(text.contains("may or may not have had its effect") && notes() == ["pay"], "{text}");

@@ -258,7 +258,7 @@ async fn reminders_go_where_their_placement_says_and_never_into_the_transcript()
     );
     let expected = [
         format!("System({top}\n\nPrompt.)User(Go.)Assistant()User(){near}"),
-        format!("System({top})User(Go.)Assistant()User()Assistant(Why?){near}User(So.)"),
+        format!("System({top})User(Go.)Assistant()User(){near}Assistant(Why?){near}User(So.)"),
     ];
     assert_eq!(notes()[1..], expected);
     assert!(!json!(world.run().transcript().await.unwrap()).to_string().contains("reminder"));

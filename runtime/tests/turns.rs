@@ -224,9 +224,9 @@ async fn a_failure_is_structured_and_retried_only_if_that_can_help() {
     (throttled.provider, throttled.code, throttled.retry_after) =
         (Some("acme".to_owned()), Some("E1".to_owned()), Some(minutes(1)));
     let table =
-        [(throttled, "rate_limited", 3, 120), (ModelError::http(401, "bad key"), "auth", 1, 0)];
+        [(throttled, "rate_limited", 11, 600), (ModelError::http(401, "bad key"), "auth", 1, 0)];
     for (error, kind, tries, took) in table {
-        let model = (0..3).fold(ScriptedModel::new(), |model, _| model.fail_once(error.clone()));
+        let model = (0..20).fold(ScriptedModel::new(), |model, _| model.fail_once(error.clone()));
         let world = World::launch(app(Agent::new(MAIN, ModelPlanner::new(model.clone())))).await;
         let failed = world.error().await;
         assert_eq!(

@@ -30,7 +30,7 @@ pub(super) fn turns() -> Vec<Scenario> {
         finished("tools", &[start("default", "look+look in_queue")]),
         finished(
             "tool-errors",
-            &[main("broken panics invented needs_city stuck+stuck_once flaky")],
+            &[main("broken panics invented needs_city stuck+stuck_once flaky"), ASKED, Decline],
         ),
         finished("tool-hints", &[main("throttled+garbled+picky")]),
         finished("long-result", &[start("short_results", "long+look")]),
@@ -41,7 +41,7 @@ pub(super) fn turns() -> Vec<Scenario> {
         at_each_wait("planning", &[main("look wait+look"), PLANNING, Open(Planner)]),
         at_each_wait("calling", &[main("annotated hold"), CALLING, Open(Tool)]),
         finished("at-most-once", &[main("once"), Open(Tool)]),
-        open("at-most-once-lost", &[main("once"), CALLING], &[]),
+        open("at-most-once-lost", &[main("once"), CALLING], &[ASKED, Accept]),
         at_each_wait("reminders", &[main("remind+look forget+look clarify"), ASKED, Accept]),
         at_each_wait(
             "elaborate",

@@ -19,8 +19,6 @@
 //! No client retries. A failed call fails its planner call, which the engine retries durably, after
 //! the wait that the provider asked for.
 
-#![allow(clippy::result_large_err, reason = "clients return the runtime's `ModelError` as it is")]
-
 pub mod limiter;
 
 #[cfg(feature = "anthropic")]

@@ -4,38 +4,70 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
 
 use super::calls::{Call, Ended};
-use super::run::Run;
-use super::version::Rules;
-use super::{ChildNews, PlanOutput, PolicyRequest, Route, policy_activity};
+use super::run::{Run, RunState};
+use super::{CallOrigin, ChildNews, PlanOutput, PolicyRequest, Route, policy_activity};
 use crate::awaits::{Answer, Await, AwaitClarification};
 use crate::events::{Hook, Phase};
-use crate::json::is_small;
 use crate::model::{Message, Part};
 use crate::outcome::{Limit, RunError};
 use crate::policy::OnMissingFields;
-use crate::template::truncate;
-use crate::tool::{RetryHint, ToolError, ToolResult};
+use crate::tool::{RetryHint, ToolError, ToolErrorKind};
 
-const PREVIEW_CHARS: u64 = 2000;
+/// A plan whose calls have not all ended, and how far each has got. A retry goes on from this.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct OpenBatch {
+    pub plan: PlanOutput,
+    pub(super) calls: Vec<CallProgress>,
+    /// The run's own messages and results, and its tool calls in all, before the plan.
+    pub messages_before: usize,
+    pub results_before: usize,
+    pub tool_calls_before: u32,
+}
 
-impl Route {
-    /// Questions are an await, which no policy or cap stands in the way of.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct CallProgress {
+    pub id: String,
+    pub is_approved: bool,
+    /// Present once its activity has been scheduled.
+    pub origin: Option<CallOrigin>,
+    pub has_child: bool,
+    pub ended: Option<Ended>,
+}
+
+impl Call {
+    /// Questions are an await, which no policy or cap stands in the way of. Nor can one undo what a
+    /// failed run has begun.
     fn is_governed(&self) -> bool {
-        matches!(self, Self::Native(_) | Self::Agent(_) | Self::External)
+        matches!(self.planned.route, Route::Native(_) | Route::Agent(_) | Route::External)
+            && !self.was_begun
     }
 }
 
 impl Run {
-    /// Does what the plan asks. Returns the limit that was hit, if one was.
-    pub async fn carry_out(&self, mut plan: Box<PlanOutput>) -> Option<Limit> {
+    /// Does what is left of the batch in which the run that this one retries has failed.
+    pub async fn take_up(&self, batch: &OpenBatch) -> Option<Limit> {
+        self.state.update(|state| state.people.has_held_plan = true);
+        let plan = PlanOutput {
+            text_was_streamed: false,
+            thinking_was_streamed: false,
+            ..batch.plan.clone()
+        };
+        self.carry_out(Box::new(plan), batch.calls.clone()).await
+    }
+
+    /// Does what the plan asks. `earlier` has how far its calls have got, if they have been begun
+    /// before. Returns the limit that was hit, if one was.
+    pub async fn carry_out(
+        &self,
+        mut plan: Box<PlanOutput>,
+        earlier: Vec<CallProgress>,
+    ) -> Option<Limit> {
         let turn = self.state.read(|state| state.turn);
-        let numbered = std::mem::take(&mut plan.calls).into_iter().zip(1..);
-        let mut calls: Vec<_> = numbered
-            .map(|(planned, index)| Call::new(self.call_id(turn, index), planned))
-            .collect();
+        let mut calls = self.open_batch(&mut plan, earlier, turn);
         if plan.text.is_empty() && !plan.clarifications.is_empty() {
             // Without the question, the model could not tell what the answer is to.
             plan.text = plan
@@ -74,8 +106,8 @@ impl Run {
         drop(plan);
         self.ask_about(&mut calls, turn);
         let answers = self.clarify(clarifications, "clarify");
-        let (ended, answers) = self.ctx.join(self.run_calls(calls), answers).await;
-        let missing = self.settle(ended);
+        let ((), answers) = self.ctx.join(self.run_calls(calls), answers).await;
+        let missing = self.settle();
         answers.into_iter().for_each(|answer| self.remember(Message::user(answer)));
         let too_many_failures = self.state.read(|state| state.caps.remaining_failures() == Some(0));
         let limit = self
@@ -83,7 +115,8 @@ impl Run {
             .is_raised()
             .then_some(Limit::TimeBudget)
             .or(limit)
-            .or(too_many_failures.then_some(Limit::FailureCap));
+            .or(too_many_failures.then_some(Limit::FailureCap))
+            .or(self.repeats_itself().then_some(Limit::Repetition));
         match missing.filter(|_| limit.is_none()) {
             Some(hint) => Box::pin(self.handle_missing_fields(hint)).await,
             None => limit,
@@ -95,17 +128,53 @@ impl Run {
         ["call", &self.tag, turn_digits.format(turn), index_digits.format(index)].join("_")
     }
 
-    async fn run_calls(&self, mut calls: Vec<Call>) -> Vec<Ended> {
+    fn open_batch(
+        &self,
+        plan: &mut PlanOutput,
+        earlier: Vec<CallProgress>,
+        turn: u32,
+    ) -> Vec<Call> {
+        let kept_plan = plan.clone();
+        let mut progress = earlier;
+        for index in progress.len()..plan.calls.len() {
+            progress.push(CallProgress { id: self.call_id(turn, index + 1), ..Default::default() });
+        }
+        let planned = std::mem::take(&mut plan.calls).into_iter().zip(&progress).enumerate();
+        let calls =
+            planned.map(|(index, (call, progress))| Call::new(index, call, progress)).collect();
+        self.state.update(|state| {
+            state.batch = Some(OpenBatch {
+                plan: kept_plan,
+                calls: progress,
+                messages_before: state.ledger.settled_len(),
+                results_before: state.results.len(),
+                tool_calls_before: state.caps.tool_calls,
+            })
+        });
+        calls
+    }
+
+    pub fn note_progress(&self, call: &Call, change: impl FnOnce(&mut CallProgress)) {
+        self.state.update(|state| {
+            let progress = state.batch.as_mut().and_then(|batch| batch.calls.get_mut(call.index));
+            debug_assert!(progress.is_some(), "a call has outlived its batch");
+            if let Some(progress) = progress {
+                change(progress);
+            }
+        });
+    }
+
+    async fn run_calls(&self, mut calls: Vec<Call>) {
         // A lone call needs no waker and no memory of its own.
         if let [call] = &mut calls[..] {
-            return vec![self.run_call(call).await];
+            return self.run_call(call).await;
         }
-        self.ctx.join_all(calls.iter_mut().map(|call| self.run_call(call))).await
+        self.ctx.join_all(calls.iter_mut().map(|call| self.run_call(call))).await;
     }
 
     /// Fails closed: without a decision, nothing runs.
     async fn consult_policy(&self, calls: &mut [Call], hint: Option<RetryHint>) -> Option<Limit> {
-        let governed = calls.iter().filter(|call| call.planned.route.is_governed());
+        let governed = calls.iter().filter(|call| call.is_governed());
         let tools: BTreeSet<_> = governed.map(|call| call.planned.tool.clone()).collect();
         if tools.is_empty() {
             return None;
@@ -128,7 +197,7 @@ impl Run {
                 return None;
             }
         };
-        for call in calls.iter_mut().filter(|call| call.planned.route.is_governed()) {
+        for call in calls.iter_mut().filter(|call| call.is_governed()) {
             if decision.disable_tools || !decision.allowed_tools.contains(&call.planned.tool) {
                 call.planned.route = Route::Refused(ToolError::unavailable(
                     &call.planned.tool,
@@ -167,9 +236,9 @@ impl Run {
             .iter()
             .filter(|call| !matches!(call.planned.route, Route::Questions { .. }))
             .count();
-        for call in calls.iter_mut().filter(|call| call.planned.route.is_governed()).skip(left) {
-            call.planned.route =
-                Route::Refused(ToolError::new("the run has used up its tool calls"));
+        for call in calls.iter_mut().filter(|call| call.is_governed()).skip(left) {
+            let used_up = "the run has used up its tool calls";
+            call.planned.route = Route::Refused(ToolError::new(ToolErrorKind::Refused, used_up));
         }
         self.state.update(|state| {
             state.caps.tool_calls = state.caps.tool_calls.saturating_add(asked.min(left) as u32)
@@ -205,34 +274,28 @@ impl Run {
         }
     }
 
-    /// Takes the results into the transcript, and returns the first hint of missing fields.
-    fn settle(&self, ended: Vec<Ended>) -> Option<RetryHint> {
-        let longest = self.policy(|policy| policy.max_result_bytes);
-        let mut hints = ended
-            .iter()
-            .filter(|ended| !ended.was_refused)
-            .filter_map(|ended| ended.result.retry_hint());
-        let (first_hint, missing) = (
-            hints.clone().next().cloned(),
-            hints.find(|hint| !hint.missing_fields.is_empty()).cloned(),
-        );
+    /// Closes the batch, and returns the first hint of missing fields.
+    fn settle(&self) -> Option<RetryHint> {
         self.state.update(|state| {
+            let (ended, is_of_model) = close_batch(state);
+            let mut hints = ended
+                .iter()
+                .filter(|ended| !ended.was_refused)
+                .filter_map(|ended| ended.result.retry_hint());
+            state.last_hint = hints.clone().next().cloned();
+            let missing = hints.find(|hint| !hint.missing_fields.is_empty()).cloned();
             let failed = &mut state.caps.consecutive_failed_tool_calls;
-            match ended.iter().any(|ended| ended.result.outcome.is_ok()) {
-                true => *failed = 0,
-                false => *failed = failed.saturating_add((!ended.is_empty()).into()),
+            if ended.iter().any(|ended| ended.result.outcome.is_ok()) {
+                *failed = 0;
+            } else if !ended.is_empty() {
+                *failed = failed.saturating_add(1);
             }
-            state.last_hint = first_hint;
-            for Ended { result, explain_denial, .. } in ended {
-                state.ledger.resolve(
-                    &result.tool_call_id,
-                    for_the_model(&result, explain_denial, longest, self.rules),
-                    result.outcome.is_err(),
-                );
-                Arc::make_mut(&mut state.results).push(result);
+            if is_of_model && self.rules.stops_repetition {
+                state.repetition.add(ended.iter().map(|ended| &ended.result));
             }
-        });
-        missing
+            Arc::make_mut(&mut state.results).extend(ended.into_iter().map(|ended| ended.result));
+            missing
+        })
     }
 
     async fn handle_missing_fields(&self, hint: RetryHint) -> Option<Limit> {
@@ -267,40 +330,13 @@ impl Run {
     }
 }
 
-/// A result as the transcript has it.
-fn for_the_model(
-    result: &ToolResult,
-    explain_denial: bool,
-    longest_bytes: u64,
-    rules: Rules,
-) -> Value {
-    match &result.outcome {
-        Err(ToolError { message, retry_hint: None }) => json!({"error": message}),
-        Err(ToolError { message, retry_hint }) => {
-            json!({"error": message, "retry_hint": retry_hint})
-        }
-        Ok(_) if explain_denial => {
-            json!({"denied": true, "message": "A person denied this call, so it did not run."})
-        }
-        Ok(value) if is_small(value, longest_bytes) => value.clone(),
-        Ok(value) => match value.to_string() {
-            text if text.len() as u64 > longest_bytes => {
-                let note = format!(
-                    "The result comes to {} bytes, which is too long to show. Ask for less.",
-                    text.len()
-                );
-                json!({"truncated": true, "preview": preview(&text, longest_bytes, rules), "note": note})
-            }
-            _ => value.clone(),
-        },
-    }
-}
-
-fn preview(text: &str, longest_bytes: u64, rules: Rules) -> String {
-    let mut chars = PREVIEW_CHARS.min(longest_bytes) as usize;
-    if rules.shows_results_up_to_the_limit {
-        let fitting = text.char_indices().take_while(|(at, _)| (*at as u64) < longest_bytes);
-        chars = chars.max(fitting.count());
-    }
-    truncate(text, chars)
+/// The ends of the batch's calls, and whether a model has planned them.
+fn close_batch(state: &mut RunState) -> (Vec<Ended>, bool) {
+    // The run is about to fail, and its retry will want to know which calls have really ended.
+    let batch = if state.fatal.is_some() { state.batch.clone() } else { state.batch.take() };
+    let Some(batch) = batch else {
+        debug_assert!(false, "a batch was closed twice");
+        return (Vec::new(), false);
+    };
+    (batch.calls.into_iter().filter_map(|call| call.ended).collect(), batch.plan.is_of_model)
 }

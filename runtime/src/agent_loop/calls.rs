@@ -3,11 +3,16 @@
 use std::mem::take;
 
 use cairnflow_engine::{Failure, Retry, Timestamp};
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::batch::CallProgress;
 use super::people::Asked;
+use super::results::{StandIn, for_the_model};
 use super::run::Run;
-use super::{PlannedCall, Route, STOPPED_BY_CANCEL, ToolOutput, ToolRequest, tool_activity};
+use super::{
+    CallOrigin, PlannedCall, Route, STOPPED_BY_CANCEL, ToolOutput, ToolRequest, tool_activity,
+};
 use crate::awaits::{
     Answer, Await, AwaitConfirmation, AwaitExternalTools, AwaitQuestions, Decision, ExternalCall,
     Requester,
@@ -15,20 +20,31 @@ use crate::awaits::{
 use crate::context::RunLink;
 use crate::events::{Hook, ToolAuthorization, ToolEnd, ToolStart};
 use crate::outcome::RunError;
-use crate::tool::{DEFAULT_TIMEOUT, Execution, Gate, ToolError, ToolResult};
+use crate::tool::{DEFAULT_TIMEOUT, Execution, Gate, Terms, ToolError, ToolErrorKind, ToolResult};
 
 pub(super) struct Call {
+    /// Its place in its batch.
+    pub index: usize,
     pub id: String,
     pub planned: PlannedCall,
     /// The await that it waits on, if any.
     asked: Option<Asked>,
+    /// Its confirmation is the runtime's own, since it may repeat an effect.
+    pub has_only_warning: bool,
+    /// It was approved in the run that this one retries.
+    pub was_approved: bool,
+    /// That run has begun it, and may have seen its end.
+    pub was_begun: bool,
 }
 
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) struct Ended {
     pub result: ToolResult,
-    pub explain_denial: bool,
+    pub stand_in: Option<StandIn>,
     /// It was a rule that failed the call, not the call or its tool.
     pub was_refused: bool,
+    /// It was the run's end that failed the call, so a retry takes it up again.
+    pub was_aborted: bool,
 }
 
 /// What a call has come to, on the way to its `tool_end`.
@@ -36,6 +52,7 @@ pub(super) struct Ended {
 pub(super) struct Trail {
     began: Option<Timestamp>,
     denied: bool,
+    pub stand_in: Option<StandIn>,
     pub run_link: Option<RunLink>,
 }
 
@@ -46,8 +63,16 @@ pub(super) fn plain(result: Value) -> Outcome {
 }
 
 impl Call {
-    pub fn new(id: String, planned: PlannedCall) -> Self {
-        Self { id, planned, asked: None }
+    pub fn new(index: usize, planned: PlannedCall, progress: &CallProgress) -> Self {
+        Self {
+            index,
+            id: progress.id.clone(),
+            planned,
+            asked: None,
+            has_only_warning: false,
+            was_approved: progress.is_approved,
+            was_begun: progress.origin.is_some() || progress.has_child || progress.ended.is_some(),
+        }
     }
 
     fn gate(&self) -> Option<&Gate> {
@@ -82,7 +107,8 @@ impl Run {
         if self.cut.is_raised() {
             return;
         }
-        for call in calls.iter_mut() {
+        for call in calls.iter_mut().filter(|call| !call.was_begun && !call.was_approved) {
+            self.warn_of_repeat(call);
             let request = match (call.gate(), &call.planned.route) {
                 (Some(gate), _) => call.confirmation(gate, self.ctx.forks()),
                 (None, Route::Questions { title, questions }) => Await::Questions(AwaitQuestions {
@@ -96,8 +122,9 @@ impl Run {
             };
             call.asked = Some(self.ask(request));
         }
-        let external: Vec<_> =
-            calls.iter_mut().filter(|call| matches!(call.planned.route, Route::External)).collect();
+        let is_external =
+            |call: &&mut Call| matches!(call.planned.route, Route::External) && !call.was_begun;
+        let external: Vec<_> = calls.iter_mut().filter(is_external).collect();
         let item = |call: &&mut Call| ExternalCall {
             tool_name: call.planned.tool.clone(),
             tool_call_id: call.id.clone(),
@@ -114,10 +141,43 @@ impl Run {
     }
 
     /// Whatever becomes of the call, it gets exactly one start, one end and one result.
-    pub async fn run_call(&self, call: &mut Call) -> Ended {
+    pub async fn run_call(&self, call: &mut Call) {
         let mut trail = Trail::default();
-        let outcome = self.confirm_and_perform(call, &mut trail).await;
-        self.end(call, trail, outcome)
+        let outcome = if call.was_begun {
+            Box::pin(self.take_up_call(call, &mut trail)).await
+        } else {
+            self.confirm_and_perform(call, &mut trail).await
+        };
+        let ended = self.end(call, trail, outcome);
+        // At once, so that the transcript has the result even if the run is terminated next.
+        let longest = self.policy(|policy| policy.max_result_bytes);
+        let content = for_the_model(&ended.result, ended.stand_in, longest, self.rules);
+        let ToolResult { tool_call_id, outcome, .. } = &ended.result;
+        self.state.update(|state| state.ledger.resolve(tool_call_id, content, outcome.is_err()));
+        self.note_progress(call, |progress| progress.ended = Some(ended));
+    }
+
+    /// Goes on with a call that the run which this one retries has begun.
+    async fn take_up_call(&self, call: &Call, trail: &mut Trail) -> Outcome {
+        let mut earlier = CallProgress::default();
+        self.note_progress(call, |progress| earlier = progress.clone());
+        self.begin(call, trail);
+        if let Some(Ended { result, stand_in, .. }) = earlier.ended {
+            trail.denied = result.denied;
+            trail.run_link = result.run_link;
+            trail.stand_in = stand_in;
+            return result.outcome.and_then(plain);
+        }
+        match &call.planned.route {
+            _ if self.cut.is_raised() => Err(self.cut_short()),
+            Route::Native(execution) if !execution.at_most_once => {
+                self.execute(call, execution, earlier.origin, trail, std::future::pending()).await
+            }
+            _ => {
+                let failure = Failure::permanent("its run ended while it was under way");
+                self.find_out(call, earlier.origin, &failure, trail).await
+            }
+        }
     }
 
     fn end(&self, call: &mut Call, mut trail: Trail, outcome: Outcome) -> Ended {
@@ -132,6 +192,9 @@ impl Run {
             Ok(ToolOutput { result, preview }) => (preview, Ok(result)),
             Err(error) => (None, Err(error)),
         };
+        let named_error = outcome.as_ref().err().filter(|_| self.rules.names_tool_errors);
+        let error_kind = named_error.map(|error| error.kind);
+        let error_code = named_error.and_then(|error| error.code.clone());
         // The result can be long, so the event has it only on loan.
         let hook = Hook::ToolResultReceived(ToolEnd {
             tool_call_id: call.id.clone(),
@@ -141,6 +204,8 @@ impl Run {
             result: outcome.as_mut().map_or(Value::Null, Value::take),
             result_preview,
             error: outcome.as_ref().err().map(|error| error.message.clone()),
+            error_kind,
+            error_code,
             retry_hint: outcome.as_ref().err().and_then(|error| error.retry_hint.clone()),
             denied: trail.denied,
             run_link: trail.run_link.clone().map(Box::new),
@@ -149,7 +214,7 @@ impl Run {
         if let (Ok(result), Hook::ToolResultReceived(end)) = (&mut outcome, hook) {
             *result = end.result;
         }
-        let explain_denial = trail.denied && call.gate().is_some_and(|gate| gate.explain_denial);
+        let was_aborted = self.abort.is_raised() && outcome.is_err();
         let result = ToolResult {
             tool_call_id: take(&mut call.id),
             planner_call_id: call.planned.planner_id.take(),
@@ -161,7 +226,8 @@ impl Run {
         };
         Ended {
             result,
-            explain_denial,
+            stand_in: trail.stand_in,
+            was_aborted,
             was_refused: matches!(call.planned.route, Route::Refused(_)),
         }
     }
@@ -187,7 +253,7 @@ impl Run {
     }
 
     async fn confirm_and_perform(&self, call: &Call, trail: &mut Trail) -> Outcome {
-        match call.gate() {
+        match call.gate().filter(|_| !call.was_approved) {
             // The rarer paths are boxed here and elsewhere, so that the common one's future stays small.
             Some(gate) => Box::pin(self.perform_once_approved(call, gate, trail)).await,
             None => self.perform(call, trail, std::future::pending()).await,
@@ -207,8 +273,15 @@ impl Run {
             self.announce_resume();
             if !decision.ok_or_else(|| self.cut_short())?.approved {
                 trail.denied = true;
+                if call.has_only_warning {
+                    let denied = "a person denied this call, so it did not run";
+                    return Err(ToolError::new(ToolErrorKind::Refused, denied));
+                }
+                trail.stand_in = gate.explain_denial.then_some(StandIn::ForDenial);
                 return plain(gate.denied_result.clone());
             }
+            self.note_progress(call, |progress| progress.is_approved = true);
+            self.accept_repeat(call);
             let fork = self.state.read(|state| state.fork.clone());
             self.hold_if_paused().await;
             if !fork.is_raised() {
@@ -217,6 +290,7 @@ impl Run {
                     return outcome;
                 }
             }
+            self.note_progress(call, |progress| progress.is_approved = false);
             asked = self.ask(call.confirmation(gate, self.ctx.forks()));
             self.announce_pause();
         }
@@ -234,22 +308,46 @@ impl Run {
             Route::Invalid(error) | Route::Refused(error) => Err(error.clone()),
             Route::External | Route::Questions { .. } => Box::pin(self.await_result(call)).await,
             _ if self.cut.is_raised() => Err(self.cut_short()),
-            Route::Native(execution) => self.execute(call, execution, lapsed).await,
+            Route::Native(execution) => self.execute(call, execution, None, trail, lapsed).await,
             Route::Agent(delegation) => Box::pin(self.delegate(call, delegation, trail)).await,
         }
     }
 
+    pub fn tool_request(&self, call: &Call) -> ToolRequest {
+        ToolRequest {
+            run: self.context(),
+            tool_call_id: call.id.clone(),
+            payload: call.planned.payload.clone(),
+            terms: None,
+            repeats: None,
+        }
+    }
+
+    /// A call that has a confirmation runs only once that is approved.
+    pub fn terms_of(&self, call: &Call) -> Option<Terms> {
+        let schema = call.planned.schema.filter(|_| self.rules.checks_terms)?;
+        let at_most_once = matches!(&call.planned.route, Route::Native(it) if it.at_most_once);
+        Some(Terms {
+            schema,
+            is_approved: call.gate().is_some() || call.was_approved,
+            at_most_once,
+        })
+    }
+
+    /// `repeats` is the activity in which a failed run has begun the call.
     async fn execute(
         &self,
         call: &Call,
         execution: &Execution,
+        repeats: Option<CallOrigin>,
+        trail: &mut Trail,
         lapsed: impl Future<Output = ()>,
     ) -> Outcome {
-        let request = ToolRequest {
-            run: self.context(),
-            tool_call_id: call.id.clone(),
-            payload: call.planned.payload.clone(),
-        };
+        if execution.at_most_once && !execution.reports_unknown_outcome {
+            Box::pin(self.begin_effect(&call.planned.tool, &call.id)).await;
+        }
+        let request =
+            ToolRequest { terms: self.terms_of(call), repeats, ..self.tool_request(call) };
         let mut activity =
             (self.ctx.activity(tool_activity(&self.input.agent_id, &call.planned.tool), &request))
                 .timeout(execution.timeout.unwrap_or(DEFAULT_TIMEOUT))
@@ -262,9 +360,18 @@ impl Run {
             activity =
                 activity.queue(queue.as_str()).concurrency_key(self.input.session_id.as_str());
         }
-        drop(request);
+        let ToolRequest { repeats, .. } = request;
+        let own = || CallOrigin { run_id: self.ctx.run_id().to_string(), op: activity.op() };
+        let origin = repeats.unwrap_or_else(own);
+        self.note_progress(call, |progress| progress.origin = Some(origin));
         let stop = async { _ = self.ctx.race(self.cut.raised(), lapsed).await };
-        self.work(activity, stop).await.map_err(|failure| self.error_of(call, &failure))
+        match self.work(activity, stop).await {
+            Ok(output) => {
+                self.settle_effects_of(&call.id);
+                Ok(output)
+            }
+            Err(failure) => Box::pin(self.judge_failure(call, execution, failure, trail)).await,
+        }
     }
 
     async fn await_result(&self, call: &Call) -> Outcome {
@@ -276,7 +383,7 @@ impl Run {
                 let place = results.binary_search_by(|result| result.tool_call_id.cmp(&call.id));
                 let result = &results[place.map_err(|_| self.cut_short())?];
                 match &result.error {
-                    Some(message) => Err(ToolError::new(message)),
+                    Some(message) => Err(ToolError::new(ToolErrorKind::Failed, message)),
                     None => plain(result.result.clone()),
                 }
             }
@@ -287,18 +394,24 @@ impl Run {
     /// A child's raw failure is for developers, so its parent's model gets the fixed sentence.
     pub fn error_of(&self, call: &Call, failure: &Failure) -> ToolError {
         match failure.details::<RunError>() {
-            Some(error) => ToolError::new(format_args!("the agent failed: {}", error.message)),
+            Some(error) => ToolError::new(
+                ToolErrorKind::Failed,
+                format_args!("the agent failed: {}", error.message),
+            ),
             None if failure.is_canceled() && self.cut.is_raised() => self.cut_short(),
             None => ToolError::of(&call.planned.tool, failure),
         }
     }
 
-    fn cut_short(&self) -> ToolError {
-        ToolError::new(match self.state.read(|state| state.fatal.is_some()) {
-            true => "the call was stopped, because the run failed",
-            false if self.abort.is_raised() => STOPPED_BY_CANCEL,
-            false => "the call was stopped, because the run has used up its time",
-        })
+    pub fn cut_short(&self) -> ToolError {
+        let message = if self.state.read(|state| state.fatal.is_some()) {
+            "the call was stopped, because the run failed"
+        } else if self.abort.is_raised() {
+            STOPPED_BY_CANCEL
+        } else {
+            "the call was stopped, because the run has used up its time"
+        };
+        ToolError::new(ToolErrorKind::Stopped, message)
     }
 }
 

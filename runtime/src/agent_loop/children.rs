@@ -6,7 +6,7 @@ use cairnflow_engine::{Either, Failure, FailureKind, Timeout};
 
 use super::calls::{Call, Outcome, Trail, plain};
 use super::run::Run;
-use super::{AGENT_WORKFLOW, Delegation, Lineage, RunInput};
+use super::{AGENT_WORKFLOW, Delegation, Lineage, RunInput, ToolRequest};
 use crate::context::{ParentCall, RunLink};
 use crate::events::{ChildRunLinked, Hook};
 use crate::model::Message;
@@ -22,6 +22,7 @@ impl Run {
         delegation: &Delegation,
         trail: &mut Trail,
     ) -> Outcome {
+        self.check_terms_after_wait(call).await?;
         let parent =
             ParentCall { run_id: self.ctx.run_id().to_string(), tool_call_id: call.id.clone() };
         let (run_id, agent_id) =
@@ -46,6 +47,7 @@ impl Run {
             child_agent_id: agent_id.clone(),
         }));
         let mut child = start.start().await.map_err(|failure| self.error_of(call, &failure))?;
+        self.note_progress(call, |progress| progress.has_child = true);
         trail.run_link = Some(RunLink { run_id, agent_id, parent });
         self.state.update(|state| state.set_child(&call.id, Some(false)));
         let too_long = async {
@@ -76,7 +78,19 @@ impl Run {
             };
         self.state.update(|state| state.set_child(&call.id, None));
         let outcome = outcome.map_err(|failure| self.error_of(call, &failure))?;
+        self.settle_effects_of(&call.id);
         plain(outcome.text().into())
+    }
+
+    /// A deploy may have come since the plan, and a child has no activity of its tool that would notice.
+    async fn check_terms_after_wait(&self, call: &Call) -> Result<(), ToolError> {
+        let has_waited = self.state.read(|state| state.people.has_held_plan);
+        let Some(terms) = self.terms_of(call).filter(|_| has_waited) else { return Ok(()) };
+        let request = ToolRequest { terms: Some(terms), ..self.tool_request(call) };
+        match self.check(call, request, false).await {
+            Ok(_) => Ok(()),
+            Err(failure) => Err(self.error_of(call, &failure)),
+        }
     }
 
     fn child_input(
@@ -113,6 +127,9 @@ impl Run {
             tools: self.input.tools.blocks_only(),
             continues: None,
             continues_session: false,
+            own_agent_only: false,
+            retries: None,
+            caution: self.caution_for_child(),
             queues: self.input.queues.iter().chain(&delegation.agent.queue).cloned().collect(),
             lineage: Some(Lineage { parent, ancestors, levels_left }),
         })

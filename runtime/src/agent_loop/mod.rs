@@ -7,10 +7,16 @@
 mod batch;
 mod calls;
 mod children;
+mod effects;
 mod flag;
+mod handover;
+mod pages;
 mod people;
+mod planning;
 mod protocol;
 mod recorded_context;
+mod repetition;
+mod results;
 mod run;
 mod supervisor;
 mod turns;
@@ -18,8 +24,10 @@ mod version;
 
 use cairnflow_engine::Workflows;
 
+pub(crate) use handover::{HANDOVER, Resumption};
+pub(crate) use pages::{PartReader, RESULTS, TRANSCRIPT};
 pub(crate) use protocol::*;
-pub(crate) use version::{FIRST_VERSION, LATEST_VERSION};
+pub(crate) use version::{FIRST_VERSION, LATEST_VERSION, SECOND_VERSION};
 
 /// The workflow of all agent runs. It is all that is needed to replay them.
 pub fn workflows() -> Workflows {

@@ -30,6 +30,8 @@ pub(super) struct People {
     added_messages: Vec<Message>,
     /// The last planner call has begun, so nothing is left that a pause could hold.
     pub is_too_late_to_pause: bool,
+    /// A pause has taken effect since the last plan was made.
+    pub has_held_plan: bool,
 }
 
 impl People {
@@ -263,7 +265,10 @@ impl Run {
     }
 
     async fn hold(&self, Pause { reason, by }: Pause) {
-        self.state.update(|state| state.people.is_held = true);
+        self.state.update(|state| {
+            state.people.is_held = true;
+            state.people.has_held_plan = true;
+        });
         self.set_label(STATE_LABEL, Some(PAUSED));
         self.emit(Hook::RunPaused { reason, by });
         let resumed =

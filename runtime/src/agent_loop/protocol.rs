@@ -3,20 +3,24 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use cairnflow_engine::history::OpId;
 use cairnflow_engine::{Activity, Labels, Name, Query, Signal, Update, Workflow};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::Resumption;
 use super::recorded_context::RecordedContext;
 use super::version::known_version;
 use crate::awaits::{Answer, Await, AwaitClarification, Question, Requester, Resume};
 use crate::context::ParentCall;
-use crate::model::{Message, Thinking, Usage};
+use crate::conversation::{Digest, Edits, LastRequest, Unsettled};
+use crate::events::ContextEdited;
+use crate::model::{BlockOrder, Message, Thinking, Usage};
 use crate::names::{AGENT_LABEL, AgentRef, SESSION_LABEL, TURN_LABEL, tree_label};
 use crate::outcome::{Limit, RunOutcome};
 use crate::planner::ReminderChange;
 use crate::policy::{PolicyDecision, RunPolicy, ToolFilter};
-use crate::tool::{Execution, Gate, RetryHint, ToolError};
+use crate::tool::{Execution, Finding, Gate, RetryHint, Terms, ToolError};
 
 pub(crate) const AGENT_WORKFLOW: Workflow<RunInput, RunOutcome> =
     Workflow::new(crate::host::AGENT_WORKFLOW);
@@ -27,15 +31,21 @@ pub(crate) const RESUME: Update<Resume, ()> = Update::new("resume");
 /// Whether this answer repeats one that was taken.
 pub(crate) const WAS_ANSWERED: Query<(String, Answer), bool> = Query::new("was_answered");
 pub(crate) const WAITS: Query<(), Waits> = Query::new("waits");
-/// The transcript from this message, and this part of it, on, in about so many bytes.
-pub(crate) const TRANSCRIPT: Query<((usize, usize), u64), TranscriptPage> =
-    Query::new("transcript");
+/// The run's edits, once it had made so many.
+pub(crate) const EDITS: Query<usize, Option<Edits>> = Query::new("edits");
 /// From a child to its parent, with the id of the call that it answers.
 pub(crate) const CHILD_NEWS: Signal<(String, ChildNews)> = Signal::new("child_news");
 
 /// Finds the run whose conversation a session has come to.
 pub(crate) const LATEST_TURN: Activity<String, Option<String>> =
     Activity::new("cairnflow.latest_turn");
+
+/// The same among the runs of one agent, given the session and the agent.
+pub(crate) const LATEST_TURN_OF_AGENT: Activity<(String, String), Option<String>> =
+    Activity::new("cairnflow.latest_turn_of_agent");
+
+/// The code of a planner call's failure, if it was a summary's model that could not be reached.
+pub(crate) const SUMMARY_UNAVAILABLE: &str = "cairnflow.summary_unavailable";
 
 pub(crate) const STOPPED_BY_CANCEL: &str = "the call was stopped, because the run was canceled";
 
@@ -57,6 +67,11 @@ pub(crate) fn policy_activity(agent: &str) -> Activity<PolicyRequest, PolicyDeci
 
 pub(crate) fn tool_activity(agent: &str, tool: &str) -> Activity<ToolRequest, ToolOutput> {
     activity_of(agent, tool)
+}
+
+/// It is not the tool's own activity, which a worker of the first release would take for a call.
+pub(crate) fn check_activity(agent: &str) -> Activity<CheckRequest, CheckOutput> {
+    activity_of(agent, "check")
 }
 
 fn activity_of<I, O>(agent: &str, job: &str) -> Activity<I, O> {
@@ -91,11 +106,30 @@ pub(crate) struct RunInput {
     /// Whether that is the session's latest, which is looked up once the run has left its queue.
     #[serde(default, skip_serializing_if = "is_default")]
     pub continues_session: bool,
+    /// Whether only this agent's runs count for that.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub own_agent_only: bool,
+    /// Present if it retries the run that it continues.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retries: Option<Box<Resumption>>,
+    /// Present if its parent guards effects, or if it retries a run that had to.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub caution: Option<Caution>,
     /// The queues in which the run or an ancestor holds a slot.
     #[serde(default, skip_serializing_if = "is_default")]
     pub queues: BTreeSet<Name>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lineage: Option<Lineage>,
+}
+
+/// Why a run's calls may repeat effects that came before it.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Caution {
+    #[serde(skip_serializing_if = "is_default")]
+    pub is_in_fork: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub unsettled: Vec<Unsettled>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -143,7 +177,7 @@ pub(crate) struct PlanRequest {
 }
 
 /// A plan, with all that the worker's registrations have to say about it.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct PlanOutput {
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -169,6 +203,35 @@ pub(crate) struct PlanOutput {
     /// Whether the worker has a policy engine.
     #[serde(skip_serializing_if = "is_default")]
     pub needs_policy: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub order: BlockOrder,
+    #[serde(skip_serializing_if = "is_default")]
+    pub is_of_model: bool,
+    /// The text is in the transcript already. The model had nothing to add to it.
+    #[serde(skip_serializing_if = "is_default")]
+    pub repeats_text: bool,
+    /// The request that the model answered.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub request: Option<LastRequest>,
+    /// The system prompts and tool lists of which the call has recorded a copy.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub copies: Vec<Digest>,
+    /// Those of earlier runs, with the run's first plan.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub unsettled: Vec<Unsettled>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub edit: Option<Box<Edit>>,
+    /// There is no plan, and the planner is to be called again under the edit.
+    #[serde(skip_serializing_if = "is_default")]
+    pub only_edits: bool,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Edit {
+    pub edits: Edits,
+    /// Absent if nothing has changed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub report: Option<ContextEdited>,
 }
 
 impl PlanOutput {
@@ -177,7 +240,7 @@ impl PlanOutput {
     }
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct PlannedCall {
     pub tool: String,
     pub payload: Value,
@@ -187,10 +250,13 @@ pub(crate) struct PlannedCall {
     pub display_hint: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub gate: Option<Gate>,
+    /// Of the tool's input schema.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub schema: Option<u64>,
     pub route: Route,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Route {
     Native(Execution),
@@ -206,7 +272,7 @@ pub(crate) enum Route {
     Refused(ToolError),
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Delegation {
     pub agent: AgentRef,
     pub message: String,
@@ -226,6 +292,34 @@ pub(crate) struct ToolRequest {
     pub run: RecordedContext,
     pub tool_call_id: String,
     pub payload: Value,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub terms: Option<Terms>,
+    /// The activity in which the call was begun before.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub repeats: Option<CallOrigin>,
+}
+
+/// The activity in which a call was first begun, and whose idempotency key it keeps.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct CallOrigin {
+    pub run_id: String,
+    pub op: OpId,
+}
+
+/// Looks at a call without making it: at its terms, or at what became of its earlier activity.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct CheckRequest {
+    pub tool: String,
+    pub call: ToolRequest,
+    pub runs_tools_check: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct CheckOutput {
+    pub finding: Finding<Value>,
+    pub idempotency_key: Option<String>,
+    /// The result to use if a person says only that the call has happened.
+    pub stand_in: Option<Value>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -248,35 +342,15 @@ pub(crate) struct Waits {
     pub pause: Option<Pause>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct TranscriptPage {
-    pub continues: Option<String>,
-    /// The first and the last may be pieces of longer ones.
-    pub messages: Vec<Message>,
-    pub next: Option<(usize, usize)>,
-}
-
-impl TranscriptPage {
-    /// Adds the page that began at `from`, and returns its `next` and `continues`.
-    pub fn add_to(
-        self,
-        messages: &mut Vec<Message>,
-        from: (usize, usize),
-    ) -> (Option<(usize, usize)>, Option<String>) {
-        let mut pieces = self.messages.into_iter();
-        if let Some(unfinished) = messages.last_mut().filter(|_| from.1 > 0) {
-            unfinished.parts.extend(pieces.next().into_iter().flat_map(|piece| piece.parts));
-        }
-        messages.extend(pieces);
-        (self.next, self.continues)
-    }
-}
-
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum ChildNews {
     /// It has planned this many tool calls in all.
     Calls(u32),
     /// Whether it is doing nothing but wait for people.
     Idle(bool),
+    /// It, or a run below it, is about to call this at-most-once tool.
+    Effect(String),
+    /// It has ended without knowing what became of its call of this tool.
+    Unsettled(String),
 }

@@ -4,17 +4,20 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use cairnflow_engine::workflow::{ActivityCall, State};
-use cairnflow_engine::{Context, Either, Failure, Labels, Name};
+use cairnflow_engine::{Context, Either, Failure, Labels, Name, Timestamp};
 use serde::de::DeserializeOwned;
 
+use super::batch::OpenBatch;
 use super::flag::Flag;
 use super::people::People;
 use super::recorded_context::RecordedContext;
+use super::repetition::Repetition;
 use super::version::Rules;
-use super::{CHILD_NEWS, ChildNews, RunInput, TRANSCRIPT, TranscriptPage};
+use super::{CHILD_NEWS, ChildNews, RunInput};
 use crate::context::{Caps, ParentCall};
+use crate::conversation::{Aside, Edits, Notes, Position};
 use crate::events::{HOOK_KIND, Hook, Origin, Phase, Stored};
-use crate::model::{Ledger, Message, Usage};
+use crate::model::{Ledger, Message, Role, Usage};
 use crate::outcome::RunError;
 use crate::planner::Reminders;
 use crate::policy::RunPolicy;
@@ -32,6 +35,7 @@ pub(super) struct Run {
     pub abort: Flag,
     /// Sets this run's call ids apart from those of other runs in the same conversation.
     pub tag: String,
+    pub began: Timestamp,
 }
 
 #[derive(Default)]
@@ -41,13 +45,27 @@ pub(super) struct RunState {
     pub labels: Labels,
     pub caps: Caps,
     pub turn: u32,
+    /// The last turn whose planner call has succeeded.
+    pub planned_turn: u32,
     pub ledger: Ledger,
+    pub asides: Arc<Vec<Aside>>,
+    pub notes: Arc<Notes>,
+    /// What its edits added up to after each, whether a model has answered under them or not.
+    pub edits: Vec<Arc<Edits>>,
     /// The finished run whose conversation comes before the ledger's.
     pub continues: Option<String>,
+    /// Whether it is known which run that is.
+    pub has_joined: bool,
     pub results: Arc<Vec<ToolResult>>,
+    /// How many results the runs that it retries have. `last_batch` counts those too.
+    pub earlier_results: usize,
     pub last_batch: usize,
+    pub batch: Option<OpenBatch>,
+    pub repetition: Repetition,
     pub last_hint: Option<RetryHint>,
     pub reminders: Reminders,
+    /// As they were before the planner call that is under way.
+    pub reminders_before_turn: Option<Reminders>,
     pub usage: Usage,
     pub people: People,
     /// Activities under way.
@@ -61,7 +79,23 @@ pub(super) struct RunState {
     pub fatal: Option<RunError>,
 }
 
+/// The last message that a run was started with, and any instructions that came with it.
+fn prompt_in(messages: &[Message]) -> Vec<Position> {
+    let is_prompt = |index: &usize| {
+        let message = &messages[*index];
+        let is_last_of_user = message.role == Role::User
+            && *index + 1 == messages.len()
+            && message.tool_result_ids().next().is_none();
+        is_last_of_user || message.role == Role::System
+    };
+    (0..messages.len()).filter(is_prompt).map(Position::own).collect()
+}
+
 impl RunState {
+    pub fn notes_mut(&mut self) -> &mut Notes {
+        Arc::make_mut(&mut self.notes)
+    }
+
     /// Whether the run does nothing but wait for people.
     pub fn is_idle(&self) -> bool {
         let is_waiting = self.people.is_waiting() || self.idle_children > 0;
@@ -78,12 +112,25 @@ impl RunState {
 
 impl Run {
     pub fn new(ctx: &Context, input: RunInput, rules: Rules, ledger: Ledger) -> Self {
-        let state = ctx.state(RunState {
+        let notes = Notes {
+            joined_at: Some(ctx.now()),
+            looked_up: input.continues_session,
+            own_agent_only: input.own_agent_only,
+            prompt: prompt_in(&ledger.messages()),
+            unsettled: input.caution.as_ref().map(|it| it.unsettled.clone()).unwrap_or_default(),
+            ..Notes::default()
+        };
+        let mut state = RunState {
             labels: input.labels.clone(),
             continues: input.continues.clone(),
+            notes: Arc::new(notes),
             ledger,
             ..RunState::default()
-        });
+        };
+        if let Some(resumption) = &input.retries {
+            state.resume(resumption);
+        }
+        let state = ctx.state(state);
         let tag = format!("{:012x}", ctx.random_u64() >> 16);
         Self {
             ctx: ctx.shielded(),
@@ -93,6 +140,7 @@ impl Run {
             cut: Flag::default(),
             abort: Flag::default(),
             tag,
+            began: ctx.now(),
         }
     }
 
@@ -104,16 +152,6 @@ impl Run {
         [agent_id, session_id, turn_id, &self.tag]
             .into_iter()
             .for_each(|text| self.ctx.expect_use_of(text.as_str()));
-    }
-
-    pub fn answer_transcript_queries(&self) {
-        let state = self.state.clone();
-        self.ctx.on_query(TRANSCRIPT, move |(from, most_bytes)| {
-            let (all, continues) =
-                state.read(|state| (state.ledger.messages(), state.continues.clone()));
-            let (messages, next) = page_of(&all, from, most_bytes);
-            TranscriptPage { continues, messages, next }
-        });
     }
 
     pub fn policy<T>(&self, read: impl FnOnce(&RunPolicy) -> T) -> T {
@@ -151,7 +189,8 @@ impl Run {
         let RunInput { agent_id: agent, session_id: session, turn_id: turn, .. } = &self.input;
         let origin =
             Origin { agent, session, turn, parent: self.parent().map(|parent| &parent.run_id) };
-        self.or_abort(self.ctx.publish(Name::new(HOOK_KIND), &Stored { origin, call: None, hook }));
+        let stored = Stored { origin, call: None, earlier_attempts: 0, hook };
+        self.or_abort(self.ctx.publish(Name::new(HOOK_KIND), &stored));
     }
 
     pub fn enter(&self, phase: Phase) {
@@ -211,29 +250,4 @@ impl Run {
             );
         }
     }
-}
-
-/// Pages by part, since the results of one batch can be too long for one answer.
-fn page_of(
-    all: &[Message],
-    (first, first_part): (usize, usize),
-    most_bytes: u64,
-) -> (Vec<Message>, Option<(usize, usize)>) {
-    let (mut page, mut bytes) = (Vec::<Message>::new(), 0);
-    for (index, message) in all.iter().enumerate().skip(first) {
-        let skipped = if index == first { first_part } else { 0 };
-        for (place, part) in message.parts.iter().enumerate().skip(skipped) {
-            bytes += serde_json::to_vec(part).map_or(0, |json| json.len() as u64);
-            match page.last_mut() {
-                Some(_) if bytes > most_bytes => return (page, Some((index, place))),
-                Some(piece) if place > skipped => piece.parts.push(part.clone()),
-                _ => page.push(Message {
-                    role: message.role,
-                    parts: vec![part.clone()],
-                    meta: message.meta.clone(),
-                }),
-            }
-        }
-    }
-    (page, None)
 }

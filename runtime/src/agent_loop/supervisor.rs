@@ -42,7 +42,7 @@ impl Run {
                     self.cut.raise();
                 }
                 Either::Second(Either::Second(Ok((call_id, news)))) => {
-                    self.hear_from_child(call_id, news)
+                    self.hear_from_child(call_id, news).await
                 }
                 Either::First(_) | Either::Second(Either::Second(Err(_))) => {}
             }
@@ -76,7 +76,7 @@ impl Run {
         Budget::Running(deadline, self.ctx.sleep_until(deadline))
     }
 
-    fn hear_from_child(&self, tool_call_id: String, news: ChildNews) {
+    async fn hear_from_child(&self, tool_call_id: String, news: ChildNews) {
         if !self.state.read(|state| state.children.contains_key(&tool_call_id)) {
             return;
         }
@@ -86,6 +86,8 @@ impl Run {
             ChildNews::Idle(is_idle) => {
                 self.state.update(|state| state.set_child(&tool_call_id, Some(is_idle)))
             }
+            ChildNews::Effect(tool) => Box::pin(self.begin_effect(&tool, &tool_call_id)).await,
+            ChildNews::Unsettled(tool) => self.inherit_from_child(tool, tool_call_id),
         }
     }
 
@@ -95,6 +97,8 @@ impl Run {
         self.set_label(FORK_LABEL, Some(""));
         let depth = self.input.lineage.as_ref().map_or(0, |lineage| lineage.ancestors.len());
         (1..=depth).for_each(|level| self.set_label(&tree_label(level), None));
+        // A fork copies steps, and not the events that their activities published.
+        self.state.update(|state| state.notes_mut().copies.clear());
         self.state.update(|state| std::mem::take(&mut state.fork)).raise();
     }
 }

@@ -1,21 +1,16 @@
 //! Plan, execute, resume: a run from its start to its one terminal event.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use cairnflow_engine::{Context, Either, Failure};
 
 use super::run::Run;
 use super::version::Rules;
-use super::{
-    LATEST_TURN, PlanOutput, PlanRequest, RunInput, plan_activity, plan_call, prepare_activity,
-};
-use crate::error::Error;
+use super::{LATEST_TURN, LATEST_TURN_OF_AGENT, PlanOutput, RunInput, prepare_activity};
 use crate::events::{Hook, Phase, Progress, Thought};
-use crate::model::{Ledger, Message, Part, Role};
+use crate::model::{BlockOrder, Ledger, Message, Part, Piece, Role};
 use crate::names::{RUNNING, STATE_LABEL};
 use crate::outcome::{ErrorKind, Limit, RunError, RunOutcome, RunOutput};
-use crate::planner::PlanView;
 
 enum Ending {
     Answered {
@@ -34,13 +29,16 @@ pub(super) fn agent_run(
     preferred_version: u32,
 ) -> impl Future<Output = Result<RunOutcome, Failure>> {
     let (began, messages) = (ctx.now(), std::mem::take(&mut input.messages));
-    let ledger = Ledger::new(messages.clone());
     let rules = Rules::pick(&ctx, input.loop_version, preferred_version);
-    let run = Arc::new(Run::new(&ctx, input, rules, ledger.clone().unwrap_or_default()));
+    let (ledger, checked) = match Ledger::sorting(messages.clone(), !rules.keeps_block_order) {
+        Ok(ledger) => (ledger, Ok(())),
+        Err(error) => (Ledger::default(), Err(error.into_failure())),
+    };
+    let run = Arc::new(Run::new(&ctx, input, rules, ledger));
     run.announce_memory();
-    run.answer_transcript_queries();
+    run.answer_for_conversation();
+    run.answer_for_retry();
     run.listen_to_people();
-    let checked = ledger.map(drop).map_err(Error::into_failure);
     async move {
         let ending = match Box::pin(run.prepare(&ctx, messages, checked)).await {
             Ok(()) => match ctx.race(run.supervise(began), run.take_turns()).await {
@@ -49,6 +47,9 @@ pub(super) fn agent_run(
             Err(failure) if failure.is_canceled() => Ending::Aborted,
             Err(failure) => Ending::Failed(RunError::of(&failure)),
         };
+        if run.input.caution.is_some() {
+            Box::pin(run.tell_parent_of_unsettled()).await;
+        }
         run.finish(ending)
     }
 }
@@ -67,6 +68,7 @@ impl Run {
             labels: self.input.labels.clone(),
             parent_tool_call_id: self.parent_call_id(),
             continues_run_id: self.continues(),
+            retries_run_id: self.input.retries.as_ref().and(self.continues()),
         });
         self.enter(Phase::Prompted);
         joined.and(checked)?;
@@ -85,19 +87,36 @@ impl Run {
     /// Later turns go on only from runs that have a state label, so one that fails here cuts nothing off.
     async fn join_conversation(&self) -> Result<(), Failure> {
         if self.input.continues_session {
-            let latest = self.ctx.activity(LATEST_TURN, &self.input.session_id).await?;
-            self.state.update(|state| state.continues = latest);
+            let RunInput { session_id, agent_id, own_agent_only, .. } = &self.input;
+            let latest = if *own_agent_only {
+                let request = (session_id.clone(), agent_id.clone());
+                self.ctx.activity(LATEST_TURN_OF_AGENT, &request).await?
+            } else {
+                self.ctx.activity(LATEST_TURN, session_id).await?
+            };
+            let now = self.ctx.now();
+            self.state.update(|state| {
+                state.continues = latest;
+                state.notes_mut().joined_at = Some(now);
+            });
         }
+        self.state.update(|state| state.has_joined = true);
         self.set_label(STATE_LABEL, Some(RUNNING));
         Ok(())
     }
 
-    fn continues(&self) -> Option<String> {
+    pub fn continues(&self) -> Option<String> {
         self.state.read(|state| state.continues.clone())
     }
 
     async fn take_turns(&self) -> Ending {
+        let mut left_open = self.input.retries.as_ref().and_then(|retry| retry.batch.as_deref());
         let limit = loop {
+            if let Some(batch) = left_open.take()
+                && let Some(limit) = Box::pin(self.take_up(batch)).await
+            {
+                break limit;
+            }
             self.hold_if_paused().await;
             if self.cut.is_raised() {
                 break Limit::TimeBudget;
@@ -120,7 +139,7 @@ impl Run {
                 self.enter(Phase::Synthesizing);
                 return self.answer(*plan, None);
             }
-            if let Some(limit) = self.carry_out(plan).await {
+            if let Some(limit) = self.carry_out(plan, Vec::new()).await {
                 break limit;
             }
         };
@@ -150,64 +169,6 @@ impl Run {
         ))
     }
 
-    /// Downtime counts against a time budget and its grace alone. At another limit, a call whose
-    /// grace ran out while the worker was down is made again.
-    async fn plan_within_grace(&self, limit: Limit) -> Result<Box<PlanOutput>, Failure> {
-        const NOTICED_WITHIN: Duration = Duration::from_secs(1);
-        let grace = Duration::from_millis(self.policy(|policy| policy.finalizer_grace_ms));
-        loop {
-            let deadline = self.ctx.now() + grace;
-            let plan = self.plan(Some(limit)).await;
-            let was_down = self.ctx.now().since(deadline) > NOTICED_WITHIN;
-            if plan.is_ok() || !was_down || self.cut.is_raised() {
-                return plan;
-            }
-        }
-    }
-
-    async fn plan(&self, finalizing: Option<Limit>) -> Result<Box<PlanOutput>, Failure> {
-        self.take_added_messages();
-        let (turn, view) = self.state.update(|state| {
-            state.turn += 1;
-            let (messages, results, reminders) = (
-                state.ledger.messages(),
-                state.results.clone(),
-                state.reminders.take_due(state.turn),
-            );
-            (state.turn, PlanView { messages, results, last_batch: state.last_batch, reminders })
-        });
-        let (tools, continues) = (self.input.tools.clone(), self.continues());
-        let request = PlanRequest { run: self.context(), turn, finalizing, tools, continues };
-        let call = self.policy(|policy| {
-            let call = self
-                .ctx
-                .activity(plan_activity(&self.input.agent_id), &request)
-                .derived(Arc::new(view));
-            let call = call
-                .retry(policy.planner_retry.clone().unwrap_or_default())
-                .cancel_grace(Duration::ZERO);
-            match finalizing {
-                Some(_) => call.schedule_to_close(Duration::from_millis(policy.finalizer_grace_ms)),
-                None => call.timeout(Duration::from_millis(policy.planner_timeout_ms)),
-            }
-        });
-        drop(request);
-        let stop = if finalizing.is_some() { &self.abort } else { &self.cut };
-        let mut plan =
-            self.work(call, stop.raised()).await.inspect_err(|_| self.withdraw_streamed_text())?;
-        self.state.update(|state| {
-            state.usage.add(&plan.usage);
-            plan.reminders.drain(..).for_each(|change| state.reminders.apply(change));
-            state.last_batch = state.results.len();
-        });
-        Ok(plan)
-    }
-
-    /// What the last planner call streamed is not going into the transcript.
-    fn withdraw_streamed_text(&self) {
-        self.emit(Hook::AttemptReset { call: plan_call(self.state.read(|state| state.turn)) });
-    }
-
     fn answer(&self, plan: PlanOutput, limit: Option<Limit>) -> Ending {
         self.speak(&plan, Vec::new());
         Ending::Answered { text: plan.text, limit }
@@ -215,26 +176,35 @@ impl Run {
 
     /// Publishes what the plan says, unless it was streamed, and adds it to the transcript.
     pub fn speak(&self, plan: &PlanOutput, tool_uses: Vec<Part>) {
-        for (thinking, index) in
-            plan.thinking.iter().zip(0..).filter(|_| !plan.thinking_was_streamed)
-        {
-            self.emit(Hook::ThinkingBlock(Thought::whole(thinking.clone(), index)));
+        if plan.repeats_text {
+            return;
         }
-        plan.notes.iter().for_each(|note| self.emit(Hook::PlannerNote { note: note.clone() }));
-        let text = Some(&plan.text).filter(|text| !text.is_empty());
-        if let Some(text) = text.filter(|_| !plan.text_was_streamed) {
-            self.emit(Hook::AssistantMessage { text: text.clone() });
+        if !plan.thinking_was_streamed {
+            for (thinking, index) in plan.thinking.iter().zip(0..) {
+                self.emit(Hook::ThinkingBlock(Thought::whole(thinking.clone(), index)));
+            }
         }
-        let parts =
-            plan.thinking.iter().cloned().map(Part::Thinking).chain(text.cloned().map(Part::Text));
-        let mut message = Message::new(Role::Assistant, parts.collect());
-        if !message.parts.is_empty() {
-            self.emit(Hook::MemoryAppended { message: message.clone() });
+        for note in &plan.notes {
+            self.emit(Hook::PlannerNote { note: note.clone() });
         }
-        // The transcript keeps it for the rest of the run.
-        message.parts.reserve_exact(tool_uses.len());
-        message.parts.extend(tool_uses);
-        self.state.update(|state| state.ledger.push(message));
+        if !plan.text.is_empty() && !plan.text_was_streamed {
+            self.emit(Hook::AssistantMessage { text: plan.text.clone() });
+        }
+        let usual = BlockOrder::default();
+        let order = if self.rules.keeps_block_order { &plan.order } else { &usual };
+        let as_part = |piece| match piece {
+            Piece::Thinking(thinking) => Part::Thinking(thinking),
+            Piece::Text(text) => Part::Text(text),
+            Piece::Call(tool_use) => tool_use,
+        };
+        let pieces = order.arrange(plan.thinking.clone(), plan.text.clone(), tool_uses);
+        let parts: Vec<_> = pieces.into_iter().map(as_part).collect();
+        let said = parts.iter().filter(|part| !matches!(part, Part::ToolUse { .. }));
+        let said = Message::new(Role::Assistant, said.cloned().collect());
+        if !said.parts.is_empty() {
+            self.emit(Hook::MemoryAppended { message: said });
+        }
+        self.state.update(|state| state.ledger.push_response(Message::new(Role::Assistant, parts)));
     }
 
     /// The terminal event shares a step with the end of the workflow, so there is exactly one.
@@ -247,7 +217,12 @@ impl Run {
                 Progress::completed(limit),
                 Ok(RunOutcome::Completed(RunOutput::new(text, limit, tool_calls, usage))),
             ),
-            Ending::Failed(error) => (Progress::failed(error.clone()), Err(error.to_failure())),
+            Ending::Failed(error) => {
+                if matches!(error.kind, ErrorKind::InvalidRequest | ErrorKind::ContextOverflow) {
+                    self.state.update(|state| state.notes_mut().was_refused = true);
+                }
+                (Progress::failed(error.clone()), Err(error.to_failure()))
+            }
             Ending::Aborted => (Progress::canceled(), Err(Failure::canceled())),
         };
         self.emit(Hook::RunCompleted(Box::new(progress)));

@@ -6,6 +6,8 @@ use serde::Deserialize;
 /// What a start asks for. It is the least that the start needs, not what its sender has, so that a
 /// worker of any release takes it.
 pub(crate) const FIRST_VERSION: u32 = 1;
+/// What a retry needs, and a start that continues only its own agent's runs.
+pub(crate) const SECOND_VERSION: u32 = 2;
 /// What a worker gives to the runs that it begins, unless it is told to hold back. Each release adds at most one.
 pub(crate) const LATEST_VERSION: u32 = 2;
 
@@ -17,11 +19,34 @@ const VERSION_KIND: &str = "cairnflow.agent_loop_version";
 pub(super) struct Rules {
     /// Whether the model is shown `max_result_bytes` of a longer result, and not only 2,000 characters.
     pub shows_results_up_to_the_limit: bool,
+    /// Whether the model is sent a view that edits keep within its window, and not the whole transcript.
+    pub sends_a_view: bool,
+    /// Whether a response goes into the transcript in the order in which it came.
+    pub keeps_block_order: bool,
+    /// Whether the loop itself retries a planner call, for as long as an outage may last.
+    pub outlasts_outages: bool,
+    /// Whether an unknown outcome is looked into, and a call that may repeat an effect asks first.
+    pub guards_effects: bool,
+    /// Whether a call is checked against its tool's terms again when it runs.
+    pub checks_terms: bool,
+    /// Whether events and the transcript say what kind of error a call had.
+    pub names_tool_errors: bool,
+    /// Whether a model that repeats itself is stopped.
+    pub stops_repetition: bool,
 }
 
 impl Rules {
     fn of(version: u32) -> Self {
-        Self { shows_results_up_to_the_limit: version >= 2 }
+        Self {
+            shows_results_up_to_the_limit: version >= 2,
+            sends_a_view: version >= 2,
+            keeps_block_order: version >= 2,
+            outlasts_outages: version >= 2,
+            guards_effects: version >= 2,
+            checks_terms: version >= 2,
+            names_tool_errors: version >= 2,
+            stops_repetition: version >= 2,
+        }
     }
 
     /// Gives a new run the `preferred` version unless it needs more, and a replayed one the version

@@ -12,6 +12,7 @@ use super::{CALLS_AT_ONCE, PAGE_SIZE, RuntimeClient};
 use crate::error::{Error, Result, unless_deleted};
 use crate::names::{AGENT_LABEL, SESSION_LABEL, check_id, depth_of, tree_label};
 use crate::store::RunFilter;
+use crate::worker::{delete_summaries, void_summaries};
 
 const SINK_WAIT: Duration = Duration::from_secs(5);
 const STORE_WAIT: Duration = Duration::from_secs(30);
@@ -20,7 +21,8 @@ impl RuntimeClient {
     /// Deletes a finished run and all runs below it, from the log and from the stores. Its bytes go
     /// at the next [compaction](crate::Runtime::compact).
     ///
-    /// A conversation that went on from it now begins after it. A parent keeps what it got from it.
+    /// A conversation that went on from it now begins after it, and the summaries that cover it are
+    /// deleted too. A parent keeps what it got from it.
     pub async fn delete_run(&self, run_id: &str) -> Result<()> {
         self.require_log("deleting runs")?;
         let run = self.engine.attach(run_id).describe().await?.info;
@@ -34,7 +36,18 @@ impl RuntimeClient {
             other.parent_run_id.is_some() && other.instance != run.instance
         })
         .await?;
-        self.delete_finished(vec![run]).await
+        self.delete_with_summaries(run).await
+    }
+
+    async fn delete_with_summaries(&self, run: RunInfo) -> Result<()> {
+        let Some(session_id) = run.labels.get(SESSION_LABEL).cloned() else {
+            return self.delete_finished(vec![run]).await;
+        };
+        let run_id = run.run_id.clone();
+        void_summaries(&self.engine, &session_id, &run_id).await?;
+        self.delete_finished(vec![run]).await?;
+        // For one that was stored while the run was still there.
+        void_summaries(&self.engine, &session_id, &run_id).await
     }
 
     /// Deletes a session with all its runs and prompt overrides, from the log and from the stores.
@@ -59,6 +72,7 @@ impl RuntimeClient {
             }
             self.delete_all(&Filter::new().label(SESSION_LABEL, id), |_| true).await?;
         }
+        delete_summaries(&self.engine, id).await?;
         self.stores.prompts.delete_for_session(id).await?;
         self.stores.sessions.delete(id).await
     }
@@ -93,11 +107,11 @@ impl RuntimeClient {
     /// may not have its stores.
     #[doc(hidden)]
     pub async fn delete_for_remote(&self, run: &RunRef) -> Result<()> {
-        if !self.feeds.of_stores.is_empty() {
-            let info = self.engine.backend().describe(run).await?.info;
-            if info.status.is_finished() {
-                return self.delete_finished(vec![info]).await;
-            }
+        let info = self.engine.backend().describe(run).await?.info;
+        let has_more_to_delete =
+            !self.feeds.of_stores.is_empty() || info.labels.contains_key(SESSION_LABEL);
+        if info.status.is_finished() && has_more_to_delete {
+            return self.delete_with_summaries(info).await;
         }
         Ok(self.engine.backend().delete(run).await?)
     }

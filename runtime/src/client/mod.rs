@@ -1,6 +1,7 @@
 //! Starting, steering and following agent runs.
 
 mod deletion;
+mod retry;
 mod run;
 mod start;
 
@@ -11,6 +12,7 @@ use cairnflow_engine::client::{RunInfo, Scope};
 use cairnflow_engine::{Client, Cursor, Filter, Subject};
 use futures_util::{StreamExt, TryStreamExt};
 
+pub use retry::Retried;
 pub use run::{AgentRun, AgentRunDescription, Stop};
 pub use start::{AgentClient, StartRun};
 

@@ -7,7 +7,9 @@ use serde::Serialize;
 
 use super::{CALLS_AT_ONCE, RuntimeClient};
 use crate::agent_loop::{AGENT_WORKFLOW, ANSWER, PAUSE, Pause, RESUME, WAS_ANSWERED};
-use crate::awaits::{Answer, Decision, ExternalResult, PendingAwait, Requester, Resume};
+use crate::awaits::{
+    Answer, Decision, ExternalResult, PendingAwait, Requester, Resolution, Resume,
+};
 use crate::error::{Error, Result, unless_deleted};
 use crate::events::{EventStream, Hook, HookStream, Phase, Profile, RunNews, events_of, hooks_of};
 use crate::model::Message;
@@ -220,6 +222,11 @@ impl AgentRun {
         self.answer(await_id, Answer::ExternalTools(results)).await
     }
 
+    /// Says what became of a call whose outcome is unknown.
+    pub async fn provide_resolution(&self, await_id: &str, resolution: Resolution) -> Result<()> {
+        self.answer(await_id, Answer::Resolution(resolution)).await
+    }
+
     async fn answer(&self, await_id: &str, answer: Answer) -> Result<()> {
         let request = (await_id.to_owned(), answer);
         match self.update(ANSWER, &request).await {
@@ -256,6 +263,14 @@ impl AgentRun {
         }
     }
 
+    /// Takes a failed run on from its last good step, in a new run that takes its place in the
+    /// session. No finished tool runs again, and no approval is asked for again.
+    ///
+    /// It is safe to repeat: while a retry is open or has not failed, that is the run returned.
+    pub async fn retry(&self) -> Result<AgentRun> {
+        self.client.retry_agent_run(self.agent_run().await?.info).await
+    }
+
     /// Asks the run and its children to cancel. Does nothing to a finished run.
     pub async fn cancel(&self) -> Result<()> {
         Ok(self.run.cancel().await?)
@@ -279,7 +294,7 @@ impl AgentRun {
         hooks_of(self.run.subscribe(), after).await
     }
 
-    /// The conversation as the planner sees it, with that of any runs that this one continues.
+    /// The whole conversation, with that of any runs that this one continues. No edit changes it.
     pub async fn transcript(&self) -> Result<Vec<Message>> {
         self.client.transcript_of(self.id()).await
     }

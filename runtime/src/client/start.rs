@@ -1,9 +1,9 @@
 use cairnflow_engine::history::Uid;
-use cairnflow_engine::{self as engine, Filter, Labels, Payload, Subject};
+use cairnflow_engine::{self as engine, Filter, Labels, Name, Payload, Subject};
 use futures_util::future::BoxFuture;
 
 use super::{AgentRun, RuntimeClient};
-use crate::agent_loop::{AGENT_WORKFLOW, FIRST_VERSION, RunInput};
+use crate::agent_loop::{AGENT_WORKFLOW, FIRST_VERSION, RunInput, SECOND_VERSION};
 use crate::error::{Error, Result};
 use crate::model::{Ledger, Message};
 use crate::names::{
@@ -11,7 +11,7 @@ use crate::names::{
     tree_label, with_headroom,
 };
 use crate::outcome::RunOutcome;
-use crate::policy::ToolFilter;
+use crate::policy::{RunPolicy, ToolFilter};
 use crate::worker::can_be_continued;
 
 /// Starts one agent's runs.
@@ -61,6 +61,7 @@ pub struct StartRun {
 enum Continues {
     Nothing,
     Session,
+    Agent,
     Run(String),
 }
 
@@ -94,10 +95,16 @@ impl StartRun {
     }
 
     /// Goes on from the conversation of the session's latest run that has finished when this one
-    /// begins. That conversation is referred to, not copied. Runs that overlap do not see each
+    /// begins, whichever agent's it is. That conversation is referred to, not copied. Runs that overlap do not see each
     /// other: an agent [in a queue](AgentRef::in_queue) with one run per key takes them in turn.
     pub fn continue_session(self) -> Self {
         Self { continues: Continues::Session, ..self }
+    }
+
+    /// Like [`StartRun::continue_session`], but only among this agent's own runs. The model sees
+    /// nothing that another agent of the session has said or been told.
+    pub fn continue_agent(self) -> Self {
+        Self { continues: Continues::Agent, ..self }
     }
 
     /// Goes on from the conversation of this finished run of the same session.
@@ -120,19 +127,14 @@ impl StartRun {
             &with_headroom(client.engine.backend().limits()),
             "the run's input",
         )?;
-        let registered = client.services.as_ref().map(|services| services.agents.get(agent.id()));
-        // With a log there is only this worker. Elsewhere another may serve the agent's queue.
-        let may_be_elsewhere = agent.queue.is_some() && !client.engine.backend().keeps_log();
-        if matches!(registered, Some(None)) && !may_be_elsewhere {
-            return Err(Error::AgentNotFound(agent.id().to_owned()));
-        }
-        let policy = registered.flatten().map(|agent| agent.policy());
+        let policy = client.policy_for(agent)?;
         client.require_active(&self.session_id).await?;
 
         let continues = self.continued_run().await?;
         let run_id = self.run_id.map_or_else(|| random_id(agent.id()), Ok)?;
+        let own_agent_only = matches!(self.continues, Continues::Agent);
         let input = RunInput {
-            loop_version: FIRST_VERSION,
+            loop_version: if own_agent_only { SECOND_VERSION } else { FIRST_VERSION },
             agent_id: agent.id().to_owned(),
             session_id: self.session_id,
             turn_id: self.turn_id.unwrap_or_else(|| run_id.clone()),
@@ -141,39 +143,14 @@ impl StartRun {
             policy,
             tools: self.tools,
             continues,
-            continues_session: matches!(self.continues, Continues::Session),
+            continues_session: matches!(self.continues, Continues::Session | Continues::Agent),
+            own_agent_only,
+            retries: None,
+            caution: None,
             queues: agent.queue.iter().cloned().collect(),
             lineage: None,
         };
-        let mut start = client.engine.start(AGENT_WORKFLOW, &input).id(run_id.as_str());
-        start = input
-            .engine_labels(&run_id)
-            .into_iter()
-            .fold(start, |start, (name, value)| start.label(name, value));
-        if let Some(queue) = agent.queue.clone() {
-            start = start.queue(queue).concurrency_key(input.session_id.as_str());
-        }
-        let run = start.await?;
-        if !run.is_new() {
-            let labels = run.describe().await?.info.labels;
-            if (labels.get(AGENT_LABEL), labels.get(SESSION_LABEL))
-                != (Some(&input.agent_id), Some(&input.session_id))
-            {
-                return Err(engine::Error::already_exists(Subject::Run, &run_id).into());
-            }
-        }
-        // Whoever ended or deleted the session meanwhile may have looked too early to see this run.
-        match client.require_active(&input.session_id).await {
-            Err(Error::SessionEnded(_)) => run.cancel().await?,
-            Err(deleted @ Error::SessionNotFound(_)) => {
-                return client
-                    .delete_all(&Filter::new().label(tree_label(0), &run_id), |_| true)
-                    .await
-                    .and(Err(deleted));
-            }
-            _ => {}
-        }
-        Ok(AgentRun::new(client.clone(), run))
+        client.launch(&input, &run_id, Labels::new(), agent.queue.clone()).await
     }
 
     async fn continued_run(&self) -> Result<Option<String>> {
@@ -186,6 +163,59 @@ impl StartRun {
             format!("run to continue {run_id:?}"),
             "it is not a run of this session that has begun and finished",
         ))
+    }
+}
+
+impl RuntimeClient {
+    /// The agent's policy, if this process has it. Otherwise the worker supplies it.
+    pub(super) fn policy_for(&self, agent: &AgentRef) -> Result<Option<RunPolicy>> {
+        let registered = self.services.as_ref().map(|services| services.agents.get(agent.id()));
+        // With a log there is only this worker. Elsewhere another may serve the agent's queue.
+        let may_be_elsewhere = agent.queue.is_some() && !self.engine.backend().keeps_log();
+        if matches!(registered, Some(None)) && !may_be_elsewhere {
+            return Err(Error::AgentNotFound(agent.id().to_owned()));
+        }
+        Ok(registered.flatten().map(|agent| agent.policy()))
+    }
+
+    /// Starts a run whose input has been checked. `labels` are the runtime's own.
+    pub(super) async fn launch(
+        &self,
+        input: &RunInput,
+        run_id: &str,
+        labels: Labels,
+        queue: Option<Name>,
+    ) -> Result<AgentRun> {
+        let mut start = self.engine.start(AGENT_WORKFLOW, input).id(run_id);
+        start = input
+            .engine_labels(run_id)
+            .into_iter()
+            .chain(labels)
+            .fold(start, |start, (name, value)| start.label(name, value));
+        if let Some(queue) = queue {
+            start = start.queue(queue).concurrency_key(input.session_id.as_str());
+        }
+        let run = start.await?;
+        if !run.is_new() {
+            let labels = run.describe().await?.info.labels;
+            if (labels.get(AGENT_LABEL), labels.get(SESSION_LABEL))
+                != (Some(&input.agent_id), Some(&input.session_id))
+            {
+                return Err(engine::Error::already_exists(Subject::Run, run_id).into());
+            }
+        }
+        // Whoever ended or deleted the session meanwhile may have looked too early to see this run.
+        match self.require_active(&input.session_id).await {
+            Err(Error::SessionEnded(_)) => run.cancel().await?,
+            Err(deleted @ Error::SessionNotFound(_)) => {
+                return self
+                    .delete_all(&Filter::new().label(tree_label(0), run_id), |_| true)
+                    .await
+                    .and(Err(deleted));
+            }
+            _ => {}
+        }
+        Ok(AgentRun::new(self.clone(), run))
     }
 }
 

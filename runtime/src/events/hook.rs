@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 use super::LogId;
 use super::payloads::*;
 use crate::awaits::{
-    Await, AwaitClarification, AwaitConfirmation, AwaitExternalTools, AwaitQuestions, Requester,
+    Await, AwaitClarification, AwaitConfirmation, AwaitExternalTools, AwaitQuestions,
+    AwaitUnknownOutcome, Requester,
 };
 use crate::model::{Message, Usage};
 use crate::policy::PolicyDecision;
@@ -81,6 +82,9 @@ pub enum Hook {
         /// The run whose conversation it goes on from.
         #[serde(skip_serializing_if = "Option::is_none")]
         continues_run_id: Option<String>,
+        /// The failed run that it retries.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        retries_run_id: Option<String>,
     },
     /// The run has entered a phase.
     #[non_exhaustive]
@@ -167,6 +171,14 @@ pub enum Hook {
     AwaitQuestions(AwaitQuestions),
     /// The run waits for the results of calls that someone else runs.
     AwaitExternalTools(AwaitExternalTools),
+    /// The run waits for someone to say what became of a call.
+    AwaitUnknownOutcome(Box<AwaitUnknownOutcome>),
+    /// It has been found out what became of such a call.
+    OutcomeResolved(Box<OutcomeResolved>),
+    /// What the model sees of the conversation has been edited.
+    ContextEdited(Box<ContextEdited>),
+    /// A planner call has failed, and will be tried again.
+    RetryScheduled(Box<RetryScheduled>),
 }
 
 impl From<Await> for Hook {
@@ -176,6 +188,7 @@ impl From<Await> for Hook {
             Await::Clarification(request) => Self::AwaitClarification(request),
             Await::Questions(request) => Self::AwaitQuestions(request),
             Await::ExternalTools(request) => Self::AwaitExternalTools(request),
+            Await::UnknownOutcome(request) => Self::AwaitUnknownOutcome(Box::new(request)),
         }
     }
 }

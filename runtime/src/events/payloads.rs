@@ -4,11 +4,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
+use crate::awaits::Requester;
 use crate::context::RunLink;
 use crate::model::Thinking;
 use crate::outcome::{Limit, RunError};
 use crate::prompt::PromptScope;
-use crate::tool::RetryHint;
+use crate::tool::{RetryHint, ToolErrorKind};
 
 /// Where a run is in its loop.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -207,6 +208,12 @@ pub struct ToolEnd {
     /// How it failed, if it did.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
+    /// The kind of that failure. Runs of loop version 1 do not say.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error_kind: Option<ToolErrorKind>,
+    /// The tool's own code for it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error_code: Option<String>,
     /// Advice to the planner after a failure.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retry_hint: Option<Box<RetryHint>>,
@@ -252,4 +259,94 @@ pub struct ChildRunLinked {
     pub child_run_id: String,
     /// Its agent.
     pub child_agent_id: String,
+}
+
+/// What the model sees of the conversation has changed, so the provider's cache misses once.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct ContextEdited {
+    /// Why.
+    pub reason: EditReason,
+    /// About how many bytes of text the view had before.
+    pub bytes_before: u64,
+    /// About how many it has now.
+    pub bytes_after: u64,
+    /// How many messages had their tool results cleared or cut short.
+    #[serde(default)]
+    pub cleared_messages: u64,
+    /// How many messages went into the summary.
+    #[serde(default)]
+    pub summarized_messages: u64,
+    /// How many messages were left out without one.
+    #[serde(default)]
+    pub dropped_messages: u64,
+    /// The model's context window in tokens, if its provider has named that in a refusal.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub context_window: Option<u64>,
+    /// Why there is no summary, if one was wanted. Stream profiles can leave it out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub debug_error: Option<String>,
+}
+
+impl ContextEdited {
+    pub(crate) fn new(reason: EditReason, bytes_before: u64, bytes_after: u64) -> Self {
+        Self {
+            reason,
+            bytes_before,
+            bytes_after,
+            cleared_messages: 0,
+            summarized_messages: 0,
+            dropped_messages: 0,
+            context_window: None,
+            debug_error: None,
+        }
+    }
+}
+
+/// Why a conversation's view was edited.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum EditReason {
+    /// The provider refused a request as too long.
+    Overflow,
+    /// The next request would have come close to the window.
+    WindowNearlyFull,
+    /// The system prompt, the tools, the model or earlier messages have changed, so earlier
+    /// reasoning is left out.
+    PrefixChanged,
+    /// The provider refused earlier reasoning, so it is left out.
+    ThinkingRefused,
+    /// The summary cannot be used any more, as when a run that it covered has been deleted.
+    SummaryVoided,
+}
+
+/// A planner call has failed, and will be tried again.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct RetryScheduled {
+    /// The call, such as `plan-2`.
+    pub call: String,
+    /// How many of its attempts have failed.
+    pub failures: u32,
+    /// How long the run waits.
+    pub delay_ms: u64,
+    /// Why the last attempt failed.
+    #[serde(flatten)]
+    pub error: RunError,
+}
+
+/// It has been found out what became of a call whose outcome was unknown.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct OutcomeResolved {
+    /// The tool.
+    pub tool_name: String,
+    /// The call.
+    pub tool_call_id: String,
+    /// Whether it had its effect.
+    pub happened: bool,
+    /// Who said so. Absent if the tool's own check did.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub resolved_by: Option<Requester>,
 }

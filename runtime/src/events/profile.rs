@@ -10,7 +10,7 @@ use super::{HookEvent, RunNews, StreamEvent, StreamPayload};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum EventKind {
-    /// `workflow`.
+    /// `workflow`, `context_edited` and `retry_scheduled`.
     Workflow,
     /// `assistant_reply`.
     AssistantReply,
@@ -20,7 +20,7 @@ pub enum EventKind {
     Prompts,
     /// `tool_start`, `tool_update`, `tool_end` and the two kinds of delta.
     Tools,
-    /// The `await_` events, and `tool_authorization`.
+    /// The `await_` events, `tool_authorization` and `outcome_resolved`.
     Awaits,
     /// `usage`.
     Usage,
@@ -158,6 +158,10 @@ impl Profile {
             StreamPayload::Workflow(progress) if hides_internals => {
                 progress.error.iter_mut().for_each(|error| error.debug_error = None)
             }
+            StreamPayload::RetryScheduled(retry) if hides_internals => {
+                retry.error.debug_error = None
+            }
+            StreamPayload::ContextEdited(edit) if hides_internals => edit.debug_error = None,
             StreamPayload::PlannerThought(thought) if hides_internals => {
                 (thought.signature, thought.redacted) = (None, None);
                 thought.text.as_ref().or(thought.note.as_ref())?;

@@ -31,7 +31,14 @@ pub(crate) struct Stored<O, H = Hook> {
     pub origin: O,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub call: Option<String>,
+    /// Attempts of the call that earlier activities made. The engine counts only this one's.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub earlier_attempts: u32,
     pub hook: H,
+}
+
+fn is_zero(count: &u32) -> bool {
+    *count == 0
 }
 
 /// Publishes the events of one attempt of a planner or tool call.
@@ -40,6 +47,7 @@ pub(crate) struct Publisher {
     pub activity: ActivityContext,
     run: Arc<RunContext>,
     call: Name,
+    earlier_attempts: u32,
 }
 
 impl Publisher {
@@ -48,9 +56,10 @@ impl Publisher {
         activity: ActivityContext,
         run: &Arc<RunContext>,
         call: &str,
+        earlier_attempts: u32,
     ) -> Result<Self, Failure> {
-        let publisher = Self { activity, run: run.clone(), call: call.into() };
-        if publisher.activity.attempt() > 1 {
+        let publisher = Self { activity, run: run.clone(), call: call.into(), earlier_attempts };
+        if publisher.attempt() > 1 {
             publisher.publish(Hook::AttemptReset { call: call.to_owned() }).await?;
         }
         Ok(publisher)
@@ -61,12 +70,14 @@ impl Publisher {
         let parent = run.parent.as_ref().map(|parent| &parent.run_id);
         let origin =
             Origin { agent: &run.agent_id, session: &run.session_id, turn: &run.turn_id, parent };
-        self.activity
-            .publish(
-                Name::new(HOOK_KIND),
-                &Stored { origin, call: Some(self.call.to_string()), hook },
-            )
-            .await
+        let call = Some(self.call.to_string());
+        let stored = Stored { origin, call, earlier_attempts: self.earlier_attempts, hook };
+        self.activity.publish(Name::new(HOOK_KIND), &stored).await
+    }
+
+    /// Which attempt of the call this is, from 1.
+    pub fn attempt(&self) -> u32 {
+        self.earlier_attempts.saturating_add(self.activity.attempt())
     }
 }
 
@@ -96,7 +107,10 @@ impl RunNews {
         };
         match &event.content {
             Content::Published { event, attempt, .. } if event.kind == HOOK_KIND => {
-                let Stored::<Origin> { origin, call, hook } = match event.payload.decode() {
+                let Stored::<Origin> { origin, call, earlier_attempts, hook } = match event
+                    .payload
+                    .decode()
+                {
                     Ok(stored) => stored,
                     // Failing would keep every reader from all that follows it.
                     Err(error) => {
@@ -104,8 +118,10 @@ impl RunNews {
                         return Vec::new();
                     }
                 };
-                let attempt =
-                    call.zip(*attempt).map(|(call, (_, number))| Attempt { call, number });
+                let attempt = call.zip(*attempt).map(|(call, (_, number))| Attempt {
+                    call,
+                    number: number.saturating_add(earlier_attempts),
+                });
                 vec![Self::Hook(HookEvent {
                     attempt,
                     ..envelope(id, at, &run.run_id, origin, hook)

@@ -5,7 +5,9 @@ use serde::{Deserialize, Serialize};
 
 use super::payloads::*;
 use super::{Attempt, EventKind, Hook, LogId};
-use crate::awaits::{AwaitClarification, AwaitConfirmation, AwaitExternalTools, AwaitQuestions};
+use crate::awaits::{
+    AwaitClarification, AwaitConfirmation, AwaitExternalTools, AwaitQuestions, AwaitUnknownOutcome,
+};
 use crate::model::Usage;
 
 /// An event as an audience sees it.
@@ -94,6 +96,14 @@ pub enum StreamPayload {
     AwaitQuestions(AwaitQuestions),
     /// The run waits for the results of calls that someone else runs.
     AwaitExternalTools(AwaitExternalTools),
+    /// The run waits for someone to say what became of a call.
+    AwaitUnknownOutcome(Box<AwaitUnknownOutcome>),
+    /// It has been found out what became of such a call.
+    OutcomeResolved(Box<OutcomeResolved>),
+    /// What the model sees of the conversation has been edited.
+    ContextEdited(Box<ContextEdited>),
+    /// A planner call has failed, and will be tried again.
+    RetryScheduled(Box<RetryScheduled>),
     /// The run has no more events. It ends the run's own stream, under every profile.
     #[non_exhaustive]
     RunStreamEnd {},
@@ -127,6 +137,10 @@ impl StreamPayload {
             Hook::AwaitClarification(request) => Self::AwaitClarification(request),
             Hook::AwaitQuestions(request) => Self::AwaitQuestions(request),
             Hook::AwaitExternalTools(request) => Self::AwaitExternalTools(request),
+            Hook::AwaitUnknownOutcome(request) => Self::AwaitUnknownOutcome(request),
+            Hook::OutcomeResolved(resolved) => Self::OutcomeResolved(resolved),
+            Hook::ContextEdited(edit) => Self::ContextEdited(edit),
+            Hook::RetryScheduled(retry) => Self::RetryScheduled(retry),
             Hook::RunStarted { .. }
             | Hook::RunPaused { .. }
             | Hook::RunResumed { .. }
@@ -140,7 +154,7 @@ impl StreamPayload {
     pub(super) fn kinds(&self) -> &'static [EventKind] {
         use EventKind::*;
         match self {
-            Self::Workflow(_) => &[Workflow],
+            Self::Workflow(_) | Self::ContextEdited(_) | Self::RetryScheduled(_) => &[Workflow],
             Self::AssistantReply { .. } => &[AssistantReply],
             Self::PlannerThought(_) => &[Thoughts],
             Self::PromptRendered(_) => &[Prompts],
@@ -156,6 +170,8 @@ impl StreamPayload {
             | Self::AwaitConfirmation(_)
             | Self::AwaitClarification(_)
             | Self::AwaitQuestions(_)
+            | Self::AwaitUnknownOutcome(_)
+            | Self::OutcomeResolved(_)
             | Self::AwaitExternalTools(_) => &[Awaits],
             Self::RunStreamEnd {} => &[],
         }

@@ -2,6 +2,8 @@
 //! spent their time on, and how they stood at any step.
 
 mod moment;
+mod prefix;
+mod requests;
 mod standing;
 mod summary;
 mod timeline;
@@ -12,6 +14,8 @@ use cairnflow_engine::history::{Entry, Event};
 use cairnflow_engine::{Error as EngineError, Filter};
 
 pub use moment::{Moment, PlannerView};
+pub use prefix::{ChangedPart, PrefixBreak};
+pub use requests::{RequestSummary, SentRequest, SentTool};
 #[doc(hidden)]
 pub use standing::Standing;
 pub use summary::{RunSummary, full_agent_id};

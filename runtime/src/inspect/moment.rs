@@ -1,3 +1,4 @@
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use cairnflow_engine::client::RunRef;
@@ -8,8 +9,11 @@ use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{RunSummary, TimelineItem, timeline};
-use crate::agent_loop::{PlanRequest, TRANSCRIPT, WAITS, plan_activity, workflows};
+use super::requests::{RecordedRun, record_in};
+use super::{RunSummary, SentRequest, TimelineItem, timeline};
+use crate::agent_loop::{
+    EDITS, PartReader, PlanRequest, TRANSCRIPT, WAITS, plan_activity, workflows,
+};
 use crate::awaits::Await;
 use crate::client::RuntimeClient;
 use crate::context::Caps;
@@ -20,6 +24,7 @@ use crate::outcome::Limit;
 use crate::planner::{PlanView, Reminder};
 use crate::prompt::PromptRef;
 use crate::store::RunStatus;
+use crate::worker::{Reach, Successor};
 
 /// How a run stood after one of its steps. Of a plain workflow it has no phase, transcript or planner.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -53,11 +58,14 @@ pub struct Moment {
     pub awaits: Vec<Await>,
     /// What its latest planner call was given.
     pub planner: Option<PlannerView>,
+    /// The latest request that the call had sent to a model, unless the run is of loop version 1.
+    #[serde(default)]
+    pub request: Option<SentRequest>,
     /// The tokens that it had spent, in failed attempts too.
     pub usage: Usage,
 }
 
-/// What a planner call was given. A prompt's text and the tools' definitions are not recorded.
+/// What a planner call was given. [`Moment::request`] has what it sent to its model.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct PlannerView {
@@ -90,21 +98,28 @@ impl RuntimeClient {
             }
         };
         let replaying = tokio::task::spawn_blocking(move || Moment::of(history, steps));
-        let (mut moment, continues) =
+        let (mut moment, own) =
             replaying.await.map_err(|error| engine::Error::Internal(error.to_string()))??;
-        if let Some((run_id, session_id)) = continues.zip(moment.run.session_id.as_ref()) {
-            let earlier = self.conversations().through(self.engine(), session_id, &run_id).await?;
-            moment.planner.iter_mut().for_each(|planner| planner.message_count += earlier.len());
-            moment.transcript.splice(0..0, earlier.iter().cloned());
+        let Some(own) = own else { return Ok(moment) };
+        let successor = Successor::of(&own.info, own.continues.as_deref(), &own.part.notes);
+        let earlier = self.conversations().before(self.engine(), successor, Reach::Whole).await?;
+        if let Some(planner) = &mut moment.planner {
+            planner.message_count += earlier.messages.len();
+        }
+        moment.transcript.splice(0..0, earlier.messages.iter().cloned());
+        let turn = moment.planner.as_ref().map(|planner| planner.turn);
+        if own.records.last().is_some_and(|(_, record)| Some(record.turn) == turn) {
+            let number = own.records.len();
+            moment.request = Some(self.rebuild_request(&own, number).await?);
         }
         Ok(moment)
     }
 }
 
 impl Moment {
-    /// The moment at the end of `history`, and the run whose conversation comes before.
-    fn of(history: History, steps: u64) -> Result<(Self, Option<String>)> {
-        let (step, mut continues) = (history.steps(), None);
+    /// The moment at the end of `history`, and the run's own part if it is an agent's.
+    fn of(history: History, steps: u64) -> Result<(Self, Option<RecordedRun>)> {
+        let (step, mut own) = (history.steps(), None);
         let mut events = history.current().iter().filter_map(|item| match &item.entry {
             Entry::Event(event) => Some(event),
             _ => None,
@@ -130,11 +145,12 @@ impl Moment {
                 .collect(),
             awaits: Vec::new(),
             planner: None,
+            request: None,
             usage: Usage::default(),
         };
         if let Some(agent) = moment.run.agent_id.clone().filter(|_| step > 0) {
             let plan_op = moment.read_events(&history, &agent);
-            continues = moment.replay(&history, plan_op)?;
+            own = Some(moment.replay(&history, plan_op)?);
         }
         // A run that is stopped from outside publishes no end.
         let last_phase = match moment.run.status {
@@ -145,7 +161,7 @@ impl Moment {
         if last_phase.is_some() && moment.phase.is_some() {
             (moment.phase, moment.draft) = (last_phase, String::new());
         }
-        Ok((moment, continues))
+        Ok((moment, own))
     }
 
     /// Returns the operation of the latest planner call.
@@ -200,7 +216,7 @@ impl Moment {
         }
     }
 
-    fn replay(&mut self, history: &History, plan_op: Option<OpId>) -> Result<Option<String>> {
+    fn replay(&mut self, history: &History, plan_op: Option<OpId>) -> Result<RecordedRun> {
         let restored = engine::inspect::restore(history, &workflows(), |machine| {
             if let Some(planner) =
                 self.planner.as_mut().filter(|planner| planner.step == machine.steps())
@@ -222,16 +238,27 @@ impl Moment {
             }
             _ => 0,
         };
-        let (mut from, mut continues) = (Some((0, 0)), None);
-        while let Some(place) = from {
-            let page = ask(&mut machine, TRANSCRIPT, &(place, page_bytes))?;
-            (from, continues) = page.add_to(&mut self.transcript, place);
+        let mut reader = PartReader::default();
+        while let Some(place) = reader.next_page() {
+            reader.add(ask(&mut machine, TRANSCRIPT, &(place, page_bytes))?);
         }
+        let (part, continues) = reader.finish();
+        self.transcript = part.messages.to_vec();
         self.transcript
             .iter_mut()
             .for_each(|message| message.parts.retain(|part| !is_placeholder(part)));
         self.transcript.retain(|message| !message.parts.is_empty());
-        Ok(continues)
+
+        let mut records = Vec::new();
+        for item in history.current() {
+            records.extend(item.published().filter_map(|(_, it)| Some((item.at, record_in(it)?))));
+        }
+        // The last two are compared, and asking the run for their edits would replay all of it.
+        let mut edits = BTreeMap::new();
+        for (_, record) in records.iter().rev().take(2) {
+            edits.insert(record.own.2, ask(&mut machine, EDITS, &record.own.2)?);
+        }
+        Ok(RecordedRun { info: history.describe().info, continues, part, records, edits })
     }
 }
 

@@ -39,6 +39,8 @@ enum Key {
     Op(OpId),
     Call(String),
     Await(String),
+    /// A planner call between two of its attempts.
+    Turn,
     Pause,
     Parked,
 }
@@ -50,6 +52,8 @@ struct Builder<'a> {
     open: BTreeMap<Key, usize>,
     /// The await of each call that needs a confirmation.
     gates: BTreeMap<String, String>,
+    /// The latest planner call, and its item.
+    turn: Option<(u32, usize)>,
     step: u64,
     now: Timestamp,
 }
@@ -154,6 +158,7 @@ impl Builder<'_> {
             Answer::Clarification(_) => ("clarification", false),
             Answer::Questions(_) => ("questions", false),
             Answer::ExternalTools(_) => ("external tools", false),
+            Answer::Resolution(_) => ("unknown outcome", false),
         };
         // An answer without an id is for the only await of its kind.
         let is_meant = |key: &Key, place: usize| matches!(key, Key::Await(known) if *known == id || (id.is_empty() && self.items[place].name == kind));
@@ -200,6 +205,13 @@ impl Builder<'_> {
         };
         if *name == plan_activity(agent).name() {
             let turn = input.decode::<PlanRequest>().map_or(0, |request| request.turn);
+            if let Some((_, place)) = self.turn.filter(|(latest, _)| *latest == turn) {
+                self.reopen_turn();
+                self.open.remove(&Key::Turn);
+                self.open.insert(Key::Op(*op), place);
+                return;
+            }
+            self.turn = Some((turn, self.items.len()));
             return self.begin(Key::Op(*op), WorkKind::Planner, format!("turn {turn}"), "");
         }
         match input
@@ -215,6 +227,18 @@ impl Builder<'_> {
                 "",
             ),
         }
+    }
+
+    /// The activities of one planner call are its attempts, and the call is open between them too.
+    fn reopen_turn(&mut self) {
+        let Some((_, place)) = self.turn else { return };
+        let item = &mut self.items[place];
+        if let (Some(error), Some(attempt)) = (item.error.take(), item.attempts.last_mut()) {
+            attempt.error = Some(truncate(&error, LONGEST_DETAIL_CHARS));
+        }
+        item.status = WorkStatus::Running;
+        item.ended_at = None;
+        self.open.insert(Key::Turn, place);
     }
 
     fn hook(&mut self, hook: Hook) {
@@ -248,6 +272,16 @@ impl Builder<'_> {
             Hook::AwaitClarification(request) => self.wait(Await::Clarification(request)),
             Hook::AwaitQuestions(request) => self.wait(Await::Questions(request)),
             Hook::AwaitExternalTools(request) => self.wait(Await::ExternalTools(request)),
+            Hook::AwaitUnknownOutcome(request) => self.wait(Await::UnknownOutcome(*request)),
+            Hook::RetryScheduled(_) => self.reopen_turn(),
+            Hook::ContextEdited(edit) => {
+                if let Some(item) = self.turn.and_then(|(_, place)| self.items.get_mut(place)) {
+                    item.detail = format!(
+                        "the conversation was edited from {} to {} bytes",
+                        edit.bytes_before, edit.bytes_after
+                    );
+                }
+            }
             Hook::RunPaused { reason, by }
                 if !(reason.starts_with("await_") && by.requested_by.is_empty()) =>
             {
@@ -255,7 +289,9 @@ impl Builder<'_> {
             }
             Hook::RunResumed { .. } => self.end(&Key::Pause, WorkStatus::Completed, None),
             // No await outlasts its turn.
-            Hook::RunPhaseChanged { .. } => self.end_all(|key| matches!(key, Key::Await(_))),
+            Hook::RunPhaseChanged { .. } => {
+                self.end_all(|key| matches!(key, Key::Await(_) | Key::Turn))
+            }
             _ => {}
         }
     }
@@ -266,6 +302,7 @@ impl Builder<'_> {
             Await::Clarification(_) => "clarification",
             Await::Questions(_) => "questions",
             Await::ExternalTools(_) => "external tools",
+            Await::UnknownOutcome(_) => "unknown outcome",
         };
         self.begin(Key::Await(request.id().to_owned()), WorkKind::Wait, name, request.prompt());
     }

@@ -12,13 +12,16 @@ const UNFINISHED: &str = "the call has not finished";
 
 /// A conversation that is built piece by piece, and is valid whenever it is read.
 ///
-/// An assistant message has its reasoning first, then its text, then its tool calls. The message
-/// after it holds exactly their results, in call order. Whatever is added meanwhile comes later.
+/// An assistant message that begins with reasoning keeps its order, since a provider may have signed
+/// that. Any other has its reasoning first, then its text, then its tool calls. The message after it
+/// holds exactly their results, in call order. Whatever is added meanwhile comes later.
 #[derive(Debug, Clone, Default)]
 pub struct Ledger {
     /// Shared with readers, and copied only if one still holds it when something is added.
     settled: Arc<Vec<Message>>,
     open: Option<OpenCalls>,
+    /// The first version of the agent loop sorted the parts of every message.
+    always_sorts: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -33,11 +36,18 @@ struct OpenCalls {
 impl Ledger {
     /// A ledger that goes on from these messages, if they pass [`check_order`]. They lose what
     /// providers refuse, as in [`Ledger::push`].
-    pub fn new(mut messages: Vec<Message>) -> Result<Self> {
+    pub fn new(messages: Vec<Message>) -> Result<Self> {
+        Self::sorting(messages, false)
+    }
+
+    pub(crate) fn sorting(mut messages: Vec<Message>, always_sorts: bool) -> Result<Self> {
         check_order(&messages)?;
-        messages.iter_mut().for_each(make_acceptable);
+        for message in &mut messages {
+            let keeps_order = !always_sorts && begins_with_reasoning(message);
+            make_acceptable(message, keeps_order);
+        }
         messages.retain(|message| !message.parts.is_empty());
-        Ok(Self { settled: Arc::new(messages), open: None })
+        Ok(Self { settled: Arc::new(messages), open: None, always_sorts })
     }
 
     /// Adds a message.
@@ -46,7 +56,18 @@ impl Ledger {
     /// empty text, unsigned reasoning, and calls that repeat an id. Arguments that are not an object
     /// are wrapped in one. Tool results are dropped from
     /// any message, since they come by [`Ledger::resolve`].
-    pub fn push(&mut self, mut message: Message) {
+    pub fn push(&mut self, message: Message) {
+        let keeps_order = !self.always_sorts && begins_with_reasoning(&message);
+        self.add(message, keeps_order);
+    }
+
+    /// Adds what a model has said. With reasoning anywhere in it, it goes back as it came.
+    pub(crate) fn push_response(&mut self, message: Message) {
+        let keeps_order = !self.always_sorts && message.parts.iter().any(is_sealed_reasoning);
+        self.add(message, keeps_order);
+    }
+
+    fn add(&mut self, mut message: Message, keeps_order: bool) {
         let is_assistant = message.role == Role::Assistant;
         message.parts.retain(|part| match part {
             Part::ToolUse { .. } => is_assistant,
@@ -61,7 +82,7 @@ impl Ledger {
             );
             results = ids.into_iter().map(|id| (id, None)).collect();
         }
-        make_acceptable(&mut message);
+        make_acceptable(&mut message, keeps_order);
         if is_assistant {
             self.close();
         }
@@ -93,6 +114,11 @@ impl Ledger {
         if let Some(open) = self.open.take() {
             Arc::make_mut(&mut self.settled).extend(open.into_messages());
         }
+    }
+
+    /// How many messages there are before any that has open calls.
+    pub(crate) fn settled_len(&self) -> usize {
+        self.settled.len()
     }
 
     /// The conversation. A call that is still open shows with an error as its result.
@@ -127,21 +153,27 @@ pub(crate) fn is_placeholder(part: &Part) -> bool {
     matches!(part, Part::ToolResult { content, is_error: true, .. } if content["error"] == UNFINISHED)
 }
 
-fn make_acceptable(message: &mut Message) {
+fn is_sealed_reasoning(part: &Part) -> bool {
+    matches!(part, Part::Thinking(it) if it.signature.is_some() || it.redacted.is_some())
+}
+
+fn begins_with_reasoning(message: &Message) -> bool {
+    message.parts.first().is_some_and(is_sealed_reasoning)
+}
+
+fn make_acceptable(message: &mut Message, keeps_order: bool) {
     let is_assistant = message.role == Role::Assistant;
     message.parts.retain(|part| match part {
         Part::Text(text) => !text.is_empty(),
-        Part::Thinking(thinking) => {
-            is_assistant && (thinking.signature.is_some() || thinking.redacted.is_some())
-        }
+        Part::Thinking(_) => is_assistant && is_sealed_reasoning(part),
         _ => true,
     });
     if is_assistant {
-        message.parts = in_provider_order(std::mem::take(&mut message.parts));
+        message.parts = in_provider_form(std::mem::take(&mut message.parts), keeps_order);
     }
 }
 
-fn in_provider_order(mut parts: Vec<Part>) -> Vec<Part> {
+fn in_provider_form(mut parts: Vec<Part>, keeps_order: bool) -> Vec<Part> {
     for part in &mut parts {
         if let Part::ToolUse { input, .. } = part
             && !input.is_object()
@@ -149,11 +181,13 @@ fn in_provider_order(mut parts: Vec<Part>) -> Vec<Part> {
             *input = json!({"input": input.take()});
         }
     }
-    parts.sort_by_key(|part| match part {
-        Part::Thinking(_) => 0,
-        Part::ToolUse { .. } => 2,
-        _ => 1,
-    });
+    if !keeps_order {
+        parts.sort_by_key(|part| match part {
+            Part::Thinking(_) => 0,
+            Part::ToolUse { .. } => 2,
+            _ => 1,
+        });
+    }
     parts.dedup_by(|next, earlier| match (next, earlier) {
         (Part::Text(next), Part::Text(earlier)) => {
             earlier.push_str(next);
@@ -191,40 +225,6 @@ pub fn check_order<'a>(messages: impl IntoIterator<Item = &'a Message>) -> Resul
         Ok(())
     } else {
         Err(Error::invalid("messages", "the last one's tool calls have no results"))
-    }
-}
-
-/// A conversation to read. It is shared, not copied.
-#[derive(Debug, Clone, Default)]
-pub struct Transcript {
-    pub(crate) earlier_runs: Arc<Vec<Message>>,
-    pub(crate) this_run: Arc<Vec<Message>>,
-}
-
-impl Transcript {
-    /// The messages, oldest first.
-    pub fn iter(&self) -> impl DoubleEndedIterator<Item = &Message> {
-        self.earlier_runs.iter().chain(self.this_run.iter())
-    }
-
-    /// How many there are.
-    pub fn len(&self) -> usize {
-        self.earlier_runs.len() + self.this_run.len()
-    }
-
-    /// Whether there are none.
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
-    /// The newest.
-    pub fn last(&self) -> Option<&Message> {
-        self.iter().next_back()
-    }
-
-    /// A copy of them.
-    pub fn to_vec(&self) -> Vec<Message> {
-        self.iter().cloned().collect()
     }
 }
 

@@ -7,6 +7,7 @@ mod order;
 mod refusals;
 mod request;
 mod stream;
+mod transcript;
 
 use std::sync::Arc;
 
@@ -14,7 +15,7 @@ use async_trait::async_trait;
 
 pub use error::ModelError;
 pub(crate) use ledger::is_placeholder;
-pub use ledger::{Ledger, Transcript, check_order};
+pub use ledger::{Ledger, check_order};
 pub use message::{Message, Part, Role, Thinking};
 pub(crate) use order::{Block, BlockOrder, Piece};
 pub use request::{
@@ -22,6 +23,8 @@ pub use request::{
     ToolDefinition, Usage,
 };
 pub use stream::{Chunk, ChunkStream, drain};
+pub(crate) use transcript::EarlierMessages;
+pub use transcript::Transcript;
 
 /// A client of a model provider.
 ///

@@ -34,6 +34,8 @@ pub struct Request {
     pub cache: Cache,
     /// A client further out publishes this request's events already.
     pub(crate) is_captured: bool,
+    /// It was made from the conversation's view, so editing that can make it fit.
+    pub(crate) is_of_view: bool,
 }
 
 impl Request {

@@ -5,8 +5,8 @@ use cairnflow_engine::Failure;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::capture::{Captured, Capturing};
-use super::{Reminder, ReminderChange};
+use super::capture::{Captured, Capturing, quietly};
+use super::{Outgoing, Reminder, ReminderChange, SharedHeads};
 use crate::context::RunContext;
 use crate::error::Error;
 use crate::events::{Hook, PromptRendered, Publisher};
@@ -21,6 +21,7 @@ pub(crate) struct Resources {
     pub prompts: Baselines,
     pub stores: StoreSetup,
     pub trace_content: bool,
+    pub shared_heads: SharedHeads,
 }
 
 /// The runtime's services, for one planner call. It is cheap to clone.
@@ -31,6 +32,9 @@ pub struct PlannerContext {
     pub(crate) publisher: Publisher,
     pub(crate) captured: Arc<Mutex<Captured>>,
     pub(crate) reminder_changes: Arc<Mutex<Vec<ReminderChange>>>,
+    pub(crate) max_calls_per_response: usize,
+    /// Absent if the run's version of the loop sends the whole transcript.
+    pub(crate) outgoing: Option<Arc<Outgoing>>,
 }
 
 impl PlannerContext {
@@ -42,7 +46,7 @@ impl PlannerContext {
     /// The same for a call that the user is not to see, such as to route or to summarise. It is
     /// traced, and only its usage is published.
     pub fn quiet_model(&self, id: &str) -> Result<impl ModelClient + use<>, Failure> {
-        Ok(Capturing { model: self.registered_model(id)?, planner: self.clone(), is_quiet: true })
+        Ok(quietly(self, self.registered_model(id)?))
     }
 
     fn registered_model(&self, id: &str) -> Result<Arc<dyn ModelClient>, Failure> {
@@ -53,7 +57,14 @@ impl PlannerContext {
     /// Wraps a client so that its text, reasoning and usage are published as they arrive, and its
     /// calls are traced. Wrapping a client twice does so once.
     pub fn capture<M: ModelClient>(&self, model: M) -> impl ModelClient + use<M> {
-        Capturing { model, planner: self.clone(), is_quiet: false }
+        Capturing { model: Arc::new(model), planner: self.clone(), is_quiet: false }
+    }
+
+    /// Says that this text holds nothing of one session, so that all runs can share its record.
+    pub(super) fn note_registered_prompt(&self, text: &str) {
+        if let Some(outgoing) = &self.outgoing {
+            outgoing.note_registered_prompt(text);
+        }
     }
 
     /// Renders a registered prompt, or the override of it that applies to this run, and publishes

@@ -4,21 +4,26 @@ mod capture;
 mod context;
 mod input;
 mod model_planner;
+mod outgoing;
+mod pieces;
 mod plan;
 mod reminders;
 
 use async_trait::async_trait;
 use cairnflow_engine::Failure;
 
+pub(crate) use capture::quietly;
 pub use context::PlannerContext;
 pub(crate) use context::Resources;
 pub use input::PlanInput;
-pub(crate) use input::PlanView;
+pub(crate) use input::{PlanView, ViewState};
 pub use model_planner::ModelPlanner;
+pub(crate) use outgoing::{Crowding, Outgoing, Sent, SharedHeads};
+pub(crate) use pieces::too_many_calls;
 pub use plan::Plan;
-pub(crate) use plan::Wish;
+pub(crate) use plan::{EMPTY_RESPONSE, Wish};
 pub use reminders::{Placement, Reminder, Tier};
-pub(crate) use reminders::{ReminderChange, Reminders};
+pub(crate) use reminders::{ReminderChange, Reminders, reminder_aside};
 
 /// Decides an agent's next move.
 ///
@@ -52,6 +57,19 @@ pub trait Planner: Send + Sync + 'static {
     /// Plans each later turn. By default it does what `start` does.
     async fn resume(&self, ctx: PlannerContext, input: PlanInput) -> Result<Plan, Failure> {
         self.start(ctx, input).await
+    }
+
+    /// Whether [`PlanInput::transcript`] must go back to the conversation's first message. If not, it
+    /// begins with the oldest run that the model still sees, and a long session costs no more to load
+    /// than a short one. Return false if you only use [`PlanInput::request`].
+    fn needs_whole_transcript(&self) -> bool {
+        true
+    }
+
+    /// Whether this is a [`ModelPlanner`] itself, whose system prompt is the same for everyone.
+    #[doc(hidden)]
+    fn is_model_planner(&self) -> bool {
+        false
     }
 }
 

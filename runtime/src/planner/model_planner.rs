@@ -52,15 +52,29 @@ impl Planner for ModelPlanner {
     async fn start(&self, ctx: PlannerContext, input: PlanInput) -> Result<Plan, Failure> {
         let mut request = match &self.system {
             None => input.request(None),
-            Some(SystemPrompt::Text(text)) => input.request(Some(text)),
+            Some(SystemPrompt::Text(text)) => {
+                ctx.note_registered_prompt(text);
+                input.request(Some(text))
+            }
             Some(SystemPrompt::Registered { id, data }) => {
                 let prompt = ctx.render_prompt(id, data).await?;
+                if prompt.scope.as_ref().is_none_or(|scope| scope.session_id.is_none()) {
+                    ctx.note_registered_prompt(&prompt.text);
+                }
                 Request { prompt_refs: vec![prompt.reference], ..input.request(Some(&prompt.text)) }
             }
         };
         self.adjust.iter().for_each(|adjust| adjust(&mut request));
         let stream = ctx.capture(self.model.clone()).stream(request).await?;
         drain(stream).await?.try_into()
+    }
+
+    fn needs_whole_transcript(&self) -> bool {
+        false
+    }
+
+    fn is_model_planner(&self) -> bool {
+        true
     }
 }
 

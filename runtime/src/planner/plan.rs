@@ -2,7 +2,7 @@ use cairnflow_engine::Failure;
 use serde::Serialize;
 
 use crate::awaits::{AwaitClarification, Question};
-use crate::model::{ModelError, Response, StopReason, Thinking};
+use crate::model::{BlockOrder, ModelError, Response, StopReason, Thinking};
 use crate::outcome::ErrorKind;
 use crate::tool::{RetryHint, ToolCall};
 
@@ -28,7 +28,13 @@ pub struct Plan {
     pub(crate) clarifications: Vec<AwaitClarification>,
     pub(crate) notes: Vec<String>,
     pub(crate) retry_hint: Option<RetryHint>,
+    pub(crate) order: BlockOrder,
+    /// It is a model's response, and so has the bounds of one.
+    pub(crate) is_of_model: bool,
 }
+
+/// The code of the failure that an empty response becomes.
+pub(crate) const EMPTY_RESPONSE: &str = "cairnflow.empty_response";
 
 /// Something that shows in the transcript as a tool call.
 #[derive(Debug, Clone)]
@@ -118,23 +124,26 @@ impl TryFrom<Response> for Plan {
     type Error = Failure;
 
     fn try_from(
-        Response { thinking, text, tool_calls, stop_reason, .. }: Response,
+        Response { thinking, text, tool_calls, stop_reason, order, .. }: Response,
     ) -> Result<Self, Failure> {
-        let fault = match stop_reason {
-            _ if !tool_calls.is_empty() => None,
-            StopReason::MaxTokens => Some((
-                ErrorKind::InvalidRequest,
-                "the model reached its token limit before it had answered; raise `max_tokens`",
-            )),
-            StopReason::Refused => {
-                Some((ErrorKind::InvalidRequest, "the model or its provider declined to answer"))
+        let fault = |kind, message| Failure::from(ModelError::new(kind, message));
+        match stop_reason {
+            _ if !tool_calls.is_empty() => {}
+            StopReason::MaxTokens => {
+                let message =
+                    "the model reached its token limit before it had answered; raise `max_tokens`";
+                return Err(fault(ErrorKind::InvalidRequest, message));
             }
-            _ if text.is_empty() => Some((ErrorKind::Unavailable, "the model's response is empty")),
-            _ => None,
-        };
-        match fault {
-            Some((kind, message)) => Err(ModelError::new(kind, message).into()),
-            None => Ok(Self { thinking, text, ..Self::calls(tool_calls) }),
+            StopReason::Refused => {
+                let message = "the model or its provider declined to answer";
+                return Err(fault(ErrorKind::InvalidRequest, message));
+            }
+            _ if text.is_empty() => {
+                let empty = fault(ErrorKind::Unavailable, "the model's response is empty");
+                return Err(empty.with_code(EMPTY_RESPONSE));
+            }
+            _ => {}
         }
+        Ok(Self { thinking, text, order, is_of_model: true, ..Self::calls(tool_calls) })
     }
 }

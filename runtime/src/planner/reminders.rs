@@ -5,11 +5,13 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::conversation::Aside;
 use crate::model::{Message, Part, Role};
 
 const TAG: &str = "<system-reminder>";
 
-/// An instruction for the model that comes back on later turns. It is never part of the transcript.
+/// An instruction for the model that comes back on later turns. It is never part of the transcript,
+/// but once it has been sent, it stays in what the model sees.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 #[must_use = "a reminder does nothing until it is added"]
@@ -46,7 +48,8 @@ pub enum Tier {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Placement {
-    /// At the head of the opening system message.
+    /// At the head of the opening system message, until it is removed or the run ends. Each change
+    /// there costs the provider's prompt cache.
     RunStart,
     /// In a system message before the last user message, or after it if that holds tool results.
     UserTurn,
@@ -94,7 +97,7 @@ pub(crate) enum ReminderChange {
 }
 
 /// A run's reminders, with how often and when each was last shown.
-#[derive(Default)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Reminders(BTreeMap<String, (Reminder, u32, Option<u32>)>);
 
 impl Reminders {
@@ -126,32 +129,49 @@ impl Reminders {
         due.sort_by_key(|reminder| reminder.tier);
         due
     }
+
+    /// Those that have been shown at the head of the system message.
+    pub fn standing(&self) -> Vec<Reminder> {
+        let mut standing = Vec::new();
+        for (reminder, shown, _) in self.0.values() {
+            if reminder.placement == Placement::RunStart && *shown > 0 {
+                standing.push(reminder.clone());
+            }
+        }
+        standing.sort_by_key(|reminder| reminder.tier);
+        standing
+    }
 }
 
-pub(super) fn inject(reminders: &[Reminder], messages: &mut Vec<Message>) {
-    let text_for = |placement| {
-        let tagged = |text: &str| {
-            if text.trim_start().starts_with(TAG) {
-                text.to_owned()
-            } else {
-                format!("{TAG}{text}</system-reminder>")
-            }
-        };
-        let texts: Vec<_> = reminders
-            .iter()
-            .filter(|reminder| reminder.placement == placement)
-            .map(|reminder| tagged(&reminder.text))
-            .collect();
-        (!texts.is_empty()).then(|| texts.join("\n\n"))
+fn text_for(reminders: &[Reminder], placement: Placement) -> Option<String> {
+    let tagged = |text: &str| {
+        if text.trim_start().starts_with(TAG) {
+            text.to_owned()
+        } else {
+            format!("{TAG}{text}</system-reminder>")
+        }
     };
-    match (text_for(Placement::RunStart), messages.first_mut()) {
+    let texts: Vec<_> = reminders
+        .iter()
+        .filter(|reminder| reminder.placement == placement)
+        .map(|reminder| tagged(&reminder.text))
+        .collect();
+    (!texts.is_empty()).then(|| texts.join("\n\n"))
+}
+
+pub(super) fn inject_at_head(reminders: &[Reminder], messages: &mut Vec<Message>) {
+    match (text_for(reminders, Placement::RunStart), messages.first_mut()) {
         (Some(text), Some(first)) if first.role == Role::System => {
             first.parts.insert(0, Part::Text(text + "\n\n"))
         }
         (Some(text), _) => messages.insert(0, Message::system(text)),
         (None, _) => {}
     }
-    if let Some(text) = text_for(Placement::UserTurn) {
+}
+
+/// For the first version of the loop, under which a reminder is gone on the next turn.
+pub(super) fn inject_for_one_turn(reminders: &[Reminder], messages: &mut Vec<Message>) {
+    if let Some(text) = text_for(reminders, Placement::UserTurn) {
         // Nothing may come between tool calls and their results.
         let place_of =
             |last: usize| last + usize::from(messages[last].tool_result_ids().next().is_some());
@@ -161,4 +181,13 @@ pub(super) fn inject(reminders: &[Reminder], messages: &mut Vec<Message>) {
             .map_or(messages.len(), place_of);
         messages.insert(place, Message::system(text));
     }
+}
+
+/// The reminders that go with the user's turn, placed after all that the model has been sent.
+pub(crate) fn reminder_aside(reminders: &[Reminder], messages: &[Message]) -> Option<Aside> {
+    let message = Message::system(text_for(reminders, Placement::UserTurn)?);
+    let is_prompt =
+        |last: &Message| last.role == Role::User && last.tool_result_ids().next().is_none();
+    let before = messages.len() - usize::from(messages.last().is_some_and(is_prompt));
+    Some(Aside { before, message })
 }

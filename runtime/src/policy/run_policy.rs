@@ -8,8 +8,8 @@ use crate::names::DEEPEST_TREE;
 
 /// The caps and budgets of an agent's runs. A run keeps the policy that it began with.
 ///
-/// But for [`RunPolicy::max_depth`], zero means "not set": no limit for the two caps and the budget, and
-/// the default for the rest.
+/// Unless a method says otherwise, zero means "not set": no limit for the two caps and the time budget,
+/// and the default for the rest.
 ///
 /// ```
 /// use cairnflow_runtime::RunPolicy;
@@ -31,6 +31,13 @@ pub struct RunPolicy {
     pub(crate) planner_retry: Option<Retry>,
     pub(crate) max_depth: Option<u32>,
     pub(crate) max_result_bytes: u64,
+    // These are left out at their defaults, so that a policy which sets none is what 0.1.0 recorded.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) outage_budget_ms: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) max_calls_per_response: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) max_identical_turns: Option<u32>,
 }
 
 /// What follows a tool call that lacked required fields.
@@ -91,7 +98,8 @@ impl RunPolicy {
         Self { planner_timeout_ms: millis(limit), ..self }
     }
 
-    /// How planner calls are retried: as [`Retry::default`] says, unless set.
+    /// How planner calls are retried. Unless it is set, a call has 3 attempts, and more for as long
+    /// as the [outage budget](RunPolicy::outage_budget) lasts if the model's error is transient.
     pub fn planner_retry(self, retry: Retry) -> Self {
         Self { planner_retry: Some(retry), ..self }
     }
@@ -106,6 +114,25 @@ impl RunPolicy {
     /// gets the beginning of a longer one; planners and events still get all of it.
     pub fn max_result_bytes(self, max_result_bytes: u64) -> Self {
         Self { max_result_bytes, ..self }
+    }
+
+    /// How long a planner call is retried while its model is busy, down or silent: 10 minutes by
+    /// default. With zero it has only its 3 attempts. It does not apply if
+    /// [`RunPolicy::planner_retry`] is set.
+    pub fn outage_budget(self, budget: Duration) -> Self {
+        Self { outage_budget_ms: Some(millis(budget)), ..self }
+    }
+
+    /// The most tool calls in one response of a model: 1,024 by default. A response with more fails
+    /// the run, and none of its calls runs.
+    pub fn max_calls_per_response(self, count: u32) -> Self {
+        Self { max_calls_per_response: Some(count).filter(|count| *count > 0), ..self }
+    }
+
+    /// How many turns in a row a model may repeat recent calls and get the same results, before it is
+    /// asked for its final answer: 100 by default. Zero turns this off.
+    pub fn max_identical_turns(self, count: u32) -> Self {
+        Self { max_identical_turns: Some(count), ..self }
     }
 
     pub(crate) fn validate(&self) -> Result<()> {
@@ -137,6 +164,9 @@ impl RunPolicy {
             planner_retry: or(self.planner_retry, base.planner_retry.clone()),
             max_depth: or(self.max_depth, base.max_depth),
             max_result_bytes: or(self.max_result_bytes, base.max_result_bytes),
+            outage_budget_ms: or(self.outage_budget_ms, base.outage_budget_ms),
+            max_calls_per_response: or(self.max_calls_per_response, base.max_calls_per_response),
+            max_identical_turns: or(self.max_identical_turns, base.max_identical_turns),
         }
     }
 

@@ -93,32 +93,78 @@ impl ToolResult {
 pub struct ToolError {
     /// What went wrong.
     pub message: String,
+    /// What kind of failure it is.
+    #[serde(default)]
+    pub kind: ToolErrorKind,
+    /// The tool's own code for it, from [`Failure::with_code`].
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub code: Option<String>,
     /// What could be done about it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retry_hint: Option<Box<RetryHint>>,
 }
 
+/// The kind of a [`ToolError`].
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ToolErrorKind {
+    /// The tool ran and reported a failure, or panicked.
+    #[default]
+    Failed,
+    /// The call did not run: there is no such tool, or the arguments do not fit it.
+    Invalid,
+    /// The call did not run: a policy, a cap or a person stood in its way.
+    Refused,
+    /// The call did not run: the tool has changed since the call was planned.
+    ToolChanged,
+    /// The tool took too long.
+    Timeout,
+    /// The call was stopped, because its run was canceled, failed or ran out of time.
+    Stopped,
+    /// The call was cut off, and may or may not have had its effect.
+    OutcomeUnknown,
+    /// The call was cut off, and has been found to have had no effect.
+    DidNotHappen,
+}
+
 impl ToolError {
-    pub(crate) fn new(message: impl fmt::Display) -> Self {
-        Self { message: message.to_string(), retry_hint: None }
+    /// The code of the failure by which a tool's activity says that the tool has changed.
+    pub(crate) const CHANGED: &str = "cairnflow.tool_changed";
+
+    pub(crate) fn new(kind: ToolErrorKind, message: impl fmt::Display) -> Self {
+        Self { message: message.to_string(), kind, code: None, retry_hint: None }
+    }
+
+    pub(crate) fn invalid(message: impl fmt::Display) -> Self {
+        Self::new(ToolErrorKind::Invalid, message)
     }
 
     pub(crate) fn hinted(message: impl fmt::Display, hint: RetryHint) -> Self {
-        Self { retry_hint: Some(Box::new(hint)), ..Self::new(message) }
+        Self { retry_hint: Some(Box::new(hint)), ..Self::invalid(message) }
     }
 
     pub(crate) fn unavailable(tool: &str, message: impl fmt::Display) -> Self {
-        Self::hinted(message, RetryHint::new(RetryReason::ToolUnavailable).for_tool(tool))
+        let hint = RetryHint::new(RetryReason::ToolUnavailable).for_tool(tool);
+        Self { kind: ToolErrorKind::Refused, ..Self::hinted(message, hint) }
     }
 
     pub(crate) fn of(tool: &str, failure: &Failure) -> Self {
-        let by_kind = || {
-            matches!(failure.kind(), FailureKind::Timeout(_))
-                .then(|| RetryHint::new(RetryReason::Timeout))
+        if failure.code() == Some(Self::CHANGED) {
+            return Self::new(ToolErrorKind::ToolChanged, failure);
+        }
+        let kind = match failure.kind() {
+            FailureKind::Timeout(_) => ToolErrorKind::Timeout,
+            FailureKind::Canceled | FailureKind::Terminated => ToolErrorKind::Stopped,
+            FailureKind::OutcomeUnknown => ToolErrorKind::OutcomeUnknown,
+            _ => ToolErrorKind::Failed,
         };
+        let by_kind =
+            || (kind == ToolErrorKind::Timeout).then(|| RetryHint::new(RetryReason::Timeout));
         let hint = failure.details::<RetryHint>().or_else(by_kind);
         let hint = hint.map(|hint| if hint.tool.is_some() { hint } else { hint.for_tool(tool) });
-        Self { retry_hint: hint.map(Box::new), ..Self::new(failure) }
+        let code = failure.code().map(str::to_owned);
+        Self { retry_hint: hint.map(Box::new), code, ..Self::new(kind, failure) }
     }
 }
 

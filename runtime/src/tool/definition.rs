@@ -18,6 +18,23 @@ pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(120);
 pub(crate) type Executor =
     dyn Fn(ToolCallMeta, Value) -> BoxFuture<'static, Result<Value, Failure>> + Send + Sync;
 
+pub(crate) type Check = dyn Fn(ToolCallMeta, Value) -> BoxFuture<'static, Result<Finding<Value>, Failure>>
+    + Send
+    + Sync;
+
+/// What a tool's [check](Tool::check_outcome) has found out about a call that was cut off.
+#[derive(Debug, Clone, PartialEq, Serialize, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Finding<T> {
+    /// The call had its effect, and this is its result.
+    Happened(T),
+    /// The call had no effect, and never will.
+    DidNotHappen,
+    /// The check cannot tell, so a person is asked.
+    Unknown,
+}
+
 #[derive(Clone)]
 pub(crate) enum Kind {
     Native(Arc<Executor>),
@@ -58,6 +75,7 @@ pub struct Tool {
     pub(super) check_input: fn(&Value) -> Result<(), String>,
     pub(super) kind: Kind,
     pub(super) execution: Execution,
+    pub(super) check_outcome: Option<Arc<Check>>,
     pub(super) confirmation: Option<Confirmation>,
     pub(super) call_hint: Option<String>,
     pub(super) result_hint: Option<String>,
@@ -149,6 +167,7 @@ impl Tool {
             check_input: |payload| decode::<I>(payload).map(drop),
             kind,
             execution: Execution::default(),
+            check_outcome: None,
             confirmation: None,
             call_hint: None,
             result_hint: None,
@@ -206,10 +225,58 @@ impl Tool {
         self
     }
 
-    /// Never begins a call twice. One that a crash cuts off gets an error result which says that
-    /// its outcome is unknown.
+    /// Never begins a call twice. If a crash, a timeout or a panic cuts one off, the run waits until
+    /// the tool's [check](Tool::check_outcome) or a person has said whether it had its effect.
     pub fn at_most_once(mut self) -> Self {
         self.execution.at_most_once = true;
+        self
+    }
+
+    /// Makes the tool [at most once](Tool::at_most_once), with a function that finds out what became
+    /// of a call that was cut off. It gets that call's arguments and idempotency key, and must change
+    /// nothing. If it fails three times or cannot tell, a person is asked.
+    ///
+    /// ```
+    /// # async fn find_payment(_key: &str) -> Result<Option<String>, cairnflow_runtime::Failure> { Ok(None) }
+    /// use cairnflow_runtime::{Finding, Tool, ToolCallMeta};
+    ///
+    /// let pay = Tool::new("shop.bank.pay", async |_, (): ()| Ok("receipt-1".to_owned()))
+    ///     .check_outcome(async |meta: ToolCallMeta, (): ()| {
+    ///         let receipt = find_payment(&meta.idempotency_key()).await?;
+    ///         Ok(receipt.map_or(Finding::DidNotHappen, Finding::Happened))
+    ///     });
+    /// ```
+    pub fn check_outcome<I, O, F>(
+        self,
+        function: impl Fn(ToolCallMeta, I) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        I: DeserializeOwned + Send + 'static,
+        O: Serialize + 'static,
+        F: Future<Output = Result<Finding<O>, Failure>> + Send + 'static,
+    {
+        let function = Arc::new(function);
+        let check = move |meta, payload: Value| -> BoxFuture<'static, _> {
+            let function = function.clone();
+            Box::pin(async move {
+                let finding = function(meta, decode(&payload).map_err(Failure::permanent)?).await?;
+                Ok(match finding {
+                    Finding::Happened(output) => {
+                        Finding::Happened(serde_json::to_value(output).map_err(Failure::permanent)?)
+                    }
+                    Finding::DidNotHappen => Finding::DidNotHappen,
+                    Finding::Unknown => Finding::Unknown,
+                })
+            })
+        };
+        Self { check_outcome: Some(Arc::new(check)), ..self.at_most_once() }
+    }
+
+    /// Asks nobody about an unknown outcome. Unless the tool's check can tell, the planner gets an
+    /// error of the kind [`OutcomeUnknown`](super::ToolErrorKind::OutcomeUnknown), and nothing keeps
+    /// it from making the call again.
+    pub fn report_unknown_outcome(mut self) -> Self {
+        self.execution.reports_unknown_outcome = true;
         self
     }
 

@@ -15,6 +15,8 @@ pub struct ToolCallMeta {
     pub(crate) tool_name: String,
     pub(crate) timeout: Duration,
     pub(crate) source: CallSource,
+    /// That of an earlier activity, if this one repeats or checks its call.
+    pub(crate) inherited_key: Option<String>,
 }
 
 #[derive(Clone)]
@@ -43,6 +45,9 @@ impl ToolCallMeta {
     /// The same for every attempt of this call, crashes included, and different for every other
     /// call. Give it to whatever must not act twice.
     pub fn idempotency_key(&self) -> String {
+        if let Some(key) = &self.inherited_key {
+            return key.clone();
+        }
         match &self.source {
             CallSource::Run(publisher) => publisher.activity.idempotency_key(),
             CallSource::Outside(_) => self.tool_call_id.clone(),

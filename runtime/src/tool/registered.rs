@@ -1,6 +1,7 @@
 //! A tool whose schemas and templates have been checked, and what it makes of a call.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 
 use cairnflow_engine::Failure;
 use serde_json::{Map, Value};
@@ -8,9 +9,11 @@ use tracing::Instrument;
 use tracing::field::display;
 
 use super::defaults::Defaults;
+use super::definition::Check;
 use super::schema::Schema;
 use super::{
-    Confirmation, Execution, Gate, Kind, RetryHint, RetryReason, Tool, ToolCallMeta, ToolError,
+    Confirmation, Execution, Finding, Gate, Kind, RetryHint, RetryReason, Terms, Tool,
+    ToolCallMeta, ToolError, meaning,
 };
 use crate::error::{Error, Result};
 use crate::model::ToolDefinition;
@@ -24,6 +27,9 @@ pub(crate) struct RegisteredTool {
     pub definition: ToolDefinition,
     pub kind: Kind,
     pub execution: Execution,
+    /// Of the input schema, without its descriptions.
+    pub schema_digest: u64,
+    check_outcome: Option<Arc<Check>>,
     input: Schema,
     defaults: Option<Defaults>,
     output: Schema,
@@ -68,7 +74,7 @@ impl RegisteredTool {
         if let Some((faults, _)) = tool.example.as_ref().and_then(|example| input.faults(example)) {
             return Err(invalid("example", &faults));
         }
-        let Execution { retry, at_most_once, queue, cancel_grace, timeout } = &tool.execution;
+        let Execution { retry, at_most_once, queue, cancel_grace, timeout, .. } = &tool.execution;
         let needs_a_function =
             retry.is_some() || *at_most_once || queue.is_some() || cancel_grace.is_some();
         match tool.kind {
@@ -139,6 +145,8 @@ impl RegisteredTool {
             },
             kind: tool.kind,
             execution: tool.execution,
+            schema_digest: meaning::digest(&input.source),
+            check_outcome: tool.check_outcome,
             checks_output: tool.checks_output,
             example: tool.example,
             check_input: tool.check_input,
@@ -158,10 +166,51 @@ impl RegisteredTool {
 
     /// Validates a call's arguments, fills in their defaults, and says what to ask a person.
     pub fn vet(&self, payload: &mut Value) -> Result<Option<Gate>, ToolError> {
-        let vet = || self.accept(payload).and_then(|()| self.gate(payload).map_err(ToolError::new));
+        let vet =
+            || self.accept(payload).and_then(|()| self.gate(payload).map_err(ToolError::invalid));
         catch_unwind(AssertUnwindSafe(vet)).unwrap_or_else(|_| {
-            Err(ToolError::new("the tool's own code panicked while checking the call"))
+            Err(ToolError::invalid("the tool's own code panicked while checking the call"))
         })
+    }
+
+    /// Checks that a call which was planned under `terms` may run under today's.
+    pub fn vet_again(&self, payload: &Value, terms: Terms) -> Result<(), Failure> {
+        let changed = |reason: &str| {
+            let message = format_args!(
+                "the call did not run, because the tool has changed since it was planned: {reason}. \
+                 Make the call again if it is still wanted."
+            );
+            Failure::permanent(message).with_code(ToolError::CHANGED)
+        };
+        if terms.schema != self.schema_digest {
+            let mut today = payload.clone();
+            self.accept(&mut today).map_err(|error| changed(&error.message))?;
+            if let Some(field) = meaning::unknown_field(&self.input.source, payload) {
+                return Err(changed(&format!("it has no argument {field:?} now")));
+            }
+            if !meaning::is_same(payload, &today) {
+                return Err(changed("it has an argument with a default that the call lacks"));
+            }
+        }
+        if !terms.is_approved && self.gate_for(payload).is_some() {
+            return Err(changed("it needs a person's approval now"));
+        }
+        Ok(())
+    }
+
+    /// Runs the tool's own check of a call that was cut off, if it has one.
+    pub async fn check_outcome(
+        &self,
+        meta: ToolCallMeta,
+        payload: Value,
+    ) -> Result<Finding<Value>, Failure> {
+        let Some(check) = &self.check_outcome else { return Ok(Finding::Unknown) };
+        check(meta, payload).await
+    }
+
+    /// The smallest result, if any plain value is one.
+    pub fn smallest_result(&self) -> Option<Value> {
+        self.output.smallest()
     }
 
     fn accept(&self, payload: &mut Value) -> Result<(), ToolError> {
@@ -179,11 +228,14 @@ impl RegisteredTool {
         Err(ToolError::hinted(format_args!("invalid arguments: {faults}"), hint))
     }
 
-    fn gate(&self, payload: &Value) -> Result<Option<Gate>> {
-        let applies = |gate: &&GateTemplates| {
+    fn gate_for(&self, payload: &Value) -> Option<&GateTemplates> {
+        self.gate.as_ref().filter(|gate| {
             gate.confirmation.condition.as_ref().is_none_or(|condition| condition(payload))
-        };
-        let Some(gate) = self.gate.as_ref().filter(applies) else { return Ok(None) };
+        })
+    }
+
+    fn gate(&self, payload: &Value) -> Result<Option<Gate>> {
+        let Some(gate) = self.gate_for(payload) else { return Ok(None) };
         let data = template_data(&self.input, "payload", payload);
         let denied_result = match &gate.denied {
             Denied::Smallest(value) => value.clone(),

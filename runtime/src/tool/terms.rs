@@ -19,10 +19,24 @@ pub(crate) struct Execution {
     pub queue: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cancel_grace: Option<Duration>,
+    /// An unknown outcome goes to the planner, and nobody is asked.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub reports_unknown_outcome: bool,
+}
+
+/// What a call was planned under. A deploy may come before it runs.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Terms {
+    /// Of the tool's input schema, without its descriptions.
+    pub schema: u64,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_approved: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub at_most_once: bool,
 }
 
 /// A confirmation, rendered before anyone is asked.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Gate {
     pub title: String,
     pub prompt: String,

@@ -180,6 +180,7 @@ impl ReadyCall {
             tool_name: tool.definition.name.clone(),
             timeout: limit,
             source: CallSource::Outside(caller.clone()),
+            inherited_key: None,
         };
         let given_up = async {
             caller.canceled().await;

@@ -3,33 +3,43 @@
 mod conversations;
 mod delivery;
 mod feeds;
+mod fitting;
+mod parts;
 mod planning;
 mod pump;
+mod routing;
+mod summaries;
+mod summarizer;
+mod tools;
+mod turns;
+mod views;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
-use cairnflow_engine::{Activities, ActivityContext, Failure, Name, Payload};
+use cairnflow_engine::{Activities, ActivityContext, Failure, Name};
 
-pub(crate) use conversations::{Conversations, can_be_continued};
+pub(crate) use conversations::{Conversations, Reach, Successor, lies_before};
 pub(crate) use delivery::Delivery;
 pub(crate) use feeds::{Consumer, HookFeed, SinkFeed, changes_status, store_feeds};
+pub(crate) use parts::read_part;
 pub(crate) use pump::{Feeds, Pumps};
+pub(crate) use summaries::{delete_summaries, expire_summaries, void_summaries};
+pub(crate) use turns::{can_be_continued, is_turn};
+pub(crate) use views::Viewer;
 
 use crate::agent::RegisteredAgent;
 use crate::agent_loop::{
-    LATEST_TURN, PolicyRequest, ToolOutput, ToolRequest, plan_activity, policy_activity,
-    prepare_activity, tool_activity,
+    LATEST_TURN, LATEST_TURN_OF_AGENT, PolicyRequest, check_activity, plan_activity,
+    policy_activity, prepare_activity, tool_activity,
 };
 use crate::error::Error;
-use crate::events::Publisher;
-use crate::json::{SMALL_DEPTH, is_small};
 use crate::model::ToolDefinition;
-use crate::names::{MOST_LABELS_WITH_POLICY, check_labels, with_headroom};
+use crate::names::{MOST_LABELS_WITH_POLICY, check_labels};
 use crate::outage::outlast_outage;
 use crate::planner::Resources;
 use crate::policy::{PolicyDecision, PolicyEngine, PolicyInput};
-use crate::tool::{CallSource, DEFAULT_TIMEOUT, RegisteredTool, ToolCallMeta};
 
 /// All that was registered with a runtime.
 pub(crate) struct Services {
@@ -37,25 +47,26 @@ pub(crate) struct Services {
     pub resources: Arc<Resources>,
     pub policy_engine: Option<Arc<dyn PolicyEngine>>,
     pub conversations: Conversations,
+    pub retention: Option<Duration>,
 }
 
 impl Services {
     pub fn activities(self: &Arc<Self>) -> Activities {
-        let shared = Activities::new().activity(
-            LATEST_TURN,
-            async |ctx: ActivityContext, session_id: String| {
-                let client = ctx.client();
-                outlast_outage(|| conversations::latest_turn(&client, &session_id))
-                    .await
-                    .map_err(Error::into_failure)
-            },
-        );
+        let shared = Activities::new()
+            .activity(LATEST_TURN, |ctx, session_id| latest_turn(ctx, session_id, None))
+            .activity(LATEST_TURN_OF_AGENT, |ctx, (session_id, agent_id)| {
+                latest_turn(ctx, session_id, Some(agent_id))
+            });
         self.agents.values().fold(shared, |all, agent| all.merge(self.activities_of(agent)))
     }
 
     fn activities_of(self: &Arc<Self>, agent: &Arc<RegisteredAgent>) -> Activities {
         let (for_prepare, for_plan, services) = (agent.clone(), agent.clone(), self.clone());
+        let for_check = agent.clone();
         let mut activities = Activities::new()
+            .activity(check_activity(&agent.id), move |ctx, request| {
+                tools::check(for_check.clone(), ctx, request)
+            })
             .activity(prepare_activity(&agent.id), move |_, ()| {
                 std::future::ready(Ok(for_prepare.policy()))
             })
@@ -72,34 +83,20 @@ impl Services {
             let (tool, trace_content) = (tool.clone(), self.resources.trace_content);
             let agent_id = Name::from(&*agent.id);
             activities.activity(tool_activity(&agent.id, id), move |ctx, request| {
-                execute(agent_id.clone(), tool.clone(), ctx, request, trace_content)
+                tools::execute(agent_id.clone(), tool.clone(), ctx, request, trace_content)
             })
         })
     }
 }
 
-async fn execute(
-    agent_id: Name,
-    tool: Arc<RegisteredTool>,
+async fn latest_turn(
     ctx: ActivityContext,
-    request: ToolRequest,
-    trace_content: bool,
-) -> Result<ToolOutput, Failure> {
-    let run = Arc::new(request.run.restore(ctx.run_id(), &agent_id));
-    let limits = with_headroom(ctx.limits());
-    let publisher = Publisher::begin(ctx, &run, &request.tool_call_id).await?;
-    let meta = ToolCallMeta {
-        run,
-        tool_call_id: request.tool_call_id,
-        tool_name: tool.definition.name.clone(),
-        timeout: tool.execution.timeout.unwrap_or(DEFAULT_TIMEOUT),
-        source: CallSource::Run(publisher),
-    };
-    let result = tool.execute(meta, request.payload, trace_content).await?;
-    if !is_small(&result, limits.most_payload_bytes()) || limits.most_json_depth() < SMALL_DEPTH {
-        Payload::encode_within(&result, &limits, "the tool's result")?;
-    }
-    Ok(ToolOutput { preview: tool.preview(&result), result })
+    session_id: String,
+    agent_id: Option<String>,
+) -> Result<Option<String>, Failure> {
+    let client = ctx.client();
+    let read = || turns::latest_turn(&client, &session_id, agent_id.as_deref());
+    outlast_outage(read).await.map_err(Error::into_failure)
 }
 
 async fn decide(

@@ -1,31 +1,41 @@
-//! The planner's activity. It also settles all that the registrations say about the plan's calls,
-//! so that the loop needs none of them.
+//! The planner's activity. It gives a plan, or an edit after which the planner is called again.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use cairnflow_engine::{ActivityContext, Failure, Limits, Payload};
-use serde_json::{Value, json};
+use cairnflow_engine::{ActivityContext, Failure};
 use tracing::Instrument;
 
 use super::Services;
+use super::conversations::{Reach, Successor};
+use super::fitting::Fitting;
+use super::routing::Router;
+use super::views::{Loaded, Viewer};
 use crate::agent::RegisteredAgent;
-use crate::agent_loop::{Delegation, PlanOutput, PlanRequest, PlannedCall, Route, plan_call};
-use crate::awaits::Question;
+use crate::agent_loop::{Edit, PlanOutput, PlanRequest, plan_call};
+use crate::context::RunContext;
+use crate::conversation::{Conversation, Draft, Earlier, RunPart};
 use crate::error::Error;
-use crate::events::Publisher;
-use crate::model::{ToolDefinition, Transcript};
+use crate::events::{ContextEdited, EditReason, Publisher};
+use crate::model::{Message, ModelError, Role, ToolDefinition, Transcript};
 use crate::names::with_headroom;
 use crate::outage::outlast_outage;
-use crate::planner::{PlanInput, PlanView, PlannerContext, Wish};
+use crate::outcome::ErrorKind;
+use crate::planner::{
+    Crowding, EMPTY_RESPONSE, Outgoing, Plan, PlanInput, PlanView, PlannerContext, Sent,
+    too_many_calls,
+};
 use crate::policy::ToolFilter;
 use crate::telemetry::{planner_span, record_planner_failure};
-use crate::template::truncate;
-use crate::tool::{Kind, RegisteredTool, RetryHint, RetryReason, ToolCall, ToolError};
 
-/// What a model makes up for a name or an id is cut to this length.
-const LONGEST_NAME_CHARS: usize = 256;
-const MOST_TOOLS_NAMED: usize = 50;
+const DEFAULT_MAX_CALLS_PER_RESPONSE: u32 = 1024;
+
+/// What a planner call comes to.
+enum Verdict {
+    Plan(Plan),
+    /// The model had nothing to add to what it said before its last calls.
+    EarlierText(String),
+    Crowded(Box<Crowding>),
+}
 
 pub(super) async fn plan(
     services: Arc<Services>,
@@ -38,188 +48,297 @@ pub(super) async fn plan(
     let view = ctx
         .derived::<PlanView>()
         .ok_or_else(|| Failure::permanent("the engine did not hand over the planner's input"))?;
-    let earlier_runs = match continues {
-        Some(run_id) => {
-            let client = ctx.client();
-            let read = || services.conversations.through(&client, &run.session_id, &run_id);
-            outlast_outage(read).await.map_err(Error::into_failure)?
+    let (earlier, loaded) =
+        read(&services, &agent, &ctx, &run, &view, continues.as_deref()).await?;
+    let outgoing = match loaded {
+        Some(Loaded { conversation, has_lost_summary: true }) => {
+            return Ok(without_summary(conversation));
         }
-        None => Arc::default(),
+        Some(loaded) => Some(outgoing(&agent, loaded.conversation, turn, &view)),
+        None => None,
     };
-    let tools = match filter == ToolFilter::new() {
-        true => agent.definitions.clone(),
-        false => agent.definitions.iter().filter(|tool| filter.allows(tool)).cloned().collect(),
+
+    let tools: Arc<[_]> = if filter == ToolFilter::new() {
+        agent.definitions.clone()
+    } else {
+        agent.definitions.iter().filter(|tool| filter.allows(tool)).cloned().collect()
     };
+    let mut results = view.results.clone();
+    if view.notes.takes_over.is_some() {
+        if earlier.runs.is_empty() {
+            return Err(Failure::permanent("the run that this one retries has been deleted"));
+        }
+        results = Arc::new([earlier.retried_results(), results.to_vec()].concat());
+    }
     let limits = with_headroom(ctx.limits());
-    let transcript = Transcript { earlier_runs, this_run: view.messages.clone() };
-    let input =
-        PlanInput { run: run.clone(), turn, finalizing, transcript, tools: tools.clone(), view };
-    let publisher = Publisher::begin(ctx, &run, &plan_call(turn)).await?;
+    let earlier_attempts = view.state.as_ref().map_or(0, |state| state.earlier_attempts);
+    let max_calls = view.max_calls_per_response.unwrap_or(DEFAULT_MAX_CALLS_PER_RESPONSE);
     let context = PlannerContext {
         resources: services.resources.clone(),
-        run,
-        publisher,
+        publisher: Publisher::begin(ctx, &run, &plan_call(turn), earlier_attempts).await?,
+        run: run.clone(),
         captured: Arc::default(),
         reminder_changes: Arc::default(),
+        max_calls_per_response: max_calls as usize,
+        outgoing: outgoing.clone(),
+    };
+    let transcript =
+        Transcript { earlier_runs: earlier.messages.clone(), this_run: view.messages.clone() };
+    let input = PlanInput {
+        run,
+        turn,
+        finalizing,
+        transcript: transcript.clone(),
+        tools: tools.clone(),
+        view: view.clone(),
+        results,
+        outgoing: outgoing.clone(),
     };
 
-    let (planner, span) = (&agent.planner, planner_span(&context.run, turn));
-    let plan = if turn == 1 {
-        planner.start(context.clone(), input)
-    } else {
-        planner.resume(context.clone(), input)
-    }
-    .instrument(span.clone())
-    .await
-    .inspect_err(|failure| record_planner_failure(&span, failure))?;
-
-    let (captured, reminders) = (
-        std::mem::take(&mut *context.captured.lock()),
-        std::mem::take(&mut *context.reminder_changes.lock()),
-    );
-    let router =
-        Router { services: &services, agent: &agent, filter: &filter, offered: &tools, limits };
-    Ok(Box::new(PlanOutput {
-        thinking_was_streamed: captured.thinking_blocks > 0,
-        thinking: plan.thinking,
-        text_was_streamed: !plan.text.is_empty() && captured.text.ends_with(&plan.text),
-        text: plan.text,
-        calls: plan.wishes.into_iter().map(|wish| router.route(wish)).collect::<Result<_, _>>()?,
-        clarifications: plan.clarifications,
-        notes: plan.notes,
-        retry_hint: plan.retry_hint,
-        reminders,
-        usage: captured.usage,
-        needs_policy: services.policy_engine.is_some(),
-    }))
-}
-
-struct Router<'a> {
-    services: &'a Services,
-    agent: &'a RegisteredAgent,
-    filter: &'a ToolFilter,
-    offered: &'a [ToolDefinition],
-    limits: Limits,
-}
-
-impl Router<'_> {
-    fn route(&self, wish: Wish) -> Result<PlannedCall, Failure> {
-        Ok(match wish {
-            Wish::Call(call) => self.route_call(call, false),
-            Wish::External(call) => self.route_call(call, true),
-            Wish::Questions { tool_name, title, questions } => {
-                check_questions(&questions)?;
-                let (payload, route) = (
-                    json!({"title": title, "questions": questions}),
-                    Route::Questions { title, questions },
-                );
-                PlannedCall {
-                    tool: tool_name,
-                    payload,
-                    planner_id: None,
-                    display_hint: None,
-                    gate: None,
-                    route,
-                }
-            }
-        })
-    }
-
-    /// Whatever is wrong with a call becomes its result, and the run lives.
-    fn route_call(&self, call: ToolCall, is_external: bool) -> PlannedCall {
-        let short = |text: &str| truncate(text, LONGEST_NAME_CHARS);
-        let (tool, planner_id) = (short(&call.name), call.id.as_deref().map(short));
-        let mut planned = PlannedCall {
-            tool,
-            payload: call.payload,
-            planner_id,
-            display_hint: call.display_hint,
-            gate: None,
-            route: Route::External,
-        };
-        if planned.payload.is_null() {
-            planned.payload = json!({});
+    let mut output = Box::<PlanOutput>::default();
+    let planned = call_planner(&agent, &context, input).await;
+    let verdict = match &outgoing {
+        Some(outgoing) => judge(planned, outgoing, &transcript, &tools)?,
+        None => Verdict::Plan(planned.map_err(as_first_version)?),
+    };
+    match (verdict, &outgoing, &view.state) {
+        (Verdict::Plan(plan), ..) => {
+            let router = Router {
+                services: &services,
+                agent: &agent,
+                filter: &filter,
+                offered: &tools,
+                limits,
+            };
+            add_plan(&mut output, plan, &context, &router)?;
         }
-        let registered = self.agent.tools.get(&call.name);
-        let unregistered = || ToolDefinition::new(&call.name, "", true.into());
-        let is_allowed = registered.map_or_else(
-            || self.filter.allows(&unregistered()),
-            |tool| self.filter.allows(&tool.definition),
-        );
-        let routed = match (
-            // Not every value reads back: serde_json gives one object key a meaning of its own.
-            Payload::encode_within(&planned.payload, &self.limits, "the call's input")
-                .and_then(|stored| stored.decode::<Value>()),
-            registered,
-        ) {
-            (Err(error), _) => {
-                planned.payload = json!({});
-                Err(ToolError::hinted(
-                    error,
-                    RetryHint::new(RetryReason::InvalidArguments).for_tool(&planned.tool),
-                ))
-            }
-            (_, None) if !is_external => Err(self.unknown_tool(&planned.tool)),
-            _ if !is_allowed => Ok(Route::Refused(ToolError::unavailable(
-                &planned.tool,
-                "this run may not use this tool",
-            ))),
-            (_, Some(tool)) if is_external && !matches!(tool.kind, Kind::External) => {
-                Err(ToolError::new("this tool is registered to run here, not outside"))
-            }
-            (_, Some(tool)) => self.route_to(tool, &mut planned),
-            (_, None) => Ok(Route::External),
-        };
-        PlannedCall { route: routed.unwrap_or_else(Route::Invalid), ..planned }
+        (Verdict::EarlierText(text), ..) => {
+            output.text = text;
+            output.repeats_text = true;
+        }
+        (Verdict::Crowded(crowding), Some(outgoing), Some(state)) => {
+            let fitting = Fitting {
+                policy: &agent.context,
+                summaries: &services.conversations.summaries,
+                context: &context,
+                conversation: &outgoing.conversation,
+                state,
+                crowding: *crowding,
+            };
+            output.edit = Some(Box::new(Box::pin(fitting.edit()).await?));
+            output.only_edits = true;
+        }
+        (Verdict::Crowded(_), ..) => unreachable!("only a request of the view can be crowded"),
     }
-
-    fn route_to(
-        &self,
-        tool: &RegisteredTool,
-        planned: &mut PlannedCall,
-    ) -> Result<Route, ToolError> {
-        planned.gate = tool.vet(&mut planned.payload)?;
-        planned.display_hint = planned
-            .display_hint
-            .take()
-            .filter(|hint| !hint.is_empty())
-            .or_else(|| tool.call_hint(&planned.payload));
-        Ok(match &tool.kind {
-            Kind::Native(_) => Route::Native(tool.execution.clone()),
-            Kind::External => Route::External,
-            Kind::Agent { agent, .. } => Route::Agent(Box::new(Delegation {
-                agent: agent.clone(),
-                message: tool.child_message(&planned.payload).map_err(ToolError::new)?,
-                policy: self.services.agents.get(agent.id()).map(|agent| agent.policy()),
-                timeout: tool.execution.timeout,
-            })),
-        })
+    output.usage = std::mem::take(&mut context.captured.lock().usage);
+    if let Some(outgoing) = outgoing.filter(|_| !output.only_edits) {
+        if let Some(sent) = outgoing.take_sent() {
+            add_sent(&mut output, sent, &outgoing.conversation);
+        }
+        if !view.notes.has_inherited {
+            output.unsettled = earlier.unsettled.clone();
+        }
     }
+    Ok(output)
+}
 
-    fn unknown_tool(&self, name: &str) -> ToolError {
-        let known: Vec<_> =
-            self.offered.iter().take(MOST_TOOLS_NAMED).map(|tool| tool.name.as_str()).collect();
-        let message = Some(format!(
-            "The tools are: {}.",
-            if known.is_empty() { "none".to_owned() } else { known.join(", ") }
-        ));
-        ToolError::hinted(
-            format_args!("there is no tool {name:?}"),
-            RetryHint { message, ..RetryHint::new(RetryReason::ToolUnavailable).for_tool(name) },
-        )
+/// The earlier runs, and the view's makings unless the run's version sends the whole transcript.
+async fn read(
+    services: &Services,
+    agent: &RegisteredAgent,
+    ctx: &ActivityContext,
+    run: &RunContext,
+    view: &PlanView,
+    continues: Option<&str>,
+) -> Result<(Arc<Earlier>, Option<Loaded>), Failure> {
+    let state = view.state.as_ref();
+    let own = RunPart {
+        messages: view.messages.clone(),
+        asides: state.map(|state| state.asides.clone()).unwrap_or_default(),
+        notes: view.notes.clone(),
+    };
+    let viewer = Viewer {
+        successor: Successor {
+            run_id: &run.run_id,
+            agent_id: &run.agent_id,
+            session_id: &run.session_id,
+            continues,
+            notes: &view.notes,
+            info: None,
+        },
+        own: &own,
+        due: state.map_or(&[], |state| &state.due),
+        edits: state.and_then(|state| state.edits.as_deref()),
+        needs_whole_transcript: agent.planner.needs_whole_transcript(),
+        retention: services.retention.map(|age| (age, view.began)),
+    };
+    let (conversations, client) = (&services.conversations, ctx.client());
+    if continues.is_none() && viewer.edits.is_none() {
+        let earlier = Earlier::none();
+        let conversation = state.map(|state| Conversation {
+            earlier: earlier.clone(),
+            due: state.due.clone(),
+            edits: Default::default(),
+            summary: None,
+            own: own.clone(),
+        });
+        let loaded =
+            conversation.map(|conversation| Loaded { conversation, has_lost_summary: false });
+        return Ok((earlier, loaded));
+    }
+    // Boxed, since it is large, and a session's first turn does without it.
+    let read = Box::pin(outlast_outage(|| async {
+        if state.is_none() {
+            return Ok((conversations.unexpired(&client, viewer, Reach::Whole).await?, None));
+        }
+        let loaded = conversations.load(&client, viewer).await?;
+        Ok((loaded.conversation.earlier.clone(), Some(loaded)))
+    }));
+    read.await.map_err(Error::into_failure)
+}
+
+fn without_summary(conversation: Conversation) -> Box<PlanOutput> {
+    let bytes_before = conversation.last_request().map_or(0, |last| last.bytes);
+    let bytes_after = Draft::of(&conversation).bytes();
+    let report = ContextEdited::new(EditReason::SummaryVoided, bytes_before, bytes_after);
+    let edit = Edit { edits: conversation.edits, report: Some(report) };
+    Box::new(PlanOutput { edit: Some(Box::new(edit)), only_edits: true, ..PlanOutput::default() })
+}
+
+fn outgoing(
+    agent: &RegisteredAgent,
+    conversation: Conversation,
+    turn: u32,
+    view: &PlanView,
+) -> Arc<Outgoing> {
+    let state = view.state.as_ref();
+    Arc::new(Outgoing {
+        conversation,
+        turn,
+        edit_count: state.map_or(0, |state| state.edit_count),
+        edits_ahead: agent.context.strategy.is_some()
+            && state.is_some_and(|state| state.edits_this_turn == 0),
+        context_window: agent.context.context_window,
+        registered_tools: agent.definitions.clone(),
+        is_of_model_planner: agent.planner.is_model_planner(),
+        seen: Default::default(),
+        held_back: Default::default(),
+    })
+}
+
+async fn call_planner(
+    agent: &RegisteredAgent,
+    context: &PlannerContext,
+    input: PlanInput,
+) -> Result<Plan, Failure> {
+    let span = planner_span(&context.run, input.turn);
+    let planning = if input.turn == 1 {
+        agent.planner.start(context.clone(), input)
+    } else {
+        agent.planner.resume(context.clone(), input)
+    };
+    let held_back = async {
+        match &context.outgoing {
+            Some(outgoing) => outgoing.held_back.notified().await,
+            None => std::future::pending().await,
+        }
+    };
+    tokio::select! {
+        biased;
+        () = held_back => Err(Failure::new("the request was held back")),
+        planned = planning.instrument(span.clone()) => {
+            planned.inspect_err(|failure| record_planner_failure(&span, failure))
+        }
     }
 }
 
-/// Questions that nobody could answer would leave the run waiting for ever.
-fn check_questions(questions: &[Question]) -> Result<(), Failure> {
-    let ids: BTreeSet<_> = questions.iter().map(|question| &question.id).collect();
-    if ids.is_empty()
-        || ids.len() < questions.len()
-        || questions.iter().any(|question| question.options.is_empty())
-    {
-        return Err(Failure::permanent(
-            "a plan's questions need at least one question, ids that differ, and an option each",
-        ));
+fn model_error_of(failure: &Failure) -> Option<ModelError> {
+    let mut error = failure.details::<ModelError>()?;
+    error.message = failure.message().to_owned();
+    Some(error.recognized())
+}
+
+fn judge(
+    planned: Result<Plan, Failure>,
+    outgoing: &Outgoing,
+    transcript: &Transcript,
+    tools: &[ToolDefinition],
+) -> Result<Verdict, Failure> {
+    let failure = match planned {
+        Ok(plan) => return Ok(Verdict::Plan(plan)),
+        Err(failure) => failure,
+    };
+    if failure.code() == Some(EMPTY_RESPONSE) {
+        return earlier_text(transcript).map(Verdict::EarlierText).ok_or(failure);
     }
+    let error = model_error_of(&failure);
+    let Some(crowding) = outgoing.crowding_behind(error.clone(), tools) else {
+        return Err(match error.filter(|error| error.kind == ErrorKind::ContextOverflow) {
+            Some(mut error) => {
+                error.message += " (only a request from `PlanInput::request` is shortened to fit)";
+                error.into()
+            }
+            None => failure,
+        });
+    };
+    Ok(Verdict::Crowded(Box::new(crowding)))
+}
+
+/// The last that the model has said since the user spoke, if it has had results since.
+fn earlier_text(transcript: &Transcript) -> Option<String> {
+    let is_of_turn = |message: &&Message| {
+        message.role == Role::Assistant || message.tool_result_ids().next().is_some()
+    };
+    transcript.last()?.tool_result_ids().next()?;
+    let mut texts = transcript.iter().rev().take_while(is_of_turn).map(|message| message.text());
+    texts.find(|text| !text.trim().is_empty())
+}
+
+/// The first release, which may replay the run, has no kind for an overflow.
+fn as_first_version(failure: Failure) -> Failure {
+    match model_error_of(&failure) {
+        Some(error) if error.kind == ErrorKind::ContextOverflow => {
+            ModelError { kind: ErrorKind::InvalidRequest, ..error }.into()
+        }
+        _ => failure,
+    }
+}
+
+fn add_plan(
+    output: &mut PlanOutput,
+    plan: Plan,
+    context: &PlannerContext,
+    router: &Router,
+) -> Result<(), Failure> {
+    if plan.is_of_model && plan.wishes.len() > context.max_calls_per_response {
+        return Err(too_many_calls(context.max_calls_per_response).into());
+    }
+    {
+        let captured = context.captured.lock();
+        output.thinking_was_streamed = captured.thinking_blocks > 0;
+        output.text_was_streamed = !plan.text.is_empty() && captured.text.ends_with(&plan.text);
+    }
+    output.calls =
+        plan.wishes.into_iter().map(|wish| router.route(wish)).collect::<Result<_, _>>()?;
+    output.thinking = plan.thinking;
+    output.text = plan.text;
+    output.order = plan.order;
+    output.is_of_model = plan.is_of_model;
+    output.clarifications = plan.clarifications;
+    output.notes = plan.notes;
+    output.retry_hint = plan.retry_hint;
+    output.reminders = std::mem::take(&mut *context.reminder_changes.lock());
+    output.needs_policy = router.services.policy_engine.is_some();
     Ok(())
+}
+
+fn add_sent(output: &mut PlanOutput, sent: Sent, conversation: &Conversation) {
+    output.request = Some(sent.request);
+    output.copies = sent.copies;
+    if let Some((before, after)) = sent.dropped_thinking {
+        let mut edits = conversation.edits.clone();
+        edits.thinking_from = Some(conversation.end());
+        let report = ContextEdited::new(EditReason::PrefixChanged, before, after);
+        output.edit = Some(Box::new(Edit { edits, report: Some(report) }));
+    }
 }
