@@ -52,6 +52,9 @@ pub struct AwaitConfirmation {
     pub tool_call_id: String,
     /// The very arguments that run if it is approved.
     pub payload: Value,
+    /// The call may repeat an effect, as its prompt explains. Do not approve it automatically.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub may_repeat: bool,
 }
 
 /// A tool call that was cut off, and may or may not have had its effect. It is not made again

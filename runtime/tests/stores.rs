@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use crate::support::*;
 
 #[derive(Clone, Default)]
-struct Plain(Arc<Mutex<Tables>>);
+pub struct Plain(Arc<Mutex<Tables>>);
 
 #[derive(Default)]
 struct Tables {

@@ -63,4 +63,30 @@ pub enum RetryObstacle {
         /// The child.
         run_id: String,
     },
+
+    /// It is an agent's child, whose parent has been told of the failure and has gone on from that.
+    #[error(
+        "it is a child, whose parent has had its result; retry {root_run_id:?} if that has failed"
+    )]
+    #[non_exhaustive]
+    IsChild {
+        /// The run at the top of its tree.
+        root_run_id: String,
+    },
+
+    /// It was stopped before its first step.
+    #[error("it ended before its first step, so start it again")]
+    NeverBegan,
+}
+
+impl RetryObstacle {
+    /// A [`RetryObstacle::NotFailed`].
+    pub fn not_failed(status: Status) -> Self {
+        Self::NotFailed { status }
+    }
+
+    /// A [`RetryObstacle::IsChild`].
+    pub fn is_child(root_run_id: &str) -> Self {
+        Self::IsChild { root_run_id: root_run_id.to_owned() }
+    }
 }

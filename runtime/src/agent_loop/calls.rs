@@ -29,7 +29,9 @@ pub(super) struct Call {
     pub planned: PlannedCall,
     /// The await that it waits on, if any.
     asked: Option<Asked>,
-    /// Its confirmation is the runtime's own, since it may repeat an effect.
+    /// It may repeat an effect, and its confirmation says so.
+    pub may_repeat: bool,
+    /// It has a confirmation for that reason alone.
     pub has_only_warning: bool,
     /// It was approved in the run that this one retries.
     pub was_approved: bool,
@@ -69,6 +71,7 @@ impl Call {
             id: progress.id.clone(),
             planned,
             asked: None,
+            may_repeat: false,
             has_only_warning: false,
             was_approved: progress.is_approved,
             was_begun: progress.origin.is_some() || progress.has_child || progress.ended.is_some(),
@@ -97,6 +100,7 @@ impl Call {
             tool_name,
             tool_call_id,
             payload,
+            may_repeat: self.may_repeat,
         })
     }
 }

@@ -125,6 +125,7 @@ impl Run {
             }
             None => return,
         };
+        call.may_repeat = true;
         match &mut call.planned.gate {
             Some(gate) => gate.prompt = format!("{warning} {}", gate.prompt),
             None => {
@@ -141,7 +142,7 @@ impl Run {
 
     /// A person has approved the call in spite of its warning, and so knows of the earlier ones.
     pub fn accept_repeat(&self, call: &Call) {
-        if !self.rules.guards_effects {
+        if !call.may_repeat {
             return;
         }
         for entry in self.unsettled_before_batch() {

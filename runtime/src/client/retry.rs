@@ -1,16 +1,18 @@
 //! Retrying a failed run.
 
 use cairnflow_engine::client::RunInfo;
-use cairnflow_engine::{self as engine, Filter, Labels, Payload, RETRY_LABEL, Status, Subject};
+use cairnflow_engine::{
+    self as engine, Filter, Labels, Payload, RETRY_LABEL, RetryObstacle, Status, Subject,
+};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{AgentRun, RuntimeClient};
 use crate::agent_loop::{AGENT_WORKFLOW, HANDOVER, RunInput};
-use crate::error::{Error, Result, unless_deleted};
+use crate::error::{Result, unless_deleted};
 use crate::names::{
     AGENT_LABEL, AgentRef, BY_OTHER_AGENT, BY_OWN_AGENT, FORK_LABEL, OVERTAKEN_LABEL,
-    SESSION_LABEL, tree_label, with_headroom,
+    SESSION_LABEL, STATE_LABEL, tree_label, with_headroom,
 };
 use crate::worker::{is_turn, lies_before};
 
@@ -56,17 +58,13 @@ impl RuntimeClient {
     }
 
     pub(super) async fn retry_agent_run(&self, mut failed: RunInfo) -> Result<AgentRun> {
-        let refuse = |run: &RunInfo, reason: &str| {
-            Error::invalid(format!("run to retry {:?}", &*run.run_id), reason)
-        };
+        let refuse = |run: &RunInfo, obstacle| engine::Error::not_retryable(&run.run_id, obstacle);
         if failed.parent_run_id.is_some() {
             let root = failed.labels.get(&tree_label(0)).map_or("", String::as_str);
-            let reason = format!("it is a child, whose parent has had its result; retry {root:?}");
-            return Err(refuse(&failed, &reason));
+            return Err(refuse(&failed, RetryObstacle::is_child(root)).into());
         }
         if !has_failed(&failed) {
-            let reason = format!("only a failed run can be retried, and it is {}", failed.status);
-            return Err(refuse(&failed, &reason));
+            return Err(refuse(&failed, RetryObstacle::not_failed(failed.status)).into());
         }
         while let Some(retry) = self.existing_retry(&failed).await? {
             if !has_failed(&retry) {
@@ -76,8 +74,11 @@ impl RuntimeClient {
         }
 
         let mut input = match self.engine.attach_listed(&failed).query(HANDOVER, &()).await {
-            Err(engine::Error::Finished { .. }) => {
-                return Err(refuse(&failed, "it ended before its first step, so start it again"));
+            Err(
+                engine::Error::Finished { .. }
+                | engine::Error::NotFound { kind: Subject::Query, .. },
+            ) if !failed.labels.contains_key(STATE_LABEL) => {
+                return Err(refuse(&failed, RetryObstacle::NeverBegan).into());
             }
             input => input?,
         };

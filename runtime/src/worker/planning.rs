@@ -318,8 +318,7 @@ fn add_plan(
         output.thinking_was_streamed = captured.thinking_blocks > 0;
         output.text_was_streamed = !plan.text.is_empty() && captured.text.ends_with(&plan.text);
     }
-    output.calls =
-        plan.wishes.into_iter().map(|wish| router.route(wish)).collect::<Result<_, _>>()?;
+    output.calls = router.route_all(plan.wishes)?;
     output.thinking = plan.thinking;
     output.text = plan.text;
     output.order = plan.order;

@@ -9,6 +9,7 @@ use super::Services;
 use crate::agent::RegisteredAgent;
 use crate::agent_loop::{Delegation, PlannedCall, Route};
 use crate::awaits::Question;
+use crate::conversation::Measure;
 use crate::model::ToolDefinition;
 use crate::planner::Wish;
 use crate::policy::ToolFilter;
@@ -28,7 +29,31 @@ pub(super) struct Router<'a> {
 }
 
 impl Router<'_> {
-    pub fn route(&self, wish: Wish) -> Result<PlannedCall, Failure> {
+    /// Templates can make much of each call, so their sum is bounded as it grows.
+    pub fn route_all(&self, wishes: Vec<Wish>) -> Result<Vec<PlannedCall>, Failure> {
+        let max_bytes = self.limits.most_payload_bytes();
+        let mut calls = Vec::with_capacity(wishes.len());
+        let mut bytes = 0;
+        for wish in wishes {
+            let call = self.route(wish)?;
+            if let Some(gate) = &call.gate {
+                bytes += gate.prompt.len() as u64 + Measure::of_value(&gate.denied_result).bytes;
+            }
+            if let Route::Agent(delegation) = &call.route {
+                bytes += delegation.message.len() as u64;
+            }
+            if bytes > max_bytes {
+                return Err(Failure::permanent(format_args!(
+                    "the confirmations and child messages of the plan's calls come to more than \
+                     {max_bytes} bytes, which is the most that can be recorded"
+                )));
+            }
+            calls.push(call);
+        }
+        Ok(calls)
+    }
+
+    fn route(&self, wish: Wish) -> Result<PlannedCall, Failure> {
         Ok(match wish {
             Wish::Call(call) => self.route_call(call, false),
             Wish::External(call) => self.route_call(call, true),
