@@ -162,6 +162,39 @@ async fn a_retry_sends_a_prompt_that_was_refused_and_keeps_it_through_cuts() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_plan_that_was_never_carried_out_is_made_again() {
+    let planner = async |_, input: PlanInput| {
+        tokio::time::sleep(seconds(2)).await;
+        Ok(match input.turn() {
+            turn @ 1..3 => Plan::calls([work(&format!("{turn}<{}", summary(input.results())), 0)]),
+            _ => Plan::answer(summary(input.all_results())),
+        })
+    };
+    let policy = RunPolicy::new().interrupts_allowed(true);
+    let world = World::launch(app(with_tools(Agent::new(MAIN, planner)).policy(policy))).await;
+    world.advance(seconds(3)).await;
+    world.run().pause("look", "ada").await.unwrap();
+    world.advance(seconds(3)).await;
+    world.engine().attach("r").terminate("oops").await.unwrap();
+    assert_eq!(text_of_run(&world.run().retry().await.unwrap()).await, "1< 2<1<");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_run_that_failed_at_a_limit_goes_on_under_todays_policy() {
+    let model = ScriptedModel::new()
+        .reply(Response::calls([work("a", 0), work("b", 0)]))
+        .call(WORK, json!({"name": "b"}))
+        .answer("Done.");
+    let main = with_tools(Agent::new(MAIN, ModelPlanner::new(model.clone())));
+    let world = World::launch(app(main.policy(RunPolicy::new().max_tool_calls(1)))).await;
+    assert_eq!(world.error().await.kind, ErrorKind::Limit(Limit::ToolCap));
+    world.override_policy(MAIN, RunPolicy::new().max_tool_calls(5)).unwrap();
+    assert_eq!(text_of_run(&world.run().retry().await.unwrap()).await, "Done.");
+    assert_eq!(notes(), ["a", "b"]);
+    assert!(!text_of(model.requests().last().unwrap()).contains("Do not call any tool"));
+}
+
+#[tokio::test(start_paused = true)]
 async fn the_retry_of_an_old_turn_does_not_take_the_session_back() {
     let model = Flaky::down(ScriptedModel::new().answer("One.").answer("Two."), 0, 700);
     let world = World::launch(app(model.agent())).await;

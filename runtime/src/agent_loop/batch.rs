@@ -143,6 +143,7 @@ impl Run {
         let calls =
             planned.map(|(index, (call, progress))| Call::new(index, call, progress)).collect();
         self.state.update(|state| {
+            state.before_turn = None;
             state.batch = Some(OpenBatch {
                 plan: kept_plan,
                 calls: progress,

@@ -9,26 +9,43 @@ use serde::{Deserialize, Serialize};
 use super::batch::OpenBatch;
 use super::run::{Run, RunState};
 use super::{Caution, RunInput, SECOND_VERSION};
-use crate::conversation::Position;
+use crate::conversation::{Position, TakeOver};
 use crate::planner::Reminders;
 use crate::tool::RetryHint;
 
 /// The input of a run that goes on from this one's last good step. It has no policy.
 pub(crate) const HANDOVER: Query<(), RunInput> = Query::new("handover");
 
+/// What a planner call changes, as it was before. A plan that was never carried out is made again.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct BeforeTurn {
+    turn: u32,
+    last_batch: usize,
+    asides: usize,
+    reminders: Reminders,
+}
+
+impl BeforeTurn {
+    pub fn of(state: &RunState) -> Self {
+        Self {
+            turn: state.turn,
+            last_batch: state.last_batch,
+            asides: state.asides.len(),
+            reminders: state.reminders.clone(),
+        }
+    }
+}
+
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Resumption {
-    /// The last turn that was planned.
-    turn: u32,
+    before_turn: BeforeTurn,
     tool_calls: u32,
     /// How many of the failed run's own messages and results stand.
     messages: usize,
     results: usize,
     /// How many results stand in all, with those of any runs that it retried.
     all_results: usize,
-    last_batch: usize,
     last_hint: Option<RetryHint>,
-    reminders: Reminders,
     /// As the retry sees it.
     prompt: Vec<Position>,
     has_inherited: bool,
@@ -37,15 +54,16 @@ pub(crate) struct Resumption {
 
 impl RunState {
     pub fn resume(&mut self, from: &Resumption) {
-        self.turn = from.turn;
-        self.planned_turn = from.turn;
+        let BeforeTurn { turn, last_batch, asides, .. } = from.before_turn;
+        self.turn = turn;
+        self.last_batch = last_batch;
+        self.reminders = from.before_turn.reminders.clone();
         self.caps.tool_calls = from.tool_calls;
         self.earlier_results = from.all_results;
-        self.last_batch = from.last_batch;
         self.last_hint = from.last_hint.clone();
-        self.reminders = from.reminders.clone();
         let notes = self.notes_mut();
-        notes.takes_over = Some((from.messages, from.results));
+        notes.takes_over =
+            Some(TakeOver { messages: from.messages, asides, results: from.results });
         notes.prompt = from.prompt.clone();
         notes.has_inherited = from.has_inherited;
     }
@@ -61,14 +79,12 @@ impl RunState {
             call.ended.take_if(|ended| ended.was_aborted);
         }
         Resumption {
-            turn: self.planned_turn,
+            before_turn: self.before_turn.clone().unwrap_or_else(|| BeforeTurn::of(self)),
             tool_calls,
             messages,
             results,
             all_results: self.earlier_results + results,
-            last_batch: self.last_batch,
             last_hint: self.last_hint.clone(),
-            reminders: self.reminders_before_turn.as_ref().unwrap_or(&self.reminders).clone(),
             prompt: self.notes.prompt.iter().map(|at| at.seen_later(1)).collect(),
             has_inherited: self.notes.has_inherited,
             batch: batch.or(untouched.cloned()).map(Box::new),

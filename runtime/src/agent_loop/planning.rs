@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use cairnflow_engine::{Either, Failure, Retry, Timestamp};
 
+use super::handover::BeforeTurn;
 use super::run::{Run, RunState};
 use super::{Edit, PlanOutput, PlanRequest, SUMMARY_UNAVAILABLE, plan_activity, plan_call};
 use crate::conversation::{Aside, Edits};
@@ -70,8 +71,10 @@ impl Run {
         self.take_added_messages();
         let deadline = self.ctx.now() + self.grace();
         self.state.update(|state| {
+            if state.before_turn.is_none() {
+                state.before_turn = Some(BeforeTurn::of(state));
+            }
             state.turn += 1;
-            state.reminders_before_turn = Some(state.reminders.clone());
             let reminders = state.reminders.take_due(state.turn);
             let mut due = Vec::new();
             if self.rules.sends_a_view {
@@ -261,8 +264,6 @@ impl Run {
 impl RunState {
     /// What the model has been sent, and answered, now stays.
     fn take_plan(&mut self, plan: &mut PlanOutput, turn: &mut Turn) {
-        self.planned_turn = turn.number;
-        self.reminders_before_turn = None;
         for change in plan.reminders.drain(..) {
             self.reminders.apply(change);
         }

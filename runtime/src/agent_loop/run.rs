@@ -9,6 +9,7 @@ use serde::de::DeserializeOwned;
 
 use super::batch::OpenBatch;
 use super::flag::Flag;
+use super::handover::BeforeTurn;
 use super::people::People;
 use super::recorded_context::RecordedContext;
 use super::repetition::Repetition;
@@ -45,8 +46,8 @@ pub(super) struct RunState {
     pub labels: Labels,
     pub caps: Caps,
     pub turn: u32,
-    /// The last turn whose planner call has succeeded.
-    pub planned_turn: u32,
+    /// Present from a planner call's beginning until its plan is carried out.
+    pub before_turn: Option<BeforeTurn>,
     pub ledger: Ledger,
     pub asides: Arc<Vec<Aside>>,
     pub notes: Arc<Notes>,
@@ -64,8 +65,6 @@ pub(super) struct RunState {
     pub repetition: Repetition,
     pub last_hint: Option<RetryHint>,
     pub reminders: Reminders,
-    /// As they were before the planner call that is under way.
-    pub reminders_before_turn: Option<Reminders>,
     pub usage: Usage,
     pub people: People,
     /// Activities under way.

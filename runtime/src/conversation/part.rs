@@ -34,8 +34,8 @@ pub(crate) struct Notes {
     pub looked_up: bool,
     /// Its conversation has no other agent's runs.
     pub own_agent_only: bool,
-    /// It retries the run before it, and takes over so many of its messages and results.
-    pub takes_over: Option<(usize, usize)>,
+    /// Present if it retries the run before it.
+    pub takes_over: Option<TakeOver>,
     /// The messages that stay word for word while it runs, in order.
     pub prompt: Vec<Position>,
     /// Its latest edits under which a model has answered. Those for a prompt that never fitted would
@@ -49,6 +49,14 @@ pub(crate) struct Notes {
     pub unsettled: Vec<Unsettled>,
     /// Whether `unsettled` has those of earlier runs too.
     pub has_inherited: bool,
+}
+
+/// How much of a failed run stands for its retry.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct TakeOver {
+    pub messages: usize,
+    pub asides: usize,
+    pub results: usize,
 }
 
 /// The last request that a model answered.

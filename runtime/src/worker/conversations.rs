@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::parts::{read_part, read_results};
 use super::summaries::Summaries;
 use super::turns::can_be_continued;
-use crate::conversation::{Earlier, EarlierRun, Edits, Measure, Notes, RunPart};
+use crate::conversation::{Earlier, EarlierRun, Edits, Measure, Notes, RunPart, TakeOver};
 use crate::error::{Result, unless_deleted};
 use crate::model::Message;
 use crate::names::{AGENT_LABEL, FORK_LABEL, SESSION_LABEL};
@@ -287,9 +287,9 @@ async fn read_run(
         return Ok(None);
     };
     let mut results = None;
-    if let Some((message_count, result_count)) = later.notes.takes_over {
-        take_over(&mut part, message_count);
-        results = unless_deleted(read_results(client, &info, result_count).await)?;
+    if let Some(counts) = later.notes.takes_over {
+        take_over(&mut part, counts);
+        results = unless_deleted(read_results(client, &info, counts.results).await)?;
         if results.is_none() {
             return Ok(None);
         }
@@ -303,7 +303,8 @@ async fn read_run(
 }
 
 /// A retry does the failed run's last step again, and sends its prompt even if that was refused.
-fn take_over(part: &mut RunPart, message_count: usize) {
-    Arc::make_mut(&mut part.messages).truncate(message_count);
+fn take_over(part: &mut RunPart, counts: TakeOver) {
+    Arc::make_mut(&mut part.messages).truncate(counts.messages);
+    Arc::make_mut(&mut part.asides).truncate(counts.asides);
     Arc::make_mut(&mut part.notes).was_refused = false;
 }

@@ -2,6 +2,7 @@
 
 mod activities;
 mod agents;
+mod conversations;
 mod messages;
 mod retry;
 mod structure;
