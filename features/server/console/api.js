@@ -8,7 +8,8 @@
  * @typedef {{ tool_name: string, tool_call_id: string, payload: unknown }} Call
  * @typedef {{ id: string } & (({ kind: "confirmation", title: string, prompt: string } & Call)
  *   | { kind: "clarification", question: string } | { kind: "questions", title?: string, questions: Question[] }
- *   | { kind: "external_tools", items: Call[] })} Await
+ *   | { kind: "external_tools", items: Call[] }
+ *   | ({ kind: "unknown_outcome", prompt: string, reason: string, idempotency_key?: string } & Call))} Await
  * @typedef {{ run_id: string, request: Await }} PendingAwait
  * @typedef {Run & { cancel_requested: boolean, waiting: { message: string }[], awaits: PendingAwait[], output: unknown,
  *   last_failure: { message: string }?, parked: { message: string, likely_cause: string, remedy: string }? }} RunDescription

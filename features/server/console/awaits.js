@@ -2,7 +2,7 @@
 
 import { get, keepLoading, parse, routesOf } from "./api.js";
 import { field, onSubmit, person } from "./dialogs.js";
-import { button, h, linkTo, reconcile } from "./dom.js";
+import { button, facts, h, linkTo, reconcile } from "./dom.js";
 import { json } from "./format.js";
 
 const PAGE = 50;
@@ -31,6 +31,15 @@ function valueOf(text) {
     return parse(text);
   } catch {
     return text;
+  }
+}
+
+/** @param {string} text JSON, or nothing. */
+function resultOf(text) {
+  try {
+    return text.trim() ? parse(text) : null;
+  } catch {
+    throw new Error("The result is not JSON. Put text in double quotes, or leave the field empty.");
   }
 }
 
@@ -82,6 +91,22 @@ function formOf(request) {
             return data.has(`failed-${place}`) ? { tool_call_id, error: text } : { tool_call_id, result: valueOf(text) };
           }),
         }),
+      };
+    case "unknown_outcome":
+      return {
+        title: "An unknown outcome",
+        content: [
+          h("p", "text", request.prompt),
+          callOf(request),
+          facts([
+            ["reason", h("span", "text", request.reason)],
+            ["idempotency key", request.idempotency_key && h("code", "", request.idempotency_key)],
+          ]),
+          field("If it happened: its result as JSON, if you have it", h("textarea", { name: "result", rows: 2 })),
+        ],
+        // Neither is the usual answer, so neither stands out.
+        buttons: [submit("It happened", "happened", ""), submit("It did not happen", "did-not-happen", "")],
+        answer: (data) => ({ happened: data.get("choice") === "happened", result: resultOf(String(data.get("result"))), by: person() }),
       };
     default:
       return { title: "A request", content: [h("pre", "", json(request))], buttons: [], answer: () => ({}) };

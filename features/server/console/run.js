@@ -5,7 +5,7 @@ import { awaitList } from "./awaits.js";
 import { ask, askForRun, field, person } from "./dialogs.js";
 import { button, h, linkTo, pill, show } from "./dom.js";
 import { duration, isFinished, moment } from "./format.js";
-import { noticeOf, stateOf, treeOf } from "./state.js";
+import { noticeOf, setbacksOf, setbacksPanel, stateOf, treeOf } from "./state.js";
 import { timelineView } from "./timeline.js";
 import { transcriptView } from "./transcript.js";
 
@@ -35,7 +35,12 @@ function actionsOf(run, info, reload) {
   const note = (/** @type {string} */ text) => h("p", "", text);
   const input = (/** @type {string} */ label) => field(label, h("textarea", { name: "text", rows: 2 }));
   if (isFinished(run)) {
-    return [run.agent_id !== null && info.agent_ids.length > 0 && button("Reply", () => askForRun(info.agent_ids, run))];
+    // An agent's child is retried through its root.
+    const canRetry = run.status === "failed" && !(run.agent_id && run.parent_run_id);
+    return [
+      canRetry && button("Retry", () => askForRetry(run.run_id, reload), "primary"),
+      run.agent_id !== null && info.agent_ids.length > 0 && button("Reply", () => askForRun(info.agent_ids, run)),
+    ];
   }
   const isAgentAtWork = run.agent_id !== null && run.status !== "parked";
   const resumption = (/** @type {string} */ text) => ({ by: person(), messages: text ? [text] : [] });
@@ -61,6 +66,20 @@ function headingOf(run, actions) {
   const labels = Object.entries(run.labels).map(([name, value]) => h("span", "label", `${name}: ${value}`));
   const title = h("div", "", h("h1", "", run.agent_id ?? run.workflow, " ", pill(run.status)), h("p", "about", ...about, ...labels));
   return h("header", "heading", title, h("div", "actions", ...actions));
+}
+
+/**
+ * @param {string} runId
+ * @param {() => void} reload
+ */
+function askForRetry(runId, reload) {
+  const about = h("p", "", "A new run goes on from its last good step. Nothing that has finished is done again.");
+  ask("Retry this run", [h("p", "id", runId), about], "Retry run", async () => {
+    const retry = await routesOf(runId).post("/retry");
+    // A workflow's retry keeps the id, and so the page.
+    if (retry.run_id === runId) reload();
+    else location.hash = linkTo(retry.run_id);
+  });
 }
 
 /**
@@ -103,7 +122,7 @@ export function runPage(info, signal, runId) {
   /** Text that has been streamed since the moment that is shown. */
   let deltas = /** @type {import("./api.js").StreamEvent[]} */ ([]);
 
-  const [heading, notice, awaits, tree, state] = ["", "", "stack", "", ""].map((className) => h("div", className));
+  const [heading, notice, awaits, tree, state, setbacks] = ["", "", "stack", "", "", ""].map((className) => h("div", className));
   const [position, fork] = [h("output", "number"), button("Fork from here", () => now && askForFork(runId, now))];
   const slider = h("input", { type: "range", id: "step", ariaLabel: "Step", min: "1", oninput: () => goTo(slider.valueAsNumber) });
   const latest = button("Latest", () => goTo(Infinity));
@@ -190,12 +209,14 @@ export function runPage(info, signal, runId) {
       const items = routes.get("/timeline").catch(unlessUnsupported);
       loaded.run = seen;
       loadMoment();
-      timeline.show((await items.catch((error) => ((loaded = { run: "", moment: "" }), Promise.reject(error)))) ?? []);
+      const work = (await items.catch((error) => ((loaded = { run: "", moment: "" }), Promise.reject(error)))) ?? [];
+      timeline.show(work);
+      show(setbacks, setbacksOf(work), setbacksPanel);
     },
     1500,
     signal,
   );
 
-  const side = h("div", "stack", panel("Timeline", timeline.element), panel("At this step", state), tree);
+  const side = h("div", "stack", setbacks, panel("Timeline", timeline.element), panel("At this step", state), tree);
   return h("div", "stack run", heading, notice, awaits, travel, h("div", "columns", conversation, side));
 }

@@ -5,6 +5,7 @@ import { json, moment, tokens } from "./format.js";
 
 const MOST_RUNS_SHOWN = 200;
 const MOST_PENDING_SHOWN = 12;
+const MAX_SETBACKS_SHOWN = 6;
 
 /** @param {string[]} texts */
 function lines(texts) {
@@ -46,6 +47,37 @@ export function noticeOf({ parked, status, last_failure, agent_id, output, waiti
   if (status === "completed") return card("", "Output", h("pre", "", json(output)));
   const waits = waiting.slice(0, MOST_PENDING_SHOWN).map((wait) => wait.message);
   return waits.length > 0 ? card("", "Waits for", h("p", "text", waits.join("\n"))) : h("div", "");
+}
+
+/**
+ * The planner calls that were retried, or for which the conversation was edited.
+ * @param {import("./api.js").Work[]} work
+ * @returns {[string, string][]} Each one's turn, and what happened.
+ */
+export function setbacksOf(work) {
+  /** @type {[string, string][]} */
+  const rows = [];
+  for (const { kind, name, detail, status, attempts = [] } of work) {
+    if (kind !== "planner") continue;
+    const failed = attempts.filter((attempt) => attempt.error);
+    if (failed.length > 0) {
+      const count = failed.length === 1 ? "1 attempt" : `${failed.length} attempts`;
+      const wait = status === "running" && attempts.at(-1)?.error ? "Waiting to try again. " : "";
+      rows.push([name, `${wait}${count} failed: ${failed.at(-1)?.error}`]);
+    }
+    // The only detail that a planner call has is its edit.
+    if (detail) rows.push([name, detail]);
+  }
+  return rows;
+}
+
+/** @param {[string, string][]} rows */
+export function setbacksPanel(rows) {
+  if (rows.length === 0) return h("div", "");
+  const title = "Retries and context edits";
+  const omitted = rows.length - MAX_SETBACKS_SHOWN;
+  const earlier = omitted > 0 && h("p", "faint", `${omitted} more before these, in the timeline`);
+  return h("section", { className: "card", ariaLabel: title }, h("h2", "", title), earlier, facts(rows.slice(-MAX_SETBACKS_SHOWN)));
 }
 
 /**

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use axum::Json;
 use axum::extract::State;
 use cairnflow_engine::Labels;
-use cairnflow_runtime::awaits::{Decision, ExternalResult, PendingAwait, Requester};
+use cairnflow_runtime::awaits::{Decision, ExternalResult, PendingAwait, Requester, Resolution};
 use cairnflow_runtime::store::RunFilter;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -81,6 +81,19 @@ enum Reply {
         /// One for each call.
         results: Vec<CallResult>,
     },
+    UnknownOutcome {
+        /// Whether the call had its effect.
+        happened: bool,
+        /// Its result, if it happened and that is known.
+        #[serde(default)]
+        result: Value,
+        /// Who has found out.
+        by: String,
+        #[serde(default)]
+        labels: Labels,
+        #[serde(default)]
+        metadata: Map<String, Value>,
+    },
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -116,13 +129,19 @@ impl Reply {
     }
 }
 
+fn requester(id: String, labels: Labels, metadata: Map<String, Value>) -> Requester {
+    let mut requester = Requester::new(id);
+    requester.labels = labels;
+    requester.metadata = metadata;
+    requester
+}
+
 async fn answer_await(State(app): State<App>, target: Target, json: JsonText) -> Done {
     let reply = Reply::of(json)?;
     let (run, id) = (app.client.attach(&target.id), &target.name);
     done(match reply {
         Reply::Confirmation { approved, by, labels, metadata } => {
-            let mut by = Requester::new(by);
-            (by.labels, by.metadata) = (labels, metadata);
+            let by = requester(by, labels, metadata);
             run.provide_confirmation(
                 id,
                 if approved { Decision::approve(by) } else { Decision::deny(by) },
@@ -143,6 +162,17 @@ async fn answer_await(State(app): State<App>, target: Target, json: JsonText) ->
                 None => ExternalResult::ok(tool_call_id, result),
             };
             run.provide_tool_results(id, results.into_iter().map(result_of).collect()).await
+        }
+        Reply::UnknownOutcome { happened, result, by, labels, metadata } => {
+            let by = requester(by, labels, metadata);
+            let resolution = if happened {
+                Resolution::happened_with(by, result)
+            } else if result.is_null() {
+                Resolution::did_not_happen(by)
+            } else {
+                return Err(ApiError::invalid("a call that did not happen has no `result`"));
+            };
+            run.provide_resolution(id, resolution).await
         }
     })
 }

@@ -161,7 +161,7 @@ impl<S: Send + Sync> FromRequestParts<S> for Target {
                 .map_or_else(String::new, |(_, value)| value.to_owned())
         };
         let (id, name) =
-            (last_of(&["run_id", "session_id"]), last_of(&["name", "await_id", "step"]));
+            (last_of(&["run_id", "session_id"]), last_of(&["name", "await_id", "step", "number"]));
         let Params(Spelled { id: spelled }) = Params::from_request_parts(parts, state).await?;
         Ok(Self { id: spelled.filter(|_| id == "-").unwrap_or(id), name })
     }

@@ -124,8 +124,17 @@ async fn get_timeline(
 
 #[derive(Deserialize, JsonSchema)]
 struct Excerpt {
-    /// Gives only the last so many messages of the transcript.
+    /// Gives only the last so many messages of the transcript, and of the request.
     messages: Option<usize>,
+}
+
+impl Excerpt {
+    /// Returns how many messages it has left out.
+    fn shorten(&self, messages: &mut Vec<Message>) -> usize {
+        let omitted = messages.len().saturating_sub(self.messages.unwrap_or(usize::MAX));
+        messages.drain(..omitted);
+        omitted
+    }
 }
 
 /// How a run stood after one of its steps.
@@ -135,6 +144,8 @@ struct Step {
     moment: Moment,
     /// How many messages come before those in `transcript`.
     omitted_messages: usize,
+    /// How many come before those in `request`.
+    omitted_request_messages: usize,
 }
 
 async fn get_step(
@@ -146,8 +157,8 @@ async fn get_step(
     let step = (run.name != "last").then(|| run.name.parse()).transpose();
     let step = step.map_err(|_| ApiError::invalid("a step is a number, or `last`"))?;
     let mut moment = reader.read(async move { app.client.moment(&run.id, step).await }).await?;
-    let omitted_messages =
-        moment.transcript.len().saturating_sub(excerpt.messages.unwrap_or(usize::MAX));
-    moment.transcript.drain(..omitted_messages);
-    Ok(Json(Step { moment, omitted_messages }))
+    let omitted_messages = excerpt.shorten(&mut moment.transcript);
+    let omitted_request_messages =
+        moment.request.as_mut().map_or(0, |request| excerpt.shorten(&mut request.messages));
+    Ok(Json(Step { moment, omitted_messages, omitted_request_messages }))
 }

@@ -7,6 +7,7 @@ mod history;
 mod openapi;
 mod operations;
 mod pieces;
+mod requests;
 mod responses;
 mod runs;
 mod sessions;
@@ -68,6 +69,7 @@ pub(crate) fn routes() -> (Router<App>, Router<App>, Value) {
         sessions::add,
         runs::add,
         history::add,
+        requests::add,
         steering::add,
         answers::add,
         streams::add,

@@ -71,6 +71,9 @@ struct NewRun {
     /// Goes on from the conversation of the session's latest finished run.
     #[serde(default)]
     continue_session: bool,
+    /// The same, but only among this agent's own runs.
+    #[serde(default)]
+    continue_agent: bool,
     /// Goes on from the conversation of this finished run.
     continue_run: Option<String>,
     turn_id: Option<String>,
@@ -147,6 +150,7 @@ async fn start_workflow(
     if names_agent
         || new.message.is_some()
         || new.continue_session
+        || new.continue_agent
         || !new.after_messages.is_empty()
     {
         return Err(ApiError::invalid(
@@ -174,12 +178,16 @@ async fn start_agent(client: &RuntimeClient, new: NewRun) -> Result<(String, boo
         client.agent(agent).start(&session_id, message).after_messages(new.after_messages);
     start = new.labels.into_iter().fold(start, |start, (name, value)| start.label(name, value));
     start = new.turn_id.into_iter().fold(start, |start, id| start.turn_id(id));
-    start = match (new.continue_session, new.continue_run) {
-        (true, Some(_)) => {
-            return Err(ApiError::invalid("give `continue_session` or `continue_run`, not both"));
+    start = match (new.continue_session, new.continue_agent, new.continue_run) {
+        (false, false, None) => start,
+        (true, false, None) => start.continue_session(),
+        (false, true, None) => start.continue_agent(),
+        (false, false, Some(earlier)) => start.continue_run(earlier),
+        _ => {
+            return Err(ApiError::invalid(
+                "give only one of `continue_session`, `continue_agent` and `continue_run`",
+            ));
         }
-        (true, None) => start.continue_session(),
-        (false, earlier) => earlier.into_iter().fold(start, |start, id| start.continue_run(id)),
     };
     let run = new.run_id.into_iter().fold(start, |start, id| start.id(id)).await?;
     Ok((run.id().to_owned(), run.is_new()))

@@ -53,6 +53,14 @@ pub(super) fn add(routes: &mut Routes) {
         .respond::<Forked>("201", "The new run", "application/json")
         .respond::<Forked>("200", "It had been forked before", "application/json");
     routes
+        .post(
+            "/v1/runs/{run_id}/retry",
+            "Takes a failed run on from its last good step, in a new run",
+            retry_run,
+        )
+        .respond::<RunSummary>("201", "The new run", "application/json")
+        .respond::<RunSummary>("200", "It had been retried before", "application/json");
+    routes
         .post("/v1/runs/{run_id}/signals/{name}", "Sends a signal", signal_run)
         .header(Key::HEADER, once)
         .body::<Value>()
@@ -206,6 +214,18 @@ async fn make_fork(
         unread_children: repeats.unread_children.iter().map(ToString::to_string).collect(),
     };
     Ok((status, Json(forked)))
+}
+
+async fn retry_run(
+    State(app): State<App>,
+    run: Target,
+    reader: RunReader,
+) -> Result<(StatusCode, Json<RunSummary>), ApiError> {
+    let client = app.client.clone();
+    // The failed run is replayed, so this counts as a read of it.
+    let retry = reader.read(async move { client.retry(&run.id).await }).await?;
+    let status = if retry.is_new { StatusCode::CREATED } else { StatusCode::OK };
+    Ok((status, Json(summary_of(&app.client, &retry.run_id).await?)))
 }
 
 async fn signal_run(
