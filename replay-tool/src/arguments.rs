@@ -57,9 +57,12 @@ pub(crate) enum Command {
         log: Log,
         /// The run
         run: String,
-        /// Show its phase, transcript, pending work and planner input after this step
+        /// Show its phase, transcript, pending work, planner input and model request after this step
         #[arg(long, value_name = "STEP")]
         at: Option<u64>,
+        /// Show all that the model was sent at that step, in place of the transcript
+        #[arg(long, requires = "at")]
+        request: bool,
     },
     /// Show the latest events
     Tail {

@@ -7,14 +7,25 @@ use cairnflow_engine::history::{Command, Entry, Note, Published};
 use cairnflow_engine::{ParkReason, Timestamp};
 use cairnflow_runtime::events::Hook;
 use cairnflow_runtime::inspect::RunSummary;
-use cairnflow_runtime::model::Part;
-use serde::Serialize;
+use cairnflow_runtime::model::{Message, Part};
+use serde::{Deserialize, Serialize};
 
-use crate::style::{BAD, Cell, DIM, of_status, plain, styled};
+use crate::notices;
+use crate::style::{BAD, BOLD, Cell, DIM, of_status, plain, styled};
 
 pub(crate) const UNCONFIRMED: &str =
     "* not known to be synced yet: a power cut could still take it back";
 const LONGEST_CHARS: usize = 160;
+/// The kind under which the runtime records a request to a model.
+const REQUEST_KIND: &str = "cairnflow.request";
+
+/// What a line of history says of such a record. `show --at` rebuilds the request itself.
+#[derive(Deserialize)]
+struct RequestRecord {
+    turn: u32,
+    #[serde(default)]
+    breaks_prefix: bool,
+}
 
 /// The workflow's name, or for an agent run the agent's.
 pub(crate) fn kind_of(run: &RunSummary) -> String {
@@ -98,14 +109,61 @@ fn command(command: &Command) -> String {
 }
 
 pub(crate) fn published(event: &Published) -> String {
-    match Hook::from_published(event).and_then(|hook| serde_json::to_value(hook).ok()) {
-        Some(hook) => format!(
-            "hook {} {}",
-            hook["type"].as_str().unwrap_or_default(),
-            brief(&hook["payload"])
-        ),
-        None => format!("publish {:?} with {}", event.kind, brief(event.payload.as_json())),
+    if let Some(line) = Hook::from_published(event).and_then(hook) {
+        return line;
     }
+    if event.kind == REQUEST_KIND
+        && let Ok(RequestRecord { turn, breaks_prefix }) = event.payload.decode()
+    {
+        let note = if breaks_prefix { ", which breaks the cached prefix" } else { "" };
+        return format!("request to the model in turn {turn}{note}");
+    }
+    format!("publish {:?} with {}", event.kind, brief(event.payload.as_json()))
+}
+
+fn hook(hook: Hook) -> Option<String> {
+    let json = serde_json::to_value(&hook).ok()?;
+    // As JSON, these would be cut off before they said what matters.
+    let what = match &hook {
+        Hook::RetryScheduled(retry) => notices::retry_wait(retry),
+        Hook::ContextEdited(edit) => {
+            let (before, after) = (edit.bytes_before, edit.bytes_after);
+            format!("from {before} to {after} bytes, since {}", notices::context_edit(edit))
+        }
+        Hook::AwaitUnknownOutcome(call) => {
+            format!("of {} with {}: {}", call.tool_name, call.payload, call.reason)
+        }
+        Hook::OutcomeResolved(resolved) => notices::resolution(resolved),
+        _ => json["payload"].to_string(),
+    };
+    Some(format!("hook {} {}", json["type"].as_str().unwrap_or_default(), brief(what)))
+}
+
+/// The messages, whole and numbered from 1.
+pub(crate) fn conversation(messages: &[Message]) -> Vec<[Cell; 3]> {
+    let mut rows = Vec::new();
+    for (index, said) in messages.iter().enumerate() {
+        rows.extend(speech(&(index + 1).to_string(), &name_of(said.role), &message(said)));
+    }
+    rows
+}
+
+/// A row for each line, so that no line of a message can pass for another message.
+pub(crate) fn speech(number: &str, role: &str, text: &str) -> Vec<[Cell; 3]> {
+    let mut rows = Vec::new();
+    for line in text.split('\n') {
+        if rows.is_empty() {
+            rows.push([styled(DIM, number), styled(BOLD, role), plain(line)]);
+        } else {
+            rows.push([plain(""), plain(""), plain(line)]);
+        }
+    }
+    rows
+}
+
+/// Each of its parts begins a line.
+pub(crate) fn message(message: &Message) -> String {
+    message.parts.iter().map(part).collect::<Vec<_>>().join("\n")
 }
 
 /// A part of a message, whole.

@@ -11,7 +11,7 @@ use similar::{Algorithm, ChangeTag, capture_diff_slices, group_diff_ops};
 use crate::describe::{self, name_of};
 use crate::output::Output;
 use crate::style::{BAD, BOLD, DIM, GOOD, plain, styled};
-use crate::{Exit, reading};
+use crate::{Exit, notices, reading};
 
 const LINES_AROUND: usize = 2;
 
@@ -165,6 +165,9 @@ fn of_hook(hook: Hook) -> Vec<String> {
             None => format!("← {} {}", end.tool_name, end.result),
         },
         Hook::AwaitConfirmation(request) => format!("asks: {}", request.prompt),
+        Hook::AwaitUnknownOutcome(request) => format!("asks: {}", request.prompt),
+        Hook::OutcomeResolved(resolved) => notices::finding(&resolved),
+        Hook::ContextEdited(edit) => format!("context: {}", notices::context_edit(&edit)),
         Hook::ToolAuthorization(it) => {
             format!("{} {}", if it.approved { "approved:" } else { "denied:" }, it.tool_name)
         }

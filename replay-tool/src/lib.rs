@@ -25,9 +25,12 @@ mod diff;
 mod fork;
 mod list;
 mod moment;
+#[doc(hidden)]
+pub mod notices;
 mod output;
 mod reading;
 mod replay;
+mod request;
 mod show;
 mod storage;
 mod style;
@@ -154,9 +157,9 @@ impl ReplayTool {
                 ))
             }
             Command::Tree { log, run } => list::tree(open(&log)?, &run, output),
-            Command::Show { log, run, at: None } => show::run(&open(&log)?, &run, output),
-            Command::Show { log, run, at: Some(step) } => {
-                moment::run(open(&log)?, &run, step, output)
+            Command::Show { log, run, at: None, .. } => show::run(&open(&log)?, &run, output),
+            Command::Show { log, run, at: Some(step), request } => {
+                moment::run(open(&log)?, &run, step, request, output)
             }
             Command::Tail { log, run, lines, follow } => {
                 tail::run(open(&log)?, run.as_deref(), lines, follow, output)

@@ -2,15 +2,23 @@
 
 use cairnflow_engine::Result;
 use cairnflow_engine::inspect::LogReader;
+use cairnflow_runtime::awaits::{Await, AwaitUnknownOutcome};
 use cairnflow_runtime::inspect::{Moment, PlannerView};
+use cairnflow_runtime::spell_out_hidden;
 use serde_json::json;
 
 use crate::describe::{self, UNCONFIRMED, fact, name_of};
 use crate::output::{Output, counted};
-use crate::style::{BOLD, BUSY, Cell, DIM, plain, styled};
-use crate::{Exit, reading, show};
+use crate::style::{BUSY, Cell, DIM, plain, styled};
+use crate::{Exit, reading, request, show};
 
-pub(crate) fn run(log: LogReader, run: &str, step: u64, output: &mut Output<'_>) -> Result<Exit> {
+pub(crate) fn run(
+    log: LogReader,
+    run: &str,
+    step: u64,
+    shows_whole_request: bool,
+    output: &mut Output<'_>,
+) -> Result<Exit> {
     let info = reading::find(&log, run)?;
     let history = log.history(&info)?.until(step)?;
     let is_confirmed = history.entries().iter().all(|item| log.is_confirmed(item.cursor));
@@ -37,26 +45,40 @@ pub(crate) fn run(log: LogReader, run: &str, step: u64, output: &mut Output<'_>)
         let since = styled(DIM, format_args!("since step {}", item.step));
         [plain(name_of(item.kind)), styled(BUSY, &item.name), since, plain(&item.detail)]
     });
-    section("PENDING", pending, output);
-    section("THE PLANNER SAW", moment.planner.iter().flat_map(planner), output);
-    section("TRANSCRIPT", transcript(&moment), output);
+    output.section("PENDING", pending);
+    for open in &moment.awaits {
+        if let Await::UnknownOutcome(call) = open {
+            output.section("UNKNOWN OUTCOME", unknown_outcome(call));
+        }
+    }
+    output.section("THE PLANNER SAW", moment.planner.iter().flat_map(planner));
+    match (&moment.request, shows_whole_request) {
+        (Some(sent), true) => request::print_whole(sent, output),
+        (None, true) => {
+            output.line("");
+            output.line("no request to a model is recorded for this step's turn");
+        }
+        (sent, false) => {
+            if let Some(sent) = sent {
+                request::print_outline(sent, output);
+            }
+            output.section("TRANSCRIPT", transcript(&moment));
+        }
+    }
     if !is_confirmed {
         output.line(UNCONFIRMED);
     }
     Ok(Exit::Sound)
 }
 
-fn section<const N: usize>(
-    title: &str,
-    rows: impl IntoIterator<Item = [Cell; N]>,
-    output: &mut Output<'_>,
-) {
-    let mut rows = rows.into_iter().peekable();
-    if rows.peek().is_some() {
-        output.line("");
-        output.cells([styled(BOLD, title)]);
-        output.table(rows);
-    }
+fn unknown_outcome(call: &AwaitUnknownOutcome) -> Vec<[Cell; 2]> {
+    let mut facts = vec![
+        fact("tool", &call.tool_name),
+        fact("arguments", spell_out_hidden(&call.payload.to_string())),
+        fact("reason", &call.reason),
+    ];
+    facts.extend(call.idempotency_key.iter().map(|key| fact("idempotency key", key)));
+    facts
 }
 
 fn planner(view: &PlannerView) -> Vec<[Cell; 2]> {
@@ -78,26 +100,10 @@ fn planner(view: &PlannerView) -> Vec<[Cell; 2]> {
     facts
 }
 
-/// A row for each line of each part, so that no line of a message can pass for another message.
 fn transcript(moment: &Moment) -> Vec<[Cell; 3]> {
-    let messages = moment.transcript.iter().zip(1..).map(|(message, number): (_, u64)| {
-        (
-            number.to_string(),
-            name_of(message.role),
-            message.parts.iter().map(describe::part).collect::<Vec<_>>().join("\n"),
-        )
-    });
-    let draft = (!moment.draft.is_empty())
-        .then(|| (String::new(), "(streaming)".to_owned(), moment.draft.clone()));
-    let mut rows = Vec::new();
-    for (mut number, mut role, text) in messages.chain(draft) {
-        for line in text.split('\n') {
-            rows.push([
-                styled(DIM, std::mem::take(&mut number)),
-                styled(BOLD, std::mem::take(&mut role)),
-                plain(line),
-            ]);
-        }
+    let mut rows = describe::conversation(&moment.transcript);
+    if !moment.draft.is_empty() {
+        rows.extend(describe::speech("", "(streaming)", &moment.draft));
     }
     rows
 }

@@ -9,7 +9,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 use unicode_width::UnicodeWidthStr;
 
-use crate::style::{Cell, plain};
+use crate::style::{BOLD, Cell, plain, styled};
 use crate::text::{printable, printable_json};
 
 const WIDEST_COLUMN: usize = 80;
@@ -61,6 +61,20 @@ impl<'a> Output<'a> {
             |column: usize| rows.iter().map(|row| printable(&row[column].text).width()).max();
         let widths = std::array::from_fn(|column| width_of(column).unwrap_or(0).min(WIDEST_COLUMN));
         rows.iter().for_each(|row| self.row(row, widths));
+    }
+
+    /// Prints a table under a title, or nothing if it has no rows.
+    pub fn section<const N: usize>(
+        &mut self,
+        title: &str,
+        rows: impl IntoIterator<Item = [Cell; N]>,
+    ) {
+        let mut rows = rows.into_iter().peekable();
+        if rows.peek().is_some() {
+            self.line("");
+            self.cells([styled(BOLD, title)]);
+            self.table(rows);
+        }
     }
 
     fn row<const N: usize>(&mut self, cells: &[Cell; N], widths: [usize; N]) {

@@ -1,6 +1,6 @@
-use cairnflow_engine::Result;
 use cairnflow_engine::history::{Entry, Event, HistoryEntry};
 use cairnflow_engine::inspect::LogReader;
+use cairnflow_engine::{RETRY_LABEL, Result};
 use cairnflow_runtime::inspect::{RunSummary, Standing};
 use serde::Serialize;
 
@@ -34,7 +34,9 @@ pub(crate) fn run(log: &LogReader, run: &str, output: &mut Output<'_>) -> Result
         output.json(&Shown { run: run.into(), history });
         return Ok(Exit::Sound);
     }
+    let retried = info.labels.get(RETRY_LABEL).map(|failed| fact("retry of", failed));
     let mut facts = facts(&RunSummary::of(info), true);
+    facts.extend(retried);
     facts.extend(run.parked.iter().flat_map(describe::trouble));
     facts.extend(run.waiting.iter().map(|waiting| fact("waits for", waiting)));
     facts.extend(

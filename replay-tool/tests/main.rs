@@ -5,6 +5,7 @@
 mod fork;
 mod reading;
 mod released;
+mod requests;
 mod storage;
 mod support;
 mod terminal;
