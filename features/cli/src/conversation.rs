@@ -1,29 +1,23 @@
-//! `run`: one run, in the terminal.
+//! `run`: starting a run, or finding the one that was interrupted.
 
 use std::path::Path;
-use std::time::Duration;
 
 use cairnflow_engine::Timestamp;
 use cairnflow_engine::client::Content;
 use cairnflow_engine::history::{Entry, Event, Uid};
-use cairnflow_engine::time::{Clock, SystemClock};
-use cairnflow_runtime::events::{ChildPolicy, StreamEvent, StreamPayload};
 use cairnflow_runtime::model::Message;
 use cairnflow_runtime::store::RunFilter;
-use cairnflow_runtime::{AgentRun, Cursor, Profile, RunOutcome, Runtime, Stop};
+use cairnflow_runtime::{AgentRun, Runtime};
 use futures_util::TryStreamExt;
 
-use crate::assembly::{Assembly, agent_id};
+use crate::assembly::{START_OVER_HTTP, agent_id};
 use crate::config::Config;
 use crate::problem::{Exit, Problem, Result, nearest};
-use crate::reply::Reply;
-use crate::terminal::{interruption, remark};
-use crate::{questions, unshown};
+use crate::terminal::remark;
+use crate::{following, unshown};
 
 const USUAL_SESSION: &str = "terminal";
-const GRACE: Duration = Duration::from_secs(2);
 const RUNS_LOOKED_AT: usize = 1000;
-const LONGEST_REMARK_CHARS: usize = 200;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -34,7 +28,10 @@ pub(crate) struct Options {
     /// Go on from the earlier runs of this session, which is created if need be
     #[arg(short, long)]
     session: Option<String>,
-    /// Approve every tool call without asking
+    /// Go on only from this agent's own turns in that session
+    #[arg(long, requires = "session")]
+    own_turns: bool,
+    /// Approve tool calls without asking, unless they may repeat an effect
     #[arg(short, long)]
     yes: bool,
 }
@@ -50,23 +47,9 @@ pub(crate) async fn run(path: &Path, options: Options) -> Result<Exit> {
             options.agent
         )));
     }
-    let assembly = Assembly::of(&config).await?;
-    let (opened_at, interrupted) = (SystemClock.now(), interruption());
-    let (runtime, servers) = assembly.open(&config, GRACE).await?;
-    let conversing = async {
-        let run = find_or_start(&runtime, &options, opened_at).await?;
-        tokio::select! {
-            outcome = follow(&runtime, &run, options.yes) => outcome,
-            problem = stuck(&run) => Err(problem),
-        }
-    };
-    let outcome = tokio::select! {
-        outcome = conversing => outcome,
-        () = interrupted => Err(Problem::new(Exit::Interrupted, "interrupted; the same command goes on with the run")),
-    };
-    let stopped = runtime.shutdown().await;
-    servers.close().await;
-    outcome.and_then(|exit| Ok(stopped.map(|()| exit)?))
+    let find =
+        async |runtime: &Runtime, opened_at| find_or_start(runtime, &options, opened_at).await;
+    following::attend(&config, START_OVER_HTTP, options.yes, find).await
 }
 
 async fn find_or_start(
@@ -104,7 +87,14 @@ async fn find_or_start(
     let run_id = format!("{:.48}-{}", agent.replace('.', "-"), Uid::random()?);
     unshown::set(runtime.engine(), &run_id, true).await?;
     let start = start.id(run_id);
-    Ok(if options.session.is_some() { start.continue_session() } else { start }.await?)
+    let start = if options.own_turns {
+        start.continue_agent()
+    } else if options.session.is_some() {
+        start.continue_session()
+    } else {
+        start
+    };
+    Ok(start.await?)
 }
 
 /// From the run's input, since it may have been killed before it published anything.
@@ -120,81 +110,4 @@ async fn prompt_of(runtime: &Runtime, run_id: &str) -> Result<Option<String>> {
         }
     }
     Ok(None)
-}
-
-/// Ends if the run cannot go on for a reason that no event tells of.
-async fn stuck(run: &AgentRun) -> Problem {
-    loop {
-        match run.next_stop().await {
-            Ok(Stop::Parked { run_id: id, reason, .. }) => {
-                let advice = format!("{} {}", reason.likely_cause(), reason.remedy());
-                return Problem::new(
-                    Exit::Waiting,
-                    format_args!("the run {id} is parked: {reason}. {advice}"),
-                );
-            }
-            Ok(Stop::Paused { run_id: id, .. }) => {
-                return Problem::new(
-                    Exit::Waiting,
-                    format_args!(
-                        "the run {id} is paused; resume it in the console of `cairnflow serve`"
-                    ),
-                );
-            }
-            _ => tokio::time::sleep(Duration::from_millis(500)).await,
-        }
-    }
-}
-
-async fn follow(runtime: &Runtime, run: &AgentRun, approves_all: bool) -> Result<Exit> {
-    let mut events =
-        run.events(Profile::user_chat().children(ChildPolicy::Flatten), Cursor::START).await?;
-    let mut reply = Reply::new();
-    while let Some(event) = events.try_next().await? {
-        match &event.payload {
-            _ if event.run_id != run.id() => {}
-            StreamPayload::AssistantReply { text, .. } => reply.add(text),
-            StreamPayload::AttemptReset { .. } => reply.withdraw(),
-            _ => {}
-        }
-        let (news, await_id) = (in_words(&event), questions::await_of(&event.payload));
-        if news.is_some() || await_id.is_some() {
-            reply.end();
-        }
-        news.iter().for_each(|news| {
-            remark(format_args!("{}{news}", if event.run_id == run.id() { "" } else { "  " }))
-        });
-        if let Some(id) = await_id {
-            questions::answer(&runtime.attach(&event.run_id), id, approves_all).await?;
-        }
-    }
-    reply.end();
-    unshown::set(runtime.engine(), run.id(), false).await?;
-    match run.result().await? {
-        RunOutcome::Completed(output) => {
-            output.limit.iter().for_each(|limit| {
-                remark(format_args!("The agent had to answer early: {}.", serde_json::json!(limit)))
-            });
-            Ok(Exit::Done)
-        }
-        _ => Err(Problem::new(Exit::Failed, "the run was canceled")),
-    }
-}
-
-fn in_words(event: &StreamEvent) -> Option<String> {
-    let news = match &event.payload {
-        StreamPayload::ToolStart(call) => format!("→ {} {}", call.tool_name, call.payload),
-        StreamPayload::ToolEnd(end) if end.denied => format!("✗ {} was denied", end.tool_name),
-        StreamPayload::ToolEnd(end) => match &end.error {
-            Some(error) => format!("✗ {}: {error}", end.tool_name),
-            None => format!("✓ {}", end.tool_name),
-        },
-
-        _ => return None,
-    };
-    Some(
-        news.char_indices()
-            .nth(LONGEST_REMARK_CHARS)
-            .map_or_else(|| news.clone(), |(end, _)| format!("{}…", &news[..end])),
-    )
 }

@@ -3,9 +3,11 @@
 mod assembly;
 mod config;
 mod conversation;
+mod following;
 mod problem;
 mod questions;
 mod reply;
+mod retry;
 mod serving;
 mod setup;
 mod terminal;
@@ -27,7 +29,7 @@ use problem::{Exit, Result};
 )]
 struct Arguments {
     /// The file that declares the agents
-    #[arg(short, long, global = true, value_name = "FILE", default_value = "agents.toml")]
+    #[arg(short, long, global = true, value_name = "FILE", default_value = config::USUAL_FILE)]
     config: PathBuf,
     #[command(subcommand)]
     command: Command,
@@ -41,6 +43,8 @@ enum Command {
     Check,
     /// Run an agent here in the terminal, or go on with its interrupted run
     Run(conversation::Options),
+    /// Take a failed run on from its last good step, here in the terminal
+    Retry(retry::Options),
     /// Run the agents behind the HTTP API and the web console
     Serve(Listen),
     /// Show a log folder in the web console, read-only, also while its worker runs
@@ -72,6 +76,9 @@ async fn main() -> ExitCode {
     terminal::show_warnings();
     let exit = execute(arguments).await.unwrap_or_else(|problem| {
         terminal::remark(format_args!("cairnflow: {}", problem.message));
+        if let Some(advice) = problem.advice {
+            terminal::remark(advice);
+        }
         problem.exit
     });
     ExitCode::from(exit as u8)
@@ -82,6 +89,7 @@ async fn execute(Arguments { config, command }: Arguments) -> Result<Exit> {
         Command::Init => setup::init(&config),
         Command::Check => setup::check(&config).await,
         Command::Run(options) => conversation::run(&config, options).await,
+        Command::Retry(options) => retry::retry(&config, options).await,
         Command::Serve(listen) => serving::serve(&config, listen).await,
         Command::Console { log, listen } => serving::console(&log, listen).await,
     }

@@ -18,11 +18,13 @@ pub(crate) enum Exit {
 pub(crate) struct Problem {
     pub exit: Exit,
     pub message: String,
+    /// What to do about it, for a line of its own.
+    pub advice: Option<String>,
 }
 
 impl Problem {
     pub fn new(exit: Exit, message: impl Display) -> Self {
-        Self { exit, message: message.to_string() }
+        Self { exit, message: message.to_string(), advice: None }
     }
 
     pub fn wrong_use(message: impl Display) -> Self {
@@ -34,14 +36,15 @@ impl From<cairnflow_runtime::Error> for Problem {
     fn from(error: cairnflow_runtime::Error) -> Self {
         use cairnflow_runtime::Error::*;
         match &error {
-            Engine(engine::Error::Locked { .. }) => Self::wrong_use(format_args!(
-                "{error}. Stop that worker, or if it is `cairnflow serve`, start the run with POST /v1/runs."
-            )),
             Invalid { .. }
             | SessionEnded(_)
-            | Engine(engine::Error::NotALog { .. } | engine::Error::Limit(_)) => {
-                Self::wrong_use(error)
-            }
+            | AgentNotFound(_)
+            | RunNotFound(_)
+            | Engine(
+                engine::Error::NotALog { .. }
+                | engine::Error::Limit(_)
+                | engine::Error::NotRetryable { .. },
+            ) => Self::wrong_use(error),
             _ => Self::new(Exit::Failed, error),
         }
     }

@@ -1,9 +1,14 @@
-//! Asking the person at the terminal. Agents from a file ask only for approvals and clarifications.
+//! Asking the person at the terminal. Agents from a file ask only for approvals, clarifications
+//! and unknown outcomes.
 
-use cairnflow_runtime::awaits::{Await, AwaitConfirmation};
+use std::io::{self, IsTerminal};
+
+use cairnflow_runtime::awaits::{Await, AwaitConfirmation, AwaitUnknownOutcome};
 use cairnflow_runtime::events::StreamPayload;
-use cairnflow_runtime::{AgentRun, Decision, Error, Refusal, spell_out_hidden};
+use cairnflow_runtime::{AgentRun, Decision, Error, Refusal, Resolution, spell_out_hidden};
+use serde_json::Value;
 
+use crate::assembly::CONFIRMATION_PROMPT;
 use crate::problem::{Exit, Problem, Result};
 use crate::terminal::{ask, remark};
 
@@ -11,6 +16,7 @@ pub(crate) fn await_of(event: &StreamPayload) -> Option<&str> {
     match event {
         StreamPayload::AwaitConfirmation(request) => Some(&request.id),
         StreamPayload::AwaitClarification(request) => Some(&request.id),
+        StreamPayload::AwaitUnknownOutcome(request) => Some(&request.id),
         _ => None,
     }
 }
@@ -23,7 +29,7 @@ pub(crate) async fn answer(run: &AgentRun, await_id: &str, approves_all: bool) -
         .into_iter()
         .find(|pending| pending.run_id == run.id() && pending.request.id() == await_id);
     let answered = match open.map(|pending| pending.request) {
-        Some(Await::Confirmation(_)) if approves_all => {
+        Some(Await::Confirmation(request)) if approves_all && is_routine(&request) => {
             run.provide_confirmation(await_id, Decision::approve("--yes")).await
         }
         Some(Await::Confirmation(request)) => {
@@ -31,6 +37,9 @@ pub(crate) async fn answer(run: &AgentRun, await_id: &str, approves_all: bool) -
         }
         Some(Await::Clarification(request)) => {
             run.provide_clarification(await_id, read(&request.question).await?).await
+        }
+        Some(Await::UnknownOutcome(request)) => {
+            run.provide_resolution(await_id, resolve(&request).await?).await
         }
         _ => Ok(()),
     };
@@ -41,23 +50,80 @@ pub(crate) async fn answer(run: &AgentRun, await_id: &str, approves_all: bool) -
     }
 }
 
+/// Whether it is only what the agent's `confirm` list asks. The runtime adds its warning of a
+/// possible repeat to the prompt, so any other prompt needs a person.
+fn is_routine(request: &AwaitConfirmation) -> bool {
+    request.prompt == CONFIRMATION_PROMPT
+}
+
 async fn decide(request: &AwaitConfirmation) -> Result<Decision> {
     remark(format_args!("The agent wants to call {} with", request.tool_name));
-    for line in spell_out_hidden(&format!("{:#}", request.payload)).lines() {
-        remark(format_args!("  {line}"));
+    show_arguments(&request.payload);
+    if !is_routine(request) {
+        require_terminal(&request.prompt)?;
     }
-    let user = ["USER", "USERNAME"]
-        .iter()
-        .find_map(|name| std::env::var(name).ok())
-        .filter(|name| !name.trim().is_empty());
-    let user = user.as_deref().unwrap_or("terminal");
     loop {
         match read(&format!("{} [y/n]", request.prompt)).await?.to_lowercase().as_str() {
-            "y" | "yes" => return Ok(Decision::approve(user)),
-            "n" | "no" => return Ok(Decision::deny(user)),
+            "y" | "yes" => return Ok(Decision::approve(&*user())),
+            "n" | "no" => return Ok(Decision::deny(&*user())),
             _ => {}
         }
     }
+}
+
+async fn resolve(request: &AwaitUnknownOutcome) -> Result<Resolution> {
+    remark(format_args!("The outcome is unknown of a call of {} with", request.tool_name));
+    show_arguments(&request.payload);
+    remark(format_args!("Reason: {}", request.reason));
+    if let Some(key) = &request.idempotency_key {
+        remark(format_args!("Idempotency key: {key}"));
+    }
+    require_terminal(&request.prompt)?;
+    // Whole words, so that a `y` that was meant for an approval answers nothing.
+    let prompt = format!("{} [happened/did not happen]", request.prompt);
+    loop {
+        match read(&prompt).await?.to_lowercase().as_str() {
+            "happened" => return Ok(Resolution::happened_with(&*user(), read_result().await?)),
+            "did not happen" => return Ok(Resolution::did_not_happen(&*user())),
+            _ => {}
+        }
+    }
+}
+
+async fn read_result() -> Result<Value> {
+    loop {
+        let text = read("Its result as JSON, or nothing if you do not have it:").await?;
+        if text.is_empty() {
+            return Ok(Value::Null);
+        }
+        match serde_json::from_str(&text) {
+            Ok(result) => return Ok(result),
+            Err(error) => remark(format_args!("That is not JSON: {error}.")),
+        }
+    }
+}
+
+fn show_arguments(payload: &Value) {
+    for line in spell_out_hidden(&format!("{payload:#}")).lines() {
+        remark(format_args!("  {line}"));
+    }
+}
+
+/// Piped input, such as that of `yes`, was written before the question was known.
+fn require_terminal(question: &str) -> Result<()> {
+    if io::stdin().is_terminal() {
+        return Ok(());
+    }
+    remark(question);
+    Err(Problem::new(
+        Exit::Waiting,
+        "the run waits for a person's answer; give it to the same command on a terminal, or in the console of `cairnflow serve`",
+    ))
+}
+
+fn user() -> String {
+    let name = ["USER", "USERNAME"].iter().find_map(|name| std::env::var(name).ok());
+    name.filter(|name| !name.trim().is_empty()).unwrap_or_else(|| "terminal".to_owned())
 }
 
 async fn read(prompt: &str) -> Result<String> {

@@ -38,8 +38,16 @@ impl Reply {
     /// What has come so far counts.
     pub fn end(&mut self) {
         self.print(self.held.len());
-        say(if self.is_mid_line { "\n" } else { "" });
-        (self.has_text, self.is_mid_line) = (false, false);
+        self.break_line();
+        self.has_text = false;
+    }
+
+    /// Makes room for a remark, and leaves open whether the text so far counts.
+    pub fn break_line(&mut self) {
+        if self.is_mid_line {
+            say("\n");
+            self.is_mid_line = false;
+        }
     }
 
     /// What has come since the last end does not.

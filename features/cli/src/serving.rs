@@ -3,15 +3,17 @@
 use std::path::Path;
 use std::time::Duration;
 
-use cairnflow_engine::client::Scope;
+use cairnflow_engine::client::{Content, Scope, Source, Subscription};
 use cairnflow_engine::inspect::{LiveLog, LogReader};
+use cairnflow_replay_tool::notices;
+use cairnflow_runtime::events::Hook;
 use cairnflow_runtime::store::CustomStores;
 use cairnflow_runtime::{Access, Listening, RuntimeClient};
 use cairnflow_server::{Prometheus, Server};
 use futures_util::TryStreamExt;
 
 use crate::Listen;
-use crate::assembly::Assembly;
+use crate::assembly::{Assembly, START_OVER_HTTP};
 use crate::config::Config;
 use crate::problem::{Exit, Result};
 use crate::terminal::{interruption, remark};
@@ -53,22 +55,35 @@ pub(crate) async fn serve(path: &Path, listen: Listen) -> Result<Exit> {
     let (config, access) = (Config::read(path)?, listen.access()?);
     let assembly = Assembly::of(&config).await?;
     let (prometheus, interrupted) = (Prometheus::install()?, interruption());
-    let (runtime, servers) = assembly.open(&config, GRACE).await?;
-    // Nothing is ever published there, so it ends only when the engine does.
-    let mut silence =
-        runtime.engine().subscribe(Scope::Stream("cairnflow.silence".into())).live_only().await?;
+    let (runtime, servers) = assembly.open(&config, GRACE, START_OVER_HTTP).await?;
+    let events = runtime.engine().subscribe(Scope::All).live_only().skip_deleted().await?;
     let serving = async {
         let _listening =
             listen.start(Server::new(runtime.client()).metrics(prometheus), access).await?;
         tokio::select! {
             () = interrupted => remark("Finishing the calls under way. Open runs go on at the next start."),
-            stopped = async { while silence.try_next().await?.is_some() {} Ok::<_, cairnflow_engine::Error>(()) } => stopped?,
+            stopped = log_retry_waits(events) => stopped?,
         }
         Result::Ok(Exit::Done)
     };
     let (served, stopped) = (serving.await, runtime.shutdown().await);
     servers.close().await;
     served.and_then(|exit| Ok(stopped.map(|()| exit)?))
+}
+
+/// It ends only when the engine does.
+async fn log_retry_waits(mut events: Subscription) -> Result<()> {
+    while let Some(event) = events.try_next().await? {
+        // Nearly all events are of other types, and the search spares them the decoding.
+        if let (Source::Run(run), Content::Published { event, .. }) =
+            (&event.source, &event.content)
+            && event.payload.as_json().contains("retry_scheduled")
+            && let Some(Hook::RetryScheduled(retry)) = Hook::from_published(event)
+        {
+            tracing::warn!(run = %run.run_id, "{}", notices::retry_wait(&retry));
+        }
+    }
+    Ok(())
 }
 
 pub(crate) async fn console(folder: &Path, listen: Listen) -> Result<Exit> {

@@ -110,3 +110,30 @@ async fn the_arguments_that_are_to_be_approved_hide_nothing() {
     let (_, _, said) = project.run(&["run", "keeper", "Note: milk."], "").await;
     assert!(said.contains(r#""note\u200b\udb40\udc41.txt""#), "{said}");
 }
+
+#[tokio::test]
+async fn with_own_turns_an_agent_sees_nothing_of_the_others_in_its_session() {
+    let project = Project::new([says("Yes.")]).await;
+    project.run(&["run", "poet", "For the poet.", "-s", "ada"], "").await;
+    project.run(&["run", "keeper", "For the keeper.", "-s", "ada"], "").await;
+    let (code, _, said) =
+        project.run(&["run", "poet", "Again.", "-s", "ada", "--own-turns"], "").await;
+    assert_eq!(code, 0, "{said}");
+    let sent = project.model.received().pop().unwrap().json().to_string();
+    assert!(sent.contains("For the poet."), "{sent}");
+    assert!(!sent.contains("For the keeper."), "{sent}");
+    assert_eq!(project.run(&["run", "poet", "Again.", "--own-turns"], "").await.0, 2);
+}
+
+#[tokio::test]
+async fn a_model_that_repeats_itself_is_stopped_by_the_policy() {
+    let project = Project::new([calls("mcp__files__read_file", json!({"path": "a.txt"}))]).await;
+    fs::write(project.path("notes/a.txt"), "milk").unwrap();
+    let settings = project.settings().replace("time_budget = \"5m\"", "max_identical_turns = 2");
+    fs::write(project.path("agents.toml"), settings).unwrap();
+    project.run(&RUN, "").await;
+    let requests = project.model.received();
+    assert!(requests.len() < 10, "{}", requests.len());
+    let last = requests.last().unwrap().json().to_string();
+    assert!(last.contains("The same calls kept giving the same results."), "{last}");
+}

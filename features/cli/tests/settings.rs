@@ -86,6 +86,20 @@ async fn each_mistake_names_the_file_the_line_and_the_nearest_right_name() {
         ("tag:read_only", "tag:readonly", 19, "the nearest is `read_only`"),
         ("[\"files\", ", "[", 19, "cannot begin by leaving"),
         ("command = \"", "command = \"/absent", 10, "the MCP server `files`"),
+        ("\"5m\"", "\"0s\"", 22, "a length of time"),
+        ("time_budget = \"5m\"", "outage_budget = 0", 22, "a length of time"),
+        ("time_budget = \"5m\"", "max_calls_per_response = 0", 22, "`max_calls_per_response` must"),
+        ("api_key =", "context_window = 0\napi_key =", 5, "`context_window` is a number"),
+        ("system =", "context_window = 9\nsystem =", 27, "belongs in [models.NAME]"),
+        ("system =", "context = \"summarise\"\nsystem =", 27, "the nearest is `summarize`"),
+        ("system =", "summary_model = \"defualt\"\nsystem =", 27, "the nearest is `default`"),
+        ("system =", "summary_prompt = \" \"\nsystem =", 27, "`summary_prompt` is blank"),
+        (
+            "system =",
+            "summary_prompt = \"Sum up.\"\ncontext = \"off\"\nsystem =",
+            27,
+            "`summary_prompt` needs",
+        ),
         ("time_budget = \"5m\"", "max_depth = 99", 14, "depth"),
     ];
     for (right, wrong, line, cause) in table {

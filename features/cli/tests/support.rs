@@ -36,6 +36,10 @@ pub fn calls(tool: &str, arguments: Value) -> Reply {
     streamed(&[json!({"tool_calls": [call]})], "tool_calls")
 }
 
+pub fn refuses(status: u16, message: &str) -> Reply {
+    Reply::json(status, &json!({"error": {"message": message}}))
+}
+
 /// A folder with an `agents.toml`.
 pub struct Project {
     pub folder: tempfile::TempDir,
@@ -95,6 +99,11 @@ system = "Rhyme."
 "#,
             self.model.url
         )
+    }
+
+    /// Adds to the end of the settings, where the table of the agent `poet` is open.
+    pub fn add_settings(&self, more: &str) {
+        fs::write(self.path("agents.toml"), self.settings() + more).unwrap();
     }
 
     pub fn path(&self, name: &str) -> PathBuf {

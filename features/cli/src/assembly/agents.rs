@@ -6,10 +6,14 @@ use cairnflow_runtime::{Agent, Error, ModelPlanner, Plan, RunPolicy, Runtime, To
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::models::Connected;
 use super::patterns::{self, AGENTS, Offered};
 use crate::config::schema::{self, Named, Text};
 use crate::config::{Config, Source, read_text};
 use crate::problem::Result;
+
+/// What a tool in an agent's `confirm` list asks.
+pub(crate) const CONFIRMATION_PROMPT: &str = "Allow this call?";
 
 /// An agent's tools, each with whether it needs confirmation.
 pub(crate) struct Outline {
@@ -64,10 +68,10 @@ pub(super) async fn prompts(Config { settings, source }: &Config) -> Result<Name
 pub(super) async fn planner(
     source: &Source,
     agent: &schema::Agent,
-    models: &Named<ModelPlanner>,
+    models: &Named<Connected>,
     prompts: &Named<Prompt>,
 ) -> Result<ModelPlanner> {
-    let planner = source.look_up("model", &agent.model, models)?.clone();
+    let planner = source.look_up("model", &agent.model, models)?.planner.clone();
     match (&agent.system, &agent.prompt) {
         (Some(_), Some(prompt)) => {
             Err(source.at(prompt, "an agent has either a `system` or a `prompt`"))
@@ -111,7 +115,7 @@ pub(super) async fn build(
     for list in [&settings.tools, &settings.confirm, &settings.at_most_once] {
         patterns::check(source, list, offered)?;
     }
-    let (id, policy) = (agent_id(name.get_ref()), policy_of(&settings.policy));
+    let (id, policy) = (agent_id(name.get_ref()), policy_of(source, &settings.policy)?);
     let with_policy = Agent::new(&*id, async |_, _| Ok(Plan::answer("."))).policy(policy.clone());
     Runtime::builder()
         .agent(with_policy)
@@ -126,7 +130,7 @@ pub(super) async fn build(
     {
         let (mut tool, is_gated) = (offer.tool.clone(), offer.is_among(&settings.confirm));
         if is_gated {
-            tool = tool.confirm("Allow this call?");
+            tool = tool.confirm(CONFIRMATION_PROMPT);
         }
         if offer.is_among(&settings.at_most_once) && !offer.name.starts_with(&format!("{AGENTS}."))
         {
@@ -139,7 +143,7 @@ pub(super) async fn build(
 }
 
 /// Unlike the library's default, it allows pauses, since the console offers them.
-fn policy_of(settings: &schema::Policy) -> RunPolicy {
+fn policy_of(source: &Source, settings: &schema::Policy) -> Result<RunPolicy> {
     let mut policy =
         RunPolicy::new().interrupts_allowed(settings.interrupts_allowed.unwrap_or(true));
     policy = settings.max_tool_calls.into_iter().fold(policy, RunPolicy::max_tool_calls);
@@ -153,5 +157,18 @@ fn policy_of(settings: &schema::Policy) -> RunPolicy {
     policy =
         settings.planner_timeout.iter().map(|span| span.0).fold(policy, RunPolicy::planner_timeout);
     policy = settings.on_missing_fields.into_iter().fold(policy, RunPolicy::on_missing_fields);
-    settings.max_depth.into_iter().fold(policy, RunPolicy::max_depth)
+    if let Some(budget) = settings.outage_budget {
+        policy = policy.outage_budget(budget.0);
+    }
+    if let Some(count) = &settings.max_calls_per_response {
+        // The library would take it for the default, where the other caps take it for no cap.
+        if *count.get_ref() == 0 {
+            return Err(source.at(count, "`max_calls_per_response` must be at least 1"));
+        }
+        policy = policy.max_calls_per_response(*count.get_ref());
+    }
+    if let Some(count) = settings.max_identical_turns {
+        policy = policy.max_identical_turns(count);
+    }
+    Ok(settings.max_depth.into_iter().fold(policy, RunPolicy::max_depth))
 }

@@ -1,6 +1,7 @@
 //! From settings to a runtime.
 
 mod agents;
+mod context;
 mod mcp;
 mod models;
 mod patterns;
@@ -8,15 +9,18 @@ mod patterns;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use cairnflow_engine::Engine;
+use cairnflow_engine::{self as engine, Engine};
 use cairnflow_mcp::McpClient;
-use cairnflow_runtime::{Runtime, RuntimeBuilder};
+use cairnflow_runtime::{Error, Runtime, RuntimeBuilder};
 use futures_util::future::{join_all, try_join_all};
 
-pub(crate) use agents::{Outline, agent_id};
+pub(crate) use agents::{CONFIRMATION_PROMPT, Outline, agent_id};
 
 use crate::config::Config;
 use crate::problem::{Problem, Result};
+
+/// What to do in place of starting a run here, if a server holds the log.
+pub(crate) const START_OVER_HTTP: &str = "start the run with POST /v1/runs";
 
 pub(crate) struct Assembly {
     builder: RuntimeBuilder,
@@ -44,7 +48,8 @@ impl Assembly {
         let mut planners = Vec::new();
         let prompts = agents::prompts(config).await?;
         for agent in settings.agents.values() {
-            planners.push(agents::planner(source, agent, &models, &prompts).await?);
+            let planner = agents::planner(source, agent, &models, &prompts).await?;
+            planners.push((planner, context::policy(source, agent, &models)?));
         }
         let connecting =
             settings.mcp.iter().map(|(name, server)| mcp::connect(source, name, server));
@@ -55,20 +60,32 @@ impl Assembly {
 
         let (mut builder, mut outlines) =
             (prompts.into_values().fold(Runtime::builder(), RuntimeBuilder::prompt), Vec::new());
-        for ((name, agent), planner) in settings.agents.iter().zip(planners) {
+        for ((name, agent), (planner, context)) in settings.agents.iter().zip(planners) {
             let (agent, outline) = agents::build(source, name, agent, planner, &offered).await?;
-            builder = builder.agent(agent);
+            builder = builder.agent(agent.context(context));
             outlines.push(outline);
         }
         builder = settings.retention.iter().fold(builder, |builder, age| builder.retention(age.0));
         Ok(Self { builder, servers: Servers(servers), outlines })
     }
 
-    /// Opens the log. `grace` is how long a shutdown lets calls go on.
-    pub async fn open(self, config: &Config, grace: Duration) -> Result<(Runtime, Servers)> {
-        let runtime =
-            self.builder.engine(Engine::builder().shutdown_grace(grace)).open(config.log()).await?;
-        Ok((runtime, self.servers))
+    /// Opens the log. `grace` is how long a shutdown lets calls go on. `over_http` tells the user what
+    /// to do instead, if a server holds the log.
+    pub async fn open(
+        self,
+        config: &Config,
+        grace: Duration,
+        over_http: &str,
+    ) -> Result<(Runtime, Servers)> {
+        let builder = self.builder.engine(Engine::builder().shutdown_grace(grace));
+        match builder.open(config.log()).await {
+            Err(Error::Engine(locked @ engine::Error::Locked { .. })) => {
+                Err(Problem::wrong_use(format_args!(
+                    "{locked}. Stop that worker, or if it is `cairnflow serve`, {over_http}."
+                )))
+            }
+            opened => Ok((opened?, self.servers)),
+        }
     }
 
     /// Opens the runtime with no log, which shows what only all its parts together can.

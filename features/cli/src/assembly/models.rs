@@ -13,8 +13,11 @@ macro_rules! with_settings {
     ($builder:expr, $model:expr) => {{
         let builder =
             $model.max_tokens.into_iter().fold($builder, |it, tokens| it.max_tokens(tokens));
-        let builder =
+        let mut builder =
             $model.temperature.into_iter().fold(builder, |it, value| it.temperature(value));
+        if let Some(tokens) = &$model.context_window {
+            builder = builder.context_window(*tokens.get_ref());
+        }
         builder.extra_fields($model.extra_fields.clone().into())
     }};
 }
@@ -39,8 +42,19 @@ fn shared(model: impl ModelClient) -> Arc<dyn ModelClient> {
     Arc::new(model)
 }
 
-/// A planner for this model, without a system prompt.
-pub(super) async fn build(source: &Source, name: &Text, model: &Model) -> Result<ModelPlanner> {
+/// A model that agents may plan with, or have their summaries written by.
+pub(super) struct Connected {
+    pub client: Arc<dyn ModelClient>,
+    /// It has no system prompt.
+    pub planner: ModelPlanner,
+}
+
+pub(super) async fn build(source: &Source, name: &Text, model: &Model) -> Result<Connected> {
+    if let Some(tokens) = &model.context_window
+        && *tokens.get_ref() == 0
+    {
+        return Err(source.at(tokens, "`context_window` is a number of tokens, and cannot be 0"));
+    }
     let misplaced = match model.provider {
         Provider::Bedrock => {
             model.base_url.iter().chain(&model.api_key).chain(model.headers.values()).next()
@@ -76,8 +90,9 @@ pub(super) async fn build(source: &Source, name: &Text, model: &Model) -> Result
         .and_then(limited)
         .map_err(|error| source.at(name, format_args!("the model `{name}`: {error}")))?;
     let (thinking, caches) = (model.thinking, model.cache);
-    Ok(ModelPlanner::new(client).adjust(move |request| {
+    let planner = ModelPlanner::new(client.clone()).adjust(move |request| {
         request.thinking = thinking.map(ThinkingOptions::effort);
         (request.cache.after_system, request.cache.after_tools) = (caches, caches);
-    }))
+    });
+    Ok(Connected { client, planner })
 }

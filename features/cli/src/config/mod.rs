@@ -11,6 +11,8 @@ use toml::Spanned;
 use self::schema::{Named, Settings, Text};
 use crate::problem::{Problem, Result, nearest};
 
+pub(crate) const USUAL_FILE: &str = "agents.toml";
+
 pub(crate) struct Config {
     pub settings: Settings,
     pub source: Source,
@@ -67,6 +69,10 @@ impl Config {
             }
         }
         Ok(Self { settings, source })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.source.path
     }
 
     pub fn log(&self) -> PathBuf {

@@ -39,6 +39,7 @@ pub(crate) struct Model {
     pub headers: BTreeMap<String, Text>,
     pub region: Option<Text>,
     pub max_tokens: Option<u32>,
+    pub context_window: Option<Spanned<u64>>,
     pub temperature: Option<f32>,
     pub thinking: Option<Effort>,
     #[serde(default)]
@@ -95,7 +96,20 @@ pub(crate) struct Agent {
     #[serde(default)]
     pub at_most_once: Vec<Text>,
     #[serde(default)]
+    pub context: Context,
+    pub summary_model: Option<Text>,
+    pub summary_prompt: Option<Text>,
+    #[serde(default)]
     pub policy: Policy,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Context {
+    #[default]
+    Summarize,
+    Truncate,
+    Off,
 }
 
 #[derive(Default, Deserialize)]
@@ -109,6 +123,9 @@ pub(crate) struct Policy {
     pub on_missing_fields: Option<OnMissingFields>,
     pub interrupts_allowed: Option<bool>,
     pub max_depth: Option<u32>,
+    pub outage_budget: Option<SpanOrZero>,
+    pub max_calls_per_response: Option<Spanned<u32>>,
+    pub max_identical_turns: Option<u32>,
 }
 
 /// The tables that have this key.
@@ -144,17 +161,29 @@ fn json_table<'de, D: Deserializer<'de>>(input: D) -> Result<Map<String, Value>,
     toml::Table::deserialize(input).map(of_table)
 }
 
-/// A length of time, such as `"90s"`.
+const NOT_A_SPAN: &str = r#"this must be a length of time in quotes, such as "90s", "5m" or "30d""#;
+
+/// A length of time, such as `"90s"`, that is not zero.
 #[derive(Clone, Copy)]
 pub(crate) struct Span(pub Duration);
 
 impl<'de> Deserialize<'de> for Span {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        let SpanOrZero(span) = SpanOrZero::deserialize(input)?;
+        if span.is_zero() {
+            return Err(serde::de::Error::custom(NOT_A_SPAN));
+        }
+        Ok(Self(span))
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct SpanOrZero(pub Duration);
+
+impl<'de> Deserialize<'de> for SpanOrZero {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
         let span =
             String::deserialize(input).ok().and_then(|text| humantime::parse_duration(&text).ok());
-        let refusal = r#"this must be a length of time in quotes, such as "90s", "5m" or "30d""#;
-        span.filter(|span| !span.is_zero())
-            .map(Self)
-            .ok_or_else(|| serde::de::Error::custom(refusal))
+        span.map(Self).ok_or_else(|| serde::de::Error::custom(NOT_A_SPAN))
     }
 }
