@@ -9,7 +9,8 @@ use crate::support::*;
 
 const PAGES: u32 = 5;
 
-/// The run `edited` meets an overflow in its last turn, and `plain` does not.
+/// The run `edited` meets an overflow in its last turn, and `plain` does not. The planner writes its
+/// own prompt and tool description, so they are recorded with the request.
 async fn reader() -> (TempDir, Runtime) {
     let mut model = ScriptedModel::new();
     for page in 1..=PAGES {

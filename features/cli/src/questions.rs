@@ -8,7 +8,6 @@ use cairnflow_runtime::events::StreamPayload;
 use cairnflow_runtime::{AgentRun, Decision, Error, Refusal, Resolution, spell_out_hidden};
 use serde_json::Value;
 
-use crate::assembly::CONFIRMATION_PROMPT;
 use crate::problem::{Exit, Problem, Result};
 use crate::terminal::{ask, remark};
 
@@ -29,7 +28,7 @@ pub(crate) async fn answer(run: &AgentRun, await_id: &str, approves_all: bool) -
         .into_iter()
         .find(|pending| pending.run_id == run.id() && pending.request.id() == await_id);
     let answered = match open.map(|pending| pending.request) {
-        Some(Await::Confirmation(request)) if approves_all && is_routine(&request) => {
+        Some(Await::Confirmation(request)) if approves_all && !request.may_repeat => {
             run.provide_confirmation(await_id, Decision::approve("--yes")).await
         }
         Some(Await::Confirmation(request)) => {
@@ -50,16 +49,10 @@ pub(crate) async fn answer(run: &AgentRun, await_id: &str, approves_all: bool) -
     }
 }
 
-/// Whether it is only what the agent's `confirm` list asks. The runtime adds its warning of a
-/// possible repeat to the prompt, so any other prompt needs a person.
-fn is_routine(request: &AwaitConfirmation) -> bool {
-    request.prompt == CONFIRMATION_PROMPT
-}
-
 async fn decide(request: &AwaitConfirmation) -> Result<Decision> {
     remark(format_args!("The agent wants to call {} with", request.tool_name));
     show_arguments(&request.payload);
-    if !is_routine(request) {
+    if request.may_repeat {
         require_terminal(&request.prompt)?;
     }
     loop {

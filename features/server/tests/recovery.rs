@@ -95,8 +95,9 @@ async fn a_failed_agent_run_is_retried_once_however_often_that_is_asked() {
     assert_eq!(bank.world.get("/v1/runs/r-retry-1?wait=30").await["output"]["text"], "Paid.");
     assert_eq!(bank.payments(), 1);
 
-    let (_, problem) = bank.world.post("/v1/runs/r-retry-1/retry", Value::Null).await;
-    assert!(problem["message"].as_str().unwrap().contains("only a failed run"), "{problem}");
+    let (status, problem) = bank.world.post("/v1/runs/r-retry-1/retry", Value::Null).await;
+    assert_eq!(status, 409);
+    assert_eq!(problem["code"], "not_retryable");
     assert_eq!(bank.world.post("/v1/runs/absent/retry", Value::Null).await.0, 404);
 }
 
@@ -148,6 +149,8 @@ async fn a_remote_client_retries_and_resolves() {
     assert!(retry.is_new);
     assert_eq!(client.attach(&retry.run_id).result().await.unwrap().text(), Some("Paid."));
     assert_eq!(bank.payments(), 1);
+    let refusal = client.retry(&retry.run_id).await.unwrap_err();
+    assert!(matches!(refusal, Error::Engine(engine::Error::NotRetryable { .. })), "{refusal}");
 
     let world = with_failed_workflow().await;
     let client = Remote::new(world.server.url()).connect().await.unwrap();

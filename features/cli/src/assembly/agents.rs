@@ -12,9 +12,6 @@ use crate::config::schema::{self, Named, Text};
 use crate::config::{Config, Source, read_text};
 use crate::problem::Result;
 
-/// What a tool in an agent's `confirm` list asks.
-pub(crate) const CONFIRMATION_PROMPT: &str = "Allow this call?";
-
 /// An agent's tools, each with whether it needs confirmation.
 pub(crate) struct Outline {
     pub name: String,
@@ -130,7 +127,7 @@ pub(super) async fn build(
     {
         let (mut tool, is_gated) = (offer.tool.clone(), offer.is_among(&settings.confirm));
         if is_gated {
-            tool = tool.confirm(CONFIRMATION_PROMPT);
+            tool = tool.confirm("Allow this call?");
         }
         if offer.is_among(&settings.at_most_once) && !offer.name.starts_with(&format!("{AGENTS}."))
         {

@@ -14,7 +14,7 @@ use cairnflow_mcp::McpClient;
 use cairnflow_runtime::{Error, Runtime, RuntimeBuilder};
 use futures_util::future::{join_all, try_join_all};
 
-pub(crate) use agents::{CONFIRMATION_PROMPT, Outline, agent_id};
+pub(crate) use agents::{Outline, agent_id};
 
 use crate::config::Config;
 use crate::problem::{Problem, Result};
