@@ -68,6 +68,8 @@ pub fn builder() -> Builder {
 #[doc = include_str!("../../README.md")]
 #[doc = include_str!("../../docs/workflows.md")]
 #[doc = include_str!("../../docs/agents.md")]
+#[doc = include_str!("../../docs/conversations.md")]
+#[doc = include_str!("../../docs/recovery.md")]
 #[doc = include_str!("../../docs/models.md")]
 #[doc = include_str!("../../docs/mcp.md")]
 #[doc = include_str!("../../docs/telemetry.md")]

@@ -126,11 +126,17 @@ async fn a_timeout_a_panic_and_a_tools_own_doubt_are_unknown_outcomes_too() {
     let doubting = async |_, _: Job| {
         Err::<(), _>(Failure::of(engine::FailureKind::OutcomeUnknown, "the bank hung up"))
     };
+    let failing_with = |failure: Failure| {
+        Tool::new(PAY, move |_, _: Job| std::future::ready(Err::<(), _>(failure.clone())))
+            .at_most_once()
+    };
     let table = [
         (pay_tool().timeout(seconds(1)), pay()),
         (pay_tool(), ToolCall::new(PAY, json!({"name": "pay", "fails": true}))),
         (pay_tool().output_schema(json!({"type": "integer"})), pay()),
         (Tool::new(PAY, doubting), pay()),
+        (failing_with(Failure::new("lost").with_code(ToolError::IN_DOUBT)), pay()),
+        (failing_with(RetryHint::new(RetryReason::Timeout).into_failure("slow")), pay()),
     ];
     for (tool, call) in table {
         let world = World::launch(app(agent([Plan::calls([call])]).tool(tool))).await;

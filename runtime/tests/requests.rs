@@ -1,5 +1,6 @@
 //! Each request extends the one before, and can be shown.
 
+use cairnflow_runtime::engine::inspect::{LiveLog, LogReader};
 use cairnflow_runtime::inspect::ChangedPart;
 use cairnflow_runtime::planner::{Placement, Reminder};
 
@@ -178,6 +179,12 @@ async fn every_request_is_rebuilt_exactly_through_edits_and_restarts() {
         assert_eq!(part.is_some(), has_broken, "request {index}");
         assert_ne!(part, Some(ChangedPart::Unknown), "request {index}");
     }
+
+    let log = LogReader::open_on(world.disk.clone(), "/log").unwrap();
+    let reader = RuntimeClient::new(LiveLog::new(log, workflows()).client(), CustomStores::new());
+    let from_outside = reader.model_request("t11", 1).await.unwrap();
+    assert!(json!(from_outside.messages).to_string().contains("summary-of"));
+    assert_eq!(Some(&from_outside), rebuilt.last());
 
     let steps = world.moment("t9", None).await.unwrap().steps;
     let mut at_steps = Vec::new();

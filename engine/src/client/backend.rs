@@ -1,11 +1,11 @@
 use std::pin::Pin;
 
 use async_trait::async_trait;
-use futures_util::Stream;
+use futures_util::{Stream, TryStreamExt};
 
 use super::{
     Filter, ForkRequest, Instance, LARGEST_PAGE, LogEvent, Page, RunDescription, RunInfo, RunRef,
-    ScheduleAction, ScheduleInfo, StartRequest, Started, SubscribeRequest,
+    ScheduleAction, ScheduleInfo, Scope, StartRequest, Started, SubscribeRequest,
 };
 use crate::error::{Error, Result};
 use crate::history::{Cursor, History, Message, OpId, Outcome, Published, Uid};
@@ -200,6 +200,25 @@ pub trait Backend: Send + Sync + 'static {
     /// The last event of a named stream.
     async fn latest(&self, _stream: &str) -> Result<Option<LogEvent>> {
         Err(Error::unsupported("named streams"))
+    }
+
+    /// The event of a named stream that has this cursor, unless it has been deleted.
+    #[doc(hidden)]
+    async fn stream_event(&self, stream: &str, cursor: Cursor) -> Result<Option<LogEvent>> {
+        let request = SubscribeRequest {
+            after: cursor.predecessor(),
+            follow: false,
+            skip_deleted: true,
+            scope: Scope::Stream(stream.into()),
+            live_only: false,
+            published_only: false,
+        };
+        let first = match self.subscribe(request).await {
+            // It lies past the end of this log, and so belongs to another.
+            Err(Error::Invalid { .. }) => None,
+            events => events?.try_next().await?,
+        };
+        Ok(first.filter(|event| event.cursor == cursor))
     }
 
     /// Ends an activity's attempt from outside.

@@ -21,6 +21,8 @@ pub(crate) struct Fold {
     pub last_at: Option<Timestamp>,
     /// Where the last deletion lies, or 0.
     pub last_deletion: Seq,
+    /// Where each named stream's events lie, if the reader has asked for that.
+    pub streams: Option<BTreeMap<Name, Vec<Seq>>>,
     pub bytes: u64,
     pub checkpoint_bytes: u64,
     from: Seq,
@@ -72,14 +74,23 @@ impl Fold {
                 Body::Pace(mark) => _ = self.paces.insert((mark.work, mark.queue), mark.started_at),
                 Body::Deletion(deletion) => {
                     self.last_deletion = seq;
-                    if let Deletion::Runs(runs) = deletion {
-                        runs.into_iter().for_each(|(key, _)| tell(key, Fate::Deleted));
+                    match deletion {
+                        Deletion::Runs(runs) => {
+                            runs.into_iter().for_each(|(key, _)| tell(key, Fate::Deleted))
+                        }
+                        Deletion::Events { stream, positions } => {
+                            self.forget_events(&stream, positions)
+                        }
                     }
                 }
                 Body::LastDeletion(last) => {
                     self.last_deletion = self.last_deletion.max(last.min(seq))
                 }
-                Body::Stream { .. } => {}
+                Body::Stream { stream, .. } => {
+                    if let Some(streams) = &mut self.streams {
+                        streams.entry(stream).or_default().push(seq);
+                    }
+                }
             }
             for (key, reason) in faults {
                 if !self.is_remnant(view, key, seq)? {
@@ -88,6 +99,18 @@ impl Fold {
             }
         }
         Ok(())
+    }
+
+    /// An empty fold that also notes where the events of named streams lie.
+    pub fn with_streams() -> Self {
+        Self { streams: Some(BTreeMap::new()), ..Self::default() }
+    }
+
+    fn forget_events(&mut self, stream: &Name, mut deleted: Vec<Seq>) {
+        if let Some(positions) = self.streams.as_mut().and_then(|streams| streams.get_mut(stream)) {
+            deleted.sort_unstable();
+            positions.retain(|position| deleted.binary_search(position).is_err());
+        }
     }
 
     /// Compaction goes oldest first, so a run that has lost any record has lost its first.

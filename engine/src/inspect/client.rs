@@ -9,8 +9,8 @@ use parking_lot::{RwLock, RwLockWriteGuard};
 use super::reader::StoredRun;
 use super::{LogReader, feed, restore};
 use crate::client::{
-    Backend, EventStream, Filter, ForkRequest, Page, RunDescription, RunInfo, RunRef, StartRequest,
-    Started, SubscribeRequest,
+    Backend, EventStream, Filter, ForkRequest, LogEvent, Page, RunDescription, RunInfo, RunRef,
+    StartRequest, Started, SubscribeRequest,
 };
 use crate::error::{Error, Result};
 use crate::history::read_ahead::PortionCache;
@@ -41,8 +41,8 @@ impl LiveLog {
         }
     }
 
-    /// A client that lists, describes, queries and follows runs, and catches up before each call. All
-    /// else is [`Error::Unsupported`]. What it gives may not be [confirmed](LiveLog::is_confirmed).
+    /// A client that lists, describes, queries and follows runs, reads a stream's last event, and catches
+    /// up before each call. All else is [`Error::Unsupported`]. What it gives may not be [confirmed](LiveLog::is_confirmed).
     pub fn client(&self) -> Client {
         Client::new(Arc::new(self.clone()))
     }
@@ -185,5 +185,15 @@ impl Backend for LiveLog {
 
     async fn subscribe(&self, request: SubscribeRequest) -> Result<EventStream> {
         feed::subscribe(self.clone(), request).await
+    }
+
+    async fn latest(&self, stream: &str) -> Result<Option<LogEvent>> {
+        let stream = stream.to_owned();
+        self.look(move |log| log.stream_event(&stream, None)).await
+    }
+
+    async fn stream_event(&self, stream: &str, cursor: Cursor) -> Result<Option<LogEvent>> {
+        let stream = stream.to_owned();
+        self.look(move |log| log.stream_event(&stream, Some(cursor.seq))).await
     }
 }

@@ -7,11 +7,11 @@ use serde::Serialize;
 
 use super::Usage;
 use super::Verdict;
-use crate::client::{Filter, RunDescription, RunInfo, RunRef};
+use crate::client::{Content, Filter, LogEvent, RunDescription, RunInfo, RunRef, Source};
 use crate::error::{Error, Result};
 use crate::fs::{FileSystem, OsFs};
 use crate::history::fold::{Fate, Fold};
-use crate::history::record::RunKey;
+use crate::history::record::{Body, Record, RunKey};
 use crate::history::state::RunState;
 use crate::history::{Chain, Cursor, History, read_outcome};
 use crate::index::Finished;
@@ -133,7 +133,7 @@ impl LogReader {
 
     fn read(snapshot: Snapshot, progress: impl FnMut(u64, u64)) -> Result<Self> {
         let mut log =
-            Self { snapshot, fold: Fold::default(), runs: BTreeMap::new(), is_spoiled: false };
+            Self { snapshot, fold: Fold::with_streams(), runs: BTreeMap::new(), is_spoiled: false };
         log.read_from(1, progress).map(|()| log)
     }
 
@@ -268,6 +268,21 @@ impl LogReader {
 
     pub(super) fn last_deletion(&self) -> Seq {
         self.fold.last_deletion
+    }
+
+    /// The event of a named stream at this position, or its last.
+    pub(super) fn stream_event(&self, stream: &str, at: Option<Seq>) -> Result<Option<LogEvent>> {
+        let positions = self.fold.streams.as_ref().and_then(|streams| streams.get(stream));
+        let positions = positions.map_or(&[][..], Vec::as_slice);
+        let seq = match at {
+            Some(seq) => positions.binary_search(&seq).is_ok().then_some(seq),
+            None => positions.last().copied(),
+        };
+        let Some(seq) = seq else { return Ok(None) };
+        let record = Record::read(&mut self.view().reader(), seq)?;
+        let Body::Stream { stream, event } = record.body else { return Ok(None) };
+        let content = Content::published(event, None);
+        Ok(Some(LogEvent::new(Cursor::new(seq, 0), record.at, Source::Stream(stream), content)))
     }
 
     pub(super) fn stored_in(

@@ -81,16 +81,13 @@ async fn follow(runtime: &Runtime, run: &AgentRun, approves_all: bool) -> Result
         match &event.payload {
             _ if !is_own => {}
             StreamPayload::AssistantReply { text, .. } => reply.add(text),
-            // The reset of a failed attempt comes only after the wait.
-            StreamPayload::AttemptReset { .. } | StreamPayload::RetryScheduled(_) => {
-                reply.withdraw()
-            }
+            StreamPayload::AttemptReset { .. } => reply.withdraw(),
             _ => {}
         }
         let news = in_words(&event);
         let await_id = questions::await_of(&event.payload);
         if matches!(event.payload, StreamPayload::ContextEdited(_)) {
-            // An edit may follow text that counts, or text that is about to be withdrawn.
+            // An edit may follow text that counts, and is not the whole reply yet.
             reply.break_line();
         } else if news.is_some() || await_id.is_some() {
             reply.end();

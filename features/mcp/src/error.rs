@@ -2,7 +2,7 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use cairnflow_runtime::Failure;
-use cairnflow_runtime::tool::{RetryHint, RetryReason};
+use cairnflow_runtime::tool::{RetryHint, RetryReason, ToolError};
 
 /// What went wrong with an MCP server. It never quotes a header, an address or the environment.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
@@ -107,6 +107,10 @@ impl McpError {
             if is_retryable { Failure::new(&self) } else { Failure::permanent(&self) };
         if let Self::Http { retry_after: Some(wait), .. } = self {
             failure = failure.with_retry_after(wait);
+        }
+        // A gateway's error says nothing of what the server behind it has done.
+        if matches!(self, Self::OutcomeUnknown(_) | Self::Http { status: 500 | 502 | 504.., .. }) {
+            failure = failure.with_code(ToolError::IN_DOUBT);
         }
         reason.map(RetryHint::new).iter().fold(failure, Failure::with_details)
     }

@@ -46,6 +46,20 @@ async fn when_it_exits_its_waiters_fail_and_the_next_call_starts_it_again() {
 }
 
 #[tokio::test]
+async fn when_it_exits_during_an_at_most_once_call_a_person_is_asked() {
+    let folder = tempfile::tempdir().unwrap();
+    let client = after("true", folder.path()).connect().await.unwrap();
+    let tools = client.toolset("ref.all").await.unwrap().map(|tool| tool.at_most_once());
+    let agent = calling(tools, &[(SLOW, json!({"duration": 3600, "steps": 360_000}))]);
+    let (_runtime, run) = start(Runtime::builder().agent(agent)).await;
+    until_output(&run).await;
+    assert!(signal("KILL", folder.path()).await);
+    let stop = run.next_stop().await.unwrap();
+    let cairnflow_runtime::Stop::Awaiting(pending) = stop else { panic!("{stop:?}") };
+    assert!(matches!(pending[0].request, cairnflow_runtime::Await::UnknownOutcome(_)));
+}
+
+#[tokio::test]
 async fn a_flood_on_stderr_and_chatter_on_stdout_hold_nothing_up() {
     let folder = tempfile::tempdir().unwrap();
     let noise =

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use cairnflow_runtime::engine::telemetry;
-use cairnflow_runtime::tool::{RetryHint, RetryReason, Toolbox};
+use cairnflow_runtime::tool::{RetryHint, RetryReason, ToolError, Toolbox};
 use cairnflow_runtime::{Failure, Tool, ToolCallMeta, Toolset};
 use serde_json::{Value, json};
 use tokio::time::Instant;
@@ -278,7 +278,8 @@ fn failure_of(error: RegistryError, ids: &BTreeMap<String, String>) -> Failure {
         }
         RegistryError::Unhealthy(_) => hinted(Failure::new(&error), RetryReason::ToolUnavailable),
         RegistryError::Timeout(_) => hinted(Failure::new(&error), RetryReason::Timeout),
-        RegistryError::Unreachable(_) | RegistryError::OutcomeUnknown(_) => Failure::new(&error),
+        RegistryError::Unreachable(_) => Failure::new(&error),
+        RegistryError::OutcomeUnknown(_) => Failure::new(&error).with_code(ToolError::IN_DOUBT),
         RegistryError::Tool { code, retry_hint, .. } => {
             let mut hint = retry_hint.clone();
             if let Some(tool) = hint.as_mut().and_then(|hint| hint.tool.as_mut()) {

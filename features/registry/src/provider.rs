@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cairnflow_redis::Redis;
 use cairnflow_runtime::engine::telemetry;
-use cairnflow_runtime::tool::{Accepted, Caller, OfferedTool, ToolError, Toolbox};
+use cairnflow_runtime::tool::{Accepted, Caller, OfferedTool, ToolError, ToolErrorKind, Toolbox};
 use cairnflow_runtime::{RunContext, Toolset, async_trait};
 use redis::AsyncCommands;
 use redis::aio::MultiplexedConnection;
@@ -276,16 +276,19 @@ impl Replica {
             message: message.to_owned(),
             retry_hint: None,
         };
-        let of_tool = |ToolError { message, mut retry_hint, .. }| {
+        let of_tool = |ToolError { message, kind, code, mut retry_hint, .. }| {
             // The caller has the toolset under another id.
             let prefix = format!("{}.", self.toolbox.id());
             if let Some(tool) = retry_hint.as_mut().and_then(|hint| hint.tool.as_mut()) {
                 *tool = tool.strip_prefix(&prefix).unwrap_or(tool).to_owned();
             }
             let reason = json!(retry_hint.as_ref().map(|hint| hint.reason));
+            let is_in_doubt = kind == ToolErrorKind::OutcomeUnknown
+                || code.as_deref() == Some(ToolError::IN_DOUBT);
+            let code = if is_in_doubt { Some(ToolError::IN_DOUBT) } else { reason.as_str() };
             pb::ToolError {
                 retry_hint: retry_hint.map(|hint| json!(hint).to_string()),
-                ..fail(reason.as_str().unwrap_or("tool_error"), &message)
+                ..fail(code.unwrap_or("tool_error"), &message)
             }
         };
         let (tool_use_id, deadline) = (call.id.clone(), call.deadline);

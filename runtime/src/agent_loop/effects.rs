@@ -32,9 +32,10 @@ fn is_unknown(failure: &Failure, execution: &Execution) -> bool {
         // The tool did not say that it failed: it died, or its result could not be kept.
         FailureKind::Panic | FailureKind::Limit => execution.at_most_once,
         _ => {
-            let hint = failure.details::<RetryHint>();
-            execution.at_most_once
-                && hint.is_some_and(|hint| hint.reason == RetryReason::MalformedResponse)
+            let reason = failure.details::<RetryHint>().map(|hint| hint.reason);
+            let is_in_doubt = failure.code() == Some(ToolError::IN_DOUBT)
+                || matches!(reason, Some(RetryReason::MalformedResponse | RetryReason::Timeout));
+            execution.at_most_once && is_in_doubt
         }
     }
 }

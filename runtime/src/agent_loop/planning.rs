@@ -109,6 +109,9 @@ impl Run {
             match outcome {
                 Ok(mut plan) => {
                     self.state.update(|state| state.usage.add(&plan.usage));
+                    if plan.only_edits && plan.text_was_streamed {
+                        self.withdraw_streamed_text();
+                    }
                     if let Some(edit) = plan.edit.take() {
                         self.take_edit(*edit);
                     }
@@ -123,9 +126,8 @@ impl Run {
                     turn.failures = 0;
                 }
                 Err(failure) => {
-                    // The next attempt, if there is one, withdraws this one's text itself.
-                    let prepared = Box::pin(self.prepare_next_attempt(turn, failure, began)).await;
-                    prepared.inspect_err(|_| self.withdraw_streamed_text())?;
+                    self.withdraw_streamed_text();
+                    Box::pin(self.prepare_next_attempt(turn, failure, began)).await?;
                 }
             }
         }

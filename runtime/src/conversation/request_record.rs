@@ -50,7 +50,7 @@ pub(crate) enum Span {
     Message(Message),
 }
 
-/// What a request asked of its model, besides messages and tools.
+/// What a request asked of its model, besides messages and tools. A client may add defaults of its own.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 #[non_exhaustive]

@@ -51,7 +51,8 @@ pub(crate) struct Publisher {
 }
 
 impl Publisher {
-    /// A repeated attempt first withdraws what the earlier ones published.
+    /// A repeated attempt first withdraws what the activity's earlier ones published. The loop has
+    /// done that for those of earlier activities.
     pub async fn begin(
         activity: ActivityContext,
         run: &Arc<RunContext>,
@@ -59,7 +60,7 @@ impl Publisher {
         earlier_attempts: u32,
     ) -> Result<Self, Failure> {
         let publisher = Self { activity, run: run.clone(), call: call.into(), earlier_attempts };
-        if publisher.attempt() > 1 {
+        if publisher.activity.attempt() > 1 {
             publisher.publish(Hook::AttemptReset { call: call.to_owned() }).await?;
         }
         Ok(publisher)
@@ -73,11 +74,6 @@ impl Publisher {
         let call = Some(self.call.to_string());
         let stored = Stored { origin, call, earlier_attempts: self.earlier_attempts, hook };
         self.activity.publish(Name::new(HOOK_KIND), &stored).await
-    }
-
-    /// Which attempt of the call this is, from 1.
-    pub fn attempt(&self) -> u32 {
-        self.earlier_attempts.saturating_add(self.activity.attempt())
     }
 }
 

@@ -277,10 +277,11 @@ impl RuntimeClient {
         {
             return Ok(Some(copy));
         }
-        if !self.engine().backend().keeps_log() {
-            return Ok(None);
-        }
-        match self.engine().latest(&shared_stream(digest)).await?.map(|event| event.content) {
+        let shared = match self.engine().latest(&shared_stream(digest)).await {
+            Err(cairnflow_engine::Error::Unsupported(_)) => None,
+            shared => shared?,
+        };
+        match shared.map(|event| event.content) {
             Some(Content::Published { event, .. }) => Ok(event.payload.decode().ok()),
             _ => Ok(None),
         }

@@ -23,6 +23,7 @@ pub(crate) struct Captured {
     pub text: String,
     pub thinking_blocks: u32,
     pub usage: Usage,
+    pub has_shown_anything: bool,
 }
 
 pub(crate) struct Capturing {
@@ -126,6 +127,7 @@ impl Tap {
             return None;
         }
         let mut captured = self.planner.captured.lock();
+        captured.has_shown_anything |= !matches!(chunk, Chunk::Usage(_));
         let index = captured.thinking_blocks;
         Some(match chunk {
             Chunk::Text(text) if !text.is_empty() => {

@@ -129,6 +129,10 @@ pub enum ToolErrorKind {
 }
 
 impl ToolError {
+    /// The [code](Failure::with_code) by which a tool says that its call may have had its effect all
+    /// the same, as after a lost connection. For an at-most-once tool the outcome is then unknown.
+    pub const IN_DOUBT: &str = "in_doubt";
+
     /// The code of the failure by which a tool's activity says that the tool has changed.
     pub(crate) const CHANGED: &str = "cairnflow.tool_changed";
 

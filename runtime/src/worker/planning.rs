@@ -127,6 +127,7 @@ pub(super) async fn plan(
             };
             output.edit = Some(Box::new(Box::pin(fitting.edit()).await?));
             output.only_edits = true;
+            output.text_was_streamed = context.captured.lock().has_shown_anything;
         }
         (Verdict::Crowded(_), ..) => unreachable!("only a request of the view can be crowded"),
     }

@@ -34,9 +34,9 @@ fn stream_of(session_id: &str) -> String {
     format!("cairnflow.summaries/{session_id}")
 }
 
-async fn events_after(client: &Client, session_id: &str, after: Cursor) -> Result<Subscription> {
+async fn events_of(client: &Client, session_id: &str) -> Result<Subscription> {
     let call = client.subscribe(Scope::Stream(stream_of(session_id).into()));
-    Ok(call.after(after).skip_deleted().stored_only().await?)
+    Ok(call.skip_deleted().stored_only().await?)
 }
 
 fn decode(event: &LogEvent) -> Option<StoredSummary> {
@@ -74,8 +74,11 @@ impl Summaries {
                 summary
             }
             _ => {
-                let before = Cursor::new(cursor.parts().0.saturating_sub(1), 0);
-                let event = events_after(client, session_id, before).await?.try_next().await?;
+                let event =
+                    match client.backend().stream_event(&stream_of(session_id), cursor).await {
+                        Err(cairnflow_engine::Error::Unsupported(_)) => None,
+                        event => event?,
+                    };
                 match event.as_ref().and_then(decode).filter(|stored| stored.id == *id) {
                     Some(stored) => Arc::new(stored.summary),
                     None => return Ok(None),
@@ -120,7 +123,7 @@ impl Summaries {
 
 /// Deletes the summaries that may hold words of this run.
 pub(crate) async fn void_summaries(client: &Client, session_id: &str, run_id: &str) -> Result<()> {
-    let mut events = events_after(client, session_id, Cursor::START).await?;
+    let mut events = events_of(client, session_id).await?;
     let (mut void_ids, mut cursors) = (BTreeSet::new(), Vec::new());
     while let Some(event) = events.try_next().await? {
         let Some(stored) = decode(&event) else { continue };
@@ -149,7 +152,7 @@ pub(crate) async fn expire_summaries(
     session_id: &str,
     time: Timestamp,
 ) -> Result<()> {
-    let mut events = events_after(client, session_id, Cursor::START).await?;
+    let mut events = events_of(client, session_id).await?;
     while let Some(event) = events.try_next().await?
         && event.at <= time
     {

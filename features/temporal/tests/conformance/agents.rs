@@ -100,7 +100,7 @@ async fn a_stream_that_breaks_off_is_withdrawn_and_tried_again(on: On) {
     let events = stream_of(&agents.start("Go.").await.unwrap()).await;
     assert_eq!(
         outline(&events),
-        "prompted planning a b retry_scheduled attempt_reset a b c synthesizing completed run_stream_end"
+        "prompted planning a b attempt_reset retry_scheduled a b c synthesizing completed run_stream_end"
     );
 }
 
