@@ -14,6 +14,8 @@ pub(crate) const RUNNING: &str = "running";
 pub(crate) const PAUSED: &str = "paused";
 /// Marks a fork, from which its session does not go on.
 pub(crate) const FORK_LABEL: &str = "cairnflow.fork";
+/// Marks a run that continues only its own agent's. No other agent's session goes on from it.
+pub(crate) const OWN_TURNS_LABEL: &str = "cairnflow.own_turns";
 /// Marks the retry of a turn that later ones have followed, with one of the two values below.
 pub(crate) const OVERTAKEN_LABEL: &str = "cairnflow.overtaken";
 pub(crate) const BY_OWN_AGENT: &str = "by_own_agent";

@@ -294,10 +294,79 @@ async fn an_agent_can_continue_its_own_turns_only() {
     let own = turn(MAIN, "Hi.", true).await;
     assert!(own.contains("#mine") && !own.contains("#secret"), "{own}");
 
-    turn(HELPER, "#secret", false).await;
+    let shared = turn(HELPER, "More.", false).await;
+    assert!(shared.contains("#secret"), "the other agent's conversation goes on: {shared}");
     for number in 0..6 {
         assert!(turn(MAIN, &prompt(number, 1000), false).await.contains("#secret"), "as released");
     }
     let own = turn(MAIN, "Hi.", true).await;
     assert!(own.contains("#5") && !own.contains("#secret"), "not through a summary either: {own}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_summary_that_takes_longer_than_a_turn_may_gets_done_over_several() {
+    let model = Strict::new(4000).naming_numbers();
+    model.seen().summary_seconds = 20;
+    let agent = model.talker().policy(RunPolicy::new().time_budget(seconds(45)));
+    let world = World::new(app(agent)).await;
+    let history =
+        (0..30).flat_map(|it| [Message::user(prompt(it, 600)), Message::assistant("OK.")]);
+    world.agent(MAIN).start("s", "Hi.").id("r").after_messages(history).await.unwrap();
+    assert_eq!(world.output().await.limit, Some(Limit::TimeBudget));
+    let limit_of = |outcome: Result<RunOutcome>| outcome.unwrap().output().unwrap().limit;
+    let mut turns = 0;
+    while limit_of(world.turn(&format!("t{turns}"), "Hi.").await).is_some() {
+        turns += 1;
+        assert!(turns < 8, "each turn begins the summary afresh");
+    }
+    let sent = text_of(&model.last());
+    assert!((0..30).all(|number| sent.contains(&format!("#{number}"))), "{sent}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_summary_that_is_not_needed_yet_holds_up_no_turn_and_loses_nothing() {
+    let model = Strict::new(8000).declaring_window();
+    model.seen().summary_error = Some(ModelError::http(529, "overloaded"));
+    let world = World::new(app(model.talker())).await;
+    world.chat(0..7, 1000).await;
+    assert!(!model.seen().summaries.is_empty());
+    assert_eq!((world.seconds(), model.breaks()), (0, 0));
+    assert_eq!(world.all_payloads("context_edited").await[0]["debug_error"], "overloaded");
+    model.seen().summary_error = None;
+    world.chat(7..9, 1000).await;
+    assert!(text_of(&model.last()).contains("summary-of #0"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_model_that_reasons_at_length_still_gives_a_summary() {
+    let model = Strict::new(4000);
+    model.seen().reasons_at_length = true;
+    World::new(app(model.talker())).await.chat(0..4, 1000).await;
+    assert!(text_of(&model.last()).contains("summary-of #0"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_bad_prompt_that_ended_before_it_was_refused_costs_one_more_turn() {
+    let model = Strict::new(4000);
+    let stuck = Agent::new(MAIN, |_, _| std::future::pending::<Result<Plan, Failure>>());
+    let world = World::new(app(stuck)).await;
+    let start = world.agent(MAIN).start("s", "poison").id("r");
+    start.after_messages([Message::system("Never swear.")]).await.unwrap().cancel().await.unwrap();
+    world.outcome().await.unwrap();
+    let world = world.restart(app(model.talker())).await;
+    assert_eq!(failure_of(world.turn("refused", "Hi.").await).kind, ErrorKind::InvalidRequest);
+    world.turn("next", "Hi again.").await.unwrap();
+    let texts: Vec<_> = model.last().messages.iter().map(Message::text).collect();
+    assert_eq!(texts, ["Be brief.", "Never swear.", "Hi again."]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_prompt_whose_answer_was_cut_off_stays_in_the_conversation() {
+    let mut cut_off = Response::text("It is");
+    cut_off.stop_reason = StopReason::MaxTokens;
+    let model = ScriptedModel::new().reply(cut_off);
+    let world = World::launch(app(Agent::new(MAIN, ModelPlanner::new(model.clone())))).await;
+    assert_eq!(world.error().await.code.as_deref(), Some("max_tokens"));
+    drop(world.turn("next", "Shorter, please.").await);
+    assert_eq!(model.requests()[1].messages, ["Go.", "Shorter, please."].map(Message::user));
 }

@@ -134,3 +134,16 @@ async fn retention_takes_a_summary_with_the_run_that_made_it() {
     world.chat(20..21, 10).await;
     assert_eq!(model.last().messages.len(), 2);
 }
+
+#[tokio::test(start_paused = true)]
+async fn deleting_a_run_takes_the_summaries_of_its_children() {
+    let model = Strict::new(6000);
+    let child = Agent::new(HELPER, ModelPlanner::new(model.clone())).tool(fetch_tool());
+    let main =
+        agent([Plan::call(DELEGATE, ())]).tool(Tool::agent::<()>(DELEGATE, HELPER, "fetch 60 50"));
+    let world = World::launch(app(main).agent(child)).await;
+    assert_eq!(world.text().await, "Done.");
+    assert!(is_on_disk(&world, "summary-of").await);
+    world.delete_run("r").await.unwrap();
+    assert!(!is_on_disk(&world, "summary-of").await);
+}

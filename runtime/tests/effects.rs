@@ -257,3 +257,35 @@ async fn a_fork_and_its_children_ask_before_an_at_most_once_call() {
         assert_eq!(notes().len(), 1);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_retry_of_a_turn_that_the_user_has_asked_again_asks_before_it_pays() {
+    let broken = Agent::new(MAIN, async |_, _| Err(Failure::permanent("down")));
+    let world = World::launch(app(broken)).await.restart(app(payer(MAIN, pay_tool()))).await;
+    world.agent(MAIN).start("s", "Go.").continue_session().await.unwrap().result().await.unwrap();
+    let (_, warning) = the_warning(&world.run().retry().await.unwrap()).await;
+    assert!(warning.prompt.contains("a later one"));
+    assert_eq!(notes().len(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_approval_passes_through_a_fork_by_way_of_a_retry() {
+    let slow = ToolCall::new(GATED, json!({"name": "write", "seconds": 60}));
+    let world = World::launch(app(agent([Plan::calls([slow])]))).await;
+    world.run().provide_confirmation("", Decision::approve("ada")).await.unwrap();
+    let fork_now = async |id: &str, fork: &str| {
+        world.advance(seconds(1)).await;
+        let step = world.moment(id, None).await.unwrap().steps;
+        world.engine().attach(id).fork(step, fork).await.unwrap();
+        the_await(&world.attach(fork)).await
+    };
+    fork_now("r", "fork").await;
+    world.engine().attach("fork").terminate("no").await.unwrap();
+    let retry = world.attach("fork").retry().await.unwrap();
+    assert!(matches!(the_await(&retry).await.request, Await::Confirmation(_)));
+
+    world.engine().attach("r").terminate("no").await.unwrap();
+    world.run().retry().await.unwrap();
+    assert!(matches!(fork_now("r-retry-1", "second").await.request, Await::Confirmation(_)));
+    assert_eq!(notes().len(), 2, "the run and its own retry");
+}

@@ -42,6 +42,9 @@ pub struct Seen {
     /// Calls that are still to be made for the current prompt.
     calls_left: Option<(String, usize)>,
     pub summary_error: Option<ModelError>,
+    pub summary_seconds: u64,
+    /// It reasons for longer than any limit on a summary allows.
+    pub reasons_at_length: bool,
 }
 
 pub fn size_of(request: &Request) -> usize {
@@ -113,6 +116,9 @@ impl Strict {
 
     fn refusal(&self, request: &Request) -> Option<ModelError> {
         check_order(&request.messages).unwrap();
+        if text_of(request).contains("poison") {
+            return Some(ModelError::http(400, "the image cannot be read"));
+        }
         let size = size_of(request);
         if size > self.window_bytes {
             self.seen().overflows += 1;
@@ -139,8 +145,12 @@ impl Strict {
     fn summarize(&self, request: Request) -> Result<Response, ModelError> {
         let text = request.messages.last().unwrap().text();
         let facts: Vec<_> = text.split_whitespace().filter(|word| word.starts_with('#')).collect();
-        let response = Response::text(format!("summary-of {}", facts.join(" ")));
+        let mut response = Response::text(format!("summary-of {}", facts.join(" ")));
         let mut seen = self.seen();
+        if seen.reasons_at_length && request.max_tokens.is_some() {
+            response.text.clear();
+            response.stop_reason = StopReason::MaxTokens;
+        }
         seen.summaries.push(request);
         seen.summary_error.clone().map_or(Ok(response), Err)
     }
@@ -175,6 +185,8 @@ impl ModelClient for Strict {
             return Err(refusal);
         }
         if request.messages.last().unwrap().text().contains("<messages>") {
+            let takes = seconds(self.seen().summary_seconds);
+            tokio::time::sleep(takes).await;
             return self.summarize(request);
         }
         let mut response = self.respond(&request);

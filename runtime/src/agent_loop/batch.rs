@@ -155,6 +155,11 @@ impl Run {
         calls
     }
 
+    pub fn progress_of(&self, call: &Call) -> CallProgress {
+        let read = |state: &RunState| state.batch.as_ref()?.calls.get(call.index).cloned();
+        self.state.read(read).unwrap_or_default()
+    }
+
     pub fn note_progress(&self, call: &Call, change: impl FnOnce(&mut CallProgress)) {
         self.state.update(|state| {
             let progress = state.batch.as_mut().and_then(|batch| batch.calls.get_mut(call.index));

@@ -163,8 +163,7 @@ impl Run {
 
     /// Goes on with a call that the run which this one retries has begun.
     async fn take_up_call(&self, call: &Call, trail: &mut Trail) -> Outcome {
-        let mut earlier = CallProgress::default();
-        self.note_progress(call, |progress| earlier = progress.clone());
+        let earlier = self.progress_of(call);
         self.begin(call, trail);
         if let Some(Ended { result, stand_in, .. }) = earlier.ended {
             trail.denied = result.denied;
@@ -175,7 +174,7 @@ impl Run {
         match &call.planned.route {
             _ if self.cut.is_raised() => Err(self.cut_short()),
             Route::Native(execution) if !execution.at_most_once => {
-                self.execute(call, execution, earlier.origin, trail, std::future::pending()).await
+                self.confirm_and_perform(call, trail).await
             }
             _ => {
                 let failure = Failure::permanent("its run ended while it was under way");
@@ -257,7 +256,7 @@ impl Run {
     }
 
     async fn confirm_and_perform(&self, call: &Call, trail: &mut Trail) -> Outcome {
-        match call.gate().filter(|_| !call.was_approved) {
+        match call.gate() {
             // The rarer paths are boxed here and elsewhere, so that the common one's future stays small.
             Some(gate) => Box::pin(self.perform_once_approved(call, gate, trail)).await,
             None => self.perform(call, trail, std::future::pending()).await,
@@ -265,17 +264,24 @@ impl Run {
     }
 
     async fn perform_once_approved(&self, call: &Call, gate: &Gate, trail: &mut Trail) -> Outcome {
-        let mut asked = call.asked.clone().ok_or_else(|| self.cut_short())?;
+        let mut asked = call.asked.clone();
+        if asked.is_none() && !call.was_approved {
+            return Err(self.cut_short());
+        }
+        // An approval that came with a retry holds only in that run, and not in a fork of it.
+        let mut has_lapsed = asked.is_none() && self.ctx.forks() > 0;
         loop {
-            let answer = self.answer_to(&asked).await;
-            let decision = if let Some(Answer::Confirmation(decision)) = answer.as_deref() {
-                Some(decision)
-            } else {
-                None
-            };
-            decision.iter().for_each(|decision| self.emit(authorization(call, gate, decision)));
-            self.announce_resume();
-            if !decision.ok_or_else(|| self.cut_short())?.approved {
+            if has_lapsed {
+                self.note_progress(call, |progress| {
+                    progress.is_approved = false;
+                    progress.origin = None;
+                });
+                asked = Some(self.ask(call.confirmation(gate, self.ctx.forks())));
+                self.announce_pause();
+            }
+            if let Some(asked) = &asked
+                && !self.await_approval(call, gate, asked).await?
+            {
                 trail.denied = true;
                 if call.has_only_warning {
                     let denied = "a person denied this call, so it did not run";
@@ -284,8 +290,6 @@ impl Run {
                 trail.stand_in = gate.explain_denial.then_some(StandIn::ForDenial);
                 return plain(gate.denied_result.clone());
             }
-            self.note_progress(call, |progress| progress.is_approved = true);
-            self.accept_repeat(call);
             let fork = self.state.read(|state| state.fork.clone());
             self.hold_if_paused().await;
             if !fork.is_raised() {
@@ -294,10 +298,29 @@ impl Run {
                     return outcome;
                 }
             }
-            self.note_progress(call, |progress| progress.is_approved = false);
-            asked = self.ask(call.confirmation(gate, self.ctx.forks()));
-            self.announce_pause();
+            has_lapsed = true;
         }
+    }
+
+    /// False if the call is denied.
+    async fn await_approval(
+        &self,
+        call: &Call,
+        gate: &Gate,
+        asked: &Asked,
+    ) -> Result<bool, ToolError> {
+        let answer = self.answer_to(asked).await;
+        let Some(Answer::Confirmation(decision)) = answer.as_deref() else {
+            self.announce_resume();
+            return Err(self.cut_short());
+        };
+        self.emit(authorization(call, gate, decision));
+        self.announce_resume();
+        if decision.approved {
+            self.note_progress(call, |progress| progress.is_approved = true);
+            self.accept_repeat(call);
+        }
+        Ok(decision.approved)
     }
 
     /// `lapsed` is the end of the approval under which the call runs.
@@ -312,7 +335,7 @@ impl Run {
             Route::Invalid(error) | Route::Refused(error) => Err(error.clone()),
             Route::External | Route::Questions { .. } => Box::pin(self.await_result(call)).await,
             _ if self.cut.is_raised() => Err(self.cut_short()),
-            Route::Native(execution) => self.execute(call, execution, None, trail, lapsed).await,
+            Route::Native(execution) => self.execute(call, execution, trail, lapsed).await,
             Route::Agent(delegation) => Box::pin(self.delegate(call, delegation, trail)).await,
         }
     }
@@ -338,18 +361,18 @@ impl Run {
         })
     }
 
-    /// `repeats` is the activity in which a failed run has begun the call.
     async fn execute(
         &self,
         call: &Call,
         execution: &Execution,
-        repeats: Option<CallOrigin>,
         trail: &mut Trail,
         lapsed: impl Future<Output = ()>,
     ) -> Outcome {
         if execution.at_most_once && !execution.reports_unknown_outcome {
             Box::pin(self.begin_effect(&call.planned.tool, &call.id)).await;
         }
+        // A failed run may have begun the call.
+        let repeats = self.progress_of(call).origin;
         let request =
             ToolRequest { terms: self.terms_of(call), repeats, ..self.tool_request(call) };
         let mut activity =

@@ -45,6 +45,10 @@ impl Run {
         self.ctx.forks() > 0 || self.input.caution.as_ref().is_some_and(|it| it.is_in_fork)
     }
 
+    pub fn is_overtaken(&self) -> bool {
+        self.input.caution.as_ref().is_some_and(|it| it.is_overtaken)
+    }
+
     /// Those that did not arise in the batch which is under way.
     fn unsettled_before_batch(&self) -> Vec<Unsettled> {
         self.state.read(|state| {
@@ -58,6 +62,7 @@ impl Run {
     pub fn caution_for_child(&self) -> Option<Caution> {
         self.rules.guards_effects.then(|| Caution {
             is_in_fork: self.is_in_fork(),
+            is_overtaken: self.is_overtaken(),
             unsettled: self.unsettled_before_batch(),
         })
     }
@@ -124,6 +129,9 @@ impl Run {
                     "This is a fork, and its original may have made this call of {tool} already."
                 )
             }
+            None if execution.at_most_once && self.is_overtaken() => format!(
+                "This retries an old turn, and a later one may have made this call of {tool} already."
+            ),
             None => return,
         };
         call.may_repeat = true;
@@ -167,9 +175,7 @@ impl Run {
         if !self.rules.guards_effects {
             return Err(self.error_of(call, &failure));
         }
-        let mut origin = None;
-        self.note_progress(call, |progress| origin = progress.origin.clone());
-        self.find_out(call, origin, &failure, trail).await
+        self.find_out(call, self.progress_of(call).origin, &failure, trail).await
     }
 
     /// Asks the tool's own check what became of a call, and then a person.

@@ -105,7 +105,11 @@ impl Run {
                 loop_version: SECOND_VERSION,
                 labels: state.labels.clone(),
                 policy: None,
-                caution: Some(Caution { is_in_fork, unsettled: state.notes.unsettled.clone() }),
+                caution: Some(Caution {
+                    is_in_fork,
+                    is_overtaken: self.is_overtaken(),
+                    unsettled: state.notes.unsettled.clone(),
+                }),
                 lineage: None,
                 ..self.input.clone()
             };

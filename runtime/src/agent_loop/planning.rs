@@ -193,11 +193,17 @@ impl Run {
         })
     }
 
-    fn take_edit(&self, Edit { edits, report }: Edit) {
-        if let Some(report) = report {
-            self.emit(Hook::ContextEdited(Box::new(report)));
-            self.state.update(|state| state.edits.push(Arc::new(edits)));
-        }
+    fn take_edit(&self, Edit { edits, report, is_provisional }: Edit) {
+        let Some(report) = report else { return };
+        self.emit(Hook::ContextEdited(Box::new(report)));
+        self.state.update(|state| {
+            // A summary has been paid for, so the next turn has it even if this run is cut short.
+            let follows_lasting = state.notes.edits.as_ref() == state.edits.last().map(|it| &**it);
+            if follows_lasting && !is_provisional {
+                state.notes_mut().edits = Some(edits.clone());
+            }
+            state.edits.push(Arc::new(edits));
+        });
     }
 
     /// Waits until the next attempt is due, or gives the failure back if there is to be none.
@@ -274,8 +280,11 @@ impl RunState {
         if !turn.due.is_empty() {
             Arc::make_mut(&mut self.asides).append(&mut turn.due);
         }
+        self.answered_edits = self.edits.last().cloned();
         let notes = Arc::make_mut(&mut self.notes);
-        if notes.edits.as_ref() != self.edits.last().map(|edits| &**edits) {
+        // What a final call gives up for lack of time, the next turn may still summarise.
+        let is_new = notes.edits.as_ref() != self.edits.last().map(|edits| &**edits);
+        if is_new && turn.finalizing.is_none() {
             notes.edits = self.edits.last().map(|edits| Edits::clone(edits));
         }
         notes.last_request = plan.request.take().or(notes.last_request);

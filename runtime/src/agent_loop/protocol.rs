@@ -16,7 +16,7 @@ use crate::context::ParentCall;
 use crate::conversation::{Digest, Edits, LastRequest, Unsettled};
 use crate::events::ContextEdited;
 use crate::model::{BlockOrder, Message, Thinking, Usage};
-use crate::names::{AGENT_LABEL, AgentRef, SESSION_LABEL, TURN_LABEL, tree_label};
+use crate::names::{AGENT_LABEL, AgentRef, OWN_TURNS_LABEL, SESSION_LABEL, TURN_LABEL, tree_label};
 use crate::outcome::{Limit, RunOutcome};
 use crate::planner::ReminderChange;
 use crate::policy::{PolicyDecision, RunPolicy, ToolFilter};
@@ -128,6 +128,9 @@ pub(crate) struct RunInput {
 pub(crate) struct Caution {
     #[serde(skip_serializing_if = "is_default")]
     pub is_in_fork: bool,
+    /// It retries a turn that later ones have followed, or is below such a run.
+    #[serde(skip_serializing_if = "is_default")]
+    pub is_overtaken: bool,
     #[serde(skip_serializing_if = "is_default")]
     pub unsettled: Vec<Unsettled>,
 }
@@ -159,6 +162,7 @@ impl RunInput {
             .clone()
             .into_iter()
             .chain(tree)
+            .chain(self.own_agent_only.then(|| (OWN_TURNS_LABEL.to_owned(), String::new())))
             .chain(own.map(|(name, value)| (name.to_owned(), value.clone())))
             .collect()
     }
@@ -232,11 +236,20 @@ pub(crate) struct Edit {
     /// Absent if nothing has changed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub report: Option<ContextEdited>,
+    /// It gives up messages for this request's sake, so it holds only once a model has answered.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_provisional: bool,
 }
 
 impl PlanOutput {
     pub fn is_answer(&self) -> bool {
         self.calls.is_empty() && self.clarifications.is_empty()
+    }
+}
+
+impl Edit {
+    pub fn new(edits: Edits, report: Option<ContextEdited>) -> Self {
+        Self { edits, report, is_provisional: false }
     }
 }
 

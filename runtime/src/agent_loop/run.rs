@@ -53,6 +53,8 @@ pub(super) struct RunState {
     pub notes: Arc<Notes>,
     /// What its edits added up to after each, whether a model has answered under them or not.
     pub edits: Vec<Arc<Edits>>,
+    /// The latest under which a model has.
+    pub answered_edits: Option<Arc<Edits>>,
     /// The finished run whose conversation comes before the ledger's.
     pub continues: Option<String>,
     /// Whether it is known which run that is.

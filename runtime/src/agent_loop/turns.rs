@@ -7,10 +7,12 @@ use cairnflow_engine::{Context, Either, Failure};
 use super::run::Run;
 use super::version::Rules;
 use super::{LATEST_TURN, LATEST_TURN_OF_AGENT, PlanOutput, RunInput, prepare_activity};
+use crate::conversation::Refused;
 use crate::events::{Hook, Phase, Progress, Thought};
 use crate::model::{BlockOrder, Ledger, Message, Part, Piece, Role};
 use crate::names::{RUNNING, STATE_LABEL};
 use crate::outcome::{ErrorKind, Limit, RunError, RunOutcome, RunOutput};
+use crate::planner::MAX_TOKENS;
 
 enum Ending {
     Answered {
@@ -207,6 +209,23 @@ impl Run {
         self.state.update(|state| state.ledger.push_response(Message::new(Role::Assistant, parts)));
     }
 
+    /// Keeps later turns from paying for a request that the provider would not take.
+    fn note_refusal(&self, error: &RunError) {
+        let refusal = match error.kind {
+            ErrorKind::ContextOverflow => Refused::AsTooLong,
+            ErrorKind::InvalidRequest if error.code.as_deref() != Some(MAX_TOKENS) => {
+                Refused::AsInvalid
+            }
+            _ => return,
+        };
+        self.state.update(|state| {
+            let answered_edits = state.answered_edits.as_deref().cloned();
+            let notes = state.notes_mut();
+            notes.refused = Some(refusal);
+            notes.edits = answered_edits;
+        });
+    }
+
     /// The terminal event shares a step with the end of the workflow, so there is exactly one.
     fn finish(&self, ending: Ending) -> Result<RunOutcome, Failure> {
         let (fatal, tool_calls, usage) = self
@@ -218,9 +237,7 @@ impl Run {
                 Ok(RunOutcome::Completed(RunOutput::new(text, limit, tool_calls, usage))),
             ),
             Ending::Failed(error) => {
-                if matches!(error.kind, ErrorKind::InvalidRequest | ErrorKind::ContextOverflow) {
-                    self.state.update(|state| state.notes_mut().was_refused = true);
-                }
+                self.note_refusal(&error);
                 (Progress::failed(error.clone()), Err(error.to_failure()))
             }
             Ending::Aborted => (Progress::canceled(), Err(Failure::canceled())),

@@ -12,7 +12,7 @@ use super::{CALLS_AT_ONCE, PAGE_SIZE, RuntimeClient};
 use crate::error::{Error, Result, unless_deleted};
 use crate::names::{AGENT_LABEL, SESSION_LABEL, check_id, depth_of, tree_label};
 use crate::store::RunFilter;
-use crate::worker::{delete_summaries, void_summaries};
+use crate::worker::{Voiding, delete_summaries};
 
 const SINK_WAIT: Duration = Duration::from_secs(5);
 const STORE_WAIT: Duration = Duration::from_secs(30);
@@ -32,22 +32,31 @@ impl RuntimeClient {
         let subtree = Filter::new().label(tree_label(depth_of(&run.labels)), run_id);
         self.let_feeds_catch_up().await?;
         // Until its first step a fork has the original's labels, but it is nobody's child.
-        self.delete_all(&subtree, |other| {
-            other.parent_run_id.is_some() && other.instance != run.instance
-        })
-        .await?;
-        self.delete_with_summaries(run).await
+        let is_below =
+            |other: &RunInfo| other.parent_run_id.is_some() && other.instance != run.instance;
+        let mut below = self.all_runs(&subtree).await?;
+        below.retain(is_below);
+        let deleting = async {
+            self.delete_all(&subtree, is_below).await?;
+            self.delete_finished(vec![run.clone()]).await
+        };
+        self.with_summaries(&run, &below, deleting).await
     }
 
-    async fn delete_with_summaries(&self, run: RunInfo) -> Result<()> {
-        let Some(session_id) = run.labels.get(SESSION_LABEL).cloned() else {
-            return self.delete_finished(vec![run]).await;
-        };
-        let run_id = run.run_id.clone();
-        void_summaries(&self.engine, &session_id, &run_id).await?;
-        self.delete_finished(vec![run]).await?;
-        // For one that was stored while the run was still there.
-        void_summaries(&self.engine, &session_id, &run_id).await
+    /// Deletes the summaries that cover a run or those below it, around the `deleting` of these.
+    async fn with_summaries(
+        &self,
+        run: &RunInfo,
+        below: &[RunInfo],
+        deleting: impl Future<Output = Result<()>>,
+    ) -> Result<()> {
+        let Some(session_id) = run.labels.get(SESSION_LABEL) else { return deleting.await };
+        let run_ids = below.iter().chain([run]).map(|run| run.run_id.to_string());
+        let mut voiding = Voiding::new(session_id, run_ids.collect());
+        voiding.delete(&self.engine).await?;
+        deleting.await?;
+        // For one that was stored while the runs were still there.
+        voiding.delete(&self.engine).await
     }
 
     /// Deletes a session with all its runs and prompt overrides, from the log and from the stores.
@@ -111,7 +120,7 @@ impl RuntimeClient {
         let has_more_to_delete =
             !self.feeds.of_stores.is_empty() || info.labels.contains_key(SESSION_LABEL);
         if info.status.is_finished() && has_more_to_delete {
-            return self.delete_with_summaries(info).await;
+            return self.with_summaries(&info, &[], self.delete_finished(vec![info.clone()])).await;
         }
         Ok(self.engine.backend().delete(run).await?)
     }

@@ -89,6 +89,9 @@ impl RuntimeClient {
         input.policy = self.policy_for(&agent)?;
         self.require_active(&input.session_id).await?;
         let labels = self.labels_of_retry(&failed, &input).await?;
+        if labels.contains_key(OVERTAKEN_LABEL) {
+            input.caution.get_or_insert_default().is_overtaken = true;
+        }
         self.launch(&input, &id_of_retry(&failed), labels, queue).await
     }
 
@@ -125,10 +128,11 @@ impl RuntimeClient {
         let of_session = Filter::new().label(SESSION_LABEL, &input.session_id);
         let of_agent = of_session.clone().label(AGENT_LABEL, &input.agent_id);
         let own_id = id_of_retry(failed);
-        for (filter, agent_id, value) in
-            [(of_session, None, BY_OTHER_AGENT), (of_agent, Some(&*input.agent_id), BY_OWN_AGENT)]
-        {
-            let is_wanted = |run: &RunInfo| is_turn(run, agent_id) && *run.run_id != *own_id;
+        let searches = [(of_session, false, BY_OTHER_AGENT), (of_agent, true, BY_OWN_AGENT)];
+        for (filter, own_agent_only, value) in searches {
+            let is_wanted = |run: &RunInfo| {
+                is_turn(run, &input.agent_id, own_agent_only) && *run.run_id != *own_id
+            };
             let newest = self.engine.backend().newest_runs(&filter, &is_wanted, 1).await?;
             if !newest.first().is_some_and(|newest| self.is_later(newest, failed)) {
                 break;

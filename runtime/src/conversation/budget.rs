@@ -11,6 +11,9 @@ const USUAL_TOKENS_PER_BYTE: f64 = 0.3;
 /// The usual ratio weighs as much as a request of this size. A short one is mostly the provider's framing.
 const USUAL_RATIO_BYTES: f64 = 1000.0;
 
+const EDITS_BEFORE_FIRST_PROBE: u32 = 16;
+const MAX_EDITS_BETWEEN_PROBES: u32 = 256;
+
 /// What overflows have taught about one model.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -25,6 +28,9 @@ pub(crate) struct Window {
     /// A request of this size does not fit.
     #[serde(skip_serializing_if = "is_default")]
     bytes: Option<u64>,
+    /// How many edits have been made ahead of time since the first lesson.
+    #[serde(skip_serializing_if = "is_default")]
+    edits: u32,
 }
 
 /// One request, and all that is known of the window that it must fit.
@@ -95,11 +101,25 @@ impl Budget {
         });
         window.tokens = refusal.context_window.or(window.tokens);
         // A size in bytes holds only for text like this request's, so it is kept for want of counts alone.
-        if window.tokens.is_none() || self.counted().is_none() {
+        // If a larger request has been answered, it was something other than the size.
+        let is_of_size = self.last_request.is_none_or(|last| last.bytes < too_large);
+        if is_of_size && (window.tokens.is_none() || self.counted().is_none()) {
             window.bytes = Some(window.bytes.map_or(too_large, |known| known.min(too_large)));
         }
         self.learned = Some(window);
         self.capacity().map_or(too_large, |capacity| capacity.min(too_large))
+    }
+
+    /// Counts an edit that no refusal has called for. A window can grow, as when a server is given
+    /// more memory, so now and then the lesson is dropped, and the next refusal teaches it afresh.
+    pub fn count_edit_ahead(&mut self) {
+        let Some(window) = &mut self.learned else { return };
+        window.edits = window.edits.wrapping_add(1);
+        let is_due = window.edits.is_power_of_two() || window.edits % MAX_EDITS_BETWEEN_PROBES == 0;
+        if is_due && window.edits >= EDITS_BEFORE_FIRST_PROBE {
+            window.tokens = None;
+            window.bytes = None;
+        }
     }
 
     /// How much of `capacity` the view has. An estimate that leaves it nothing is not believed.
@@ -160,6 +180,25 @@ mod tests {
         let mut budget = budget(20_000, Some((8000, 2000)));
         assert_eq!(budget.learn(&refusal(Some(10_000), Some(20_000))), 10_000);
         assert!(budget.capacity().unwrap() > 35_000);
+    }
+
+    #[test]
+    fn a_lesson_is_tested_again_at_growing_intervals() {
+        let mut budget = budget(20_000, None);
+        let mut probes = Vec::new();
+        for edit in 1..=800 {
+            budget.learn(&refusal(None, None));
+            budget.count_edit_ahead();
+            probes.extend(budget.capacity().is_none().then_some(edit));
+        }
+        assert_eq!(probes, [16, 32, 64, 128, 256, 512, 768]);
+    }
+
+    #[test]
+    fn the_refusal_of_less_than_has_been_answered_teaches_no_size() {
+        let mut budget = budget(5000, Some((8000, 0)));
+        assert_eq!(budget.learn(&refusal(None, None)), 5000);
+        assert_eq!(budget.capacity(), None);
     }
 
     #[test]

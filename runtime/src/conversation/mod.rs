@@ -21,7 +21,7 @@ pub(crate) use earlier::{Earlier, EarlierRun};
 pub(crate) use editing::{Draft, PlannedCut};
 pub(crate) use edits::{Cut, Edits, Position};
 pub(crate) use measure::{Digest, Measure};
-pub(crate) use part::{Aside, LastRequest, Notes, RunPart, TakeOver, Unsettled};
+pub(crate) use part::{Aside, LastRequest, Notes, Refused, RunPart, TakeOver, Unsettled};
 pub use request_record::RequestSettings;
 pub(crate) use request_record::{REQUEST_KIND, RequestRecord, Span, shared_stream};
 pub(crate) use strategy::Replacement;

@@ -38,17 +38,24 @@ pub(crate) struct Notes {
     pub takes_over: Option<TakeOver>,
     /// The messages that stay word for word while it runs, in order.
     pub prompt: Vec<Position>,
-    /// Its latest edits under which a model has answered. Those for a prompt that never fitted would
-    /// cost later turns their past for nothing.
+    /// Its latest edits that later turns inherit. Those for a prompt that never fitted would cost
+    /// them their past for nothing.
     pub edits: Option<Edits>,
     pub last_request: Option<LastRequest>,
     /// The latest system prompts and tool lists of which its own events hold a copy.
     pub copies: Vec<Digest>,
-    /// It failed because the provider would not take its request.
-    pub was_refused: bool,
+    /// Present if it failed because the provider would not take its request.
+    pub refused: Option<Refused>,
     pub unsettled: Vec<Unsettled>,
     /// Whether `unsettled` has those of earlier runs too.
     pub has_inherited: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Refused {
+    AsInvalid,
+    AsTooLong,
 }
 
 /// How much of a failed run stands for its retry.
@@ -93,14 +100,23 @@ impl Notes {
 }
 
 impl RunPart {
-    /// How many of its messages later turns are sent. A prompt that was refused would be refused again.
-    pub fn carried(&self) -> usize {
-        if !self.notes.was_refused {
-            return self.messages.len();
-        }
+    /// How many of its messages there are up to the last that a model has said or asked for.
+    pub(super) fn answered(&self) -> usize {
         let is_answered = |message: &Message| {
             message.role == Role::Assistant || message.tool_result_ids().next().is_some()
         };
         self.messages.iter().rposition(is_answered).map_or(0, |last| last + 1)
+    }
+
+    /// How many of its messages later turns are sent. What was refused would be refused again.
+    /// `later` is the refusal of a later run, if no model has answered since this one.
+    pub(super) fn carried(&self, later: Option<Refused>) -> usize {
+        if self.notes.refused.is_none() && later.is_none() {
+            return self.messages.len();
+        }
+        // Instructions stay, unless a second request that was too long shows that they may be the cause.
+        let instructions = self.messages.iter().take_while(|it| it.role == Role::System).count();
+        let instructions = if later == Some(Refused::AsTooLong) { 0 } else { instructions };
+        self.answered().max(instructions)
     }
 }

@@ -1,6 +1,7 @@
 //! What the model sees of a conversation.
 
 use std::borrow::Cow;
+use std::ops::Range;
 use std::sync::Arc;
 
 use serde_json::{Value, json};
@@ -71,11 +72,24 @@ impl Conversation {
             start = cut.start;
             self.add_summary(&mut items, summary, &cut.kept, start);
         }
-        for runs_back in (0..=start.runs_back).rev() {
+        for (runs_back, carried) in self.carried(start.runs_back).into_iter().enumerate().rev() {
             let first = if runs_back == start.runs_back { start.index } else { 0 };
-            self.add_part(&mut items, runs_back, first);
+            self.add_part(&mut items, runs_back, first..carried);
         }
         items
+    }
+
+    /// How many messages of each run are sent, newest first. Any that no model has answered may be
+    /// what a later request was refused for.
+    fn carried(&self, earlier_runs: usize) -> Vec<usize> {
+        let mut counts = vec![self.own.messages.len()];
+        let mut refused = None;
+        for run in self.earlier.runs.iter().take(earlier_runs) {
+            let part = &run.part;
+            counts.push(part.carried(refused));
+            refused = if part.answered() > 0 { None } else { refused.max(part.notes.refused) };
+        }
+        counts
     }
 
     fn add_summary<'a>(
@@ -103,14 +117,14 @@ impl Conversation {
         }
     }
 
-    fn add_part<'a>(&'a self, items: &mut Vec<Item<'a>>, runs_back: usize, first: usize) {
+    fn add_part<'a>(&'a self, items: &mut Vec<Item<'a>>, runs_back: usize, span: Range<usize>) {
+        let Range { start: first, end: carried } = span;
         let Some(part) = self.part(runs_back) else { return };
         let due = if runs_back == 0 { &self.due[..] } else { &[] };
         let sent = &part.asides[part.asides.partition_point(|aside| aside.before < first)..];
         let mut asides = (sent.iter().map(|aside| (aside, Source::Aside)))
             .chain(due.iter().map(|aside| (aside, Source::DueAside)))
             .peekable();
-        let carried = if runs_back == 0 { part.messages.len() } else { part.carried() };
         for index in first..=carried {
             let at = Position { runs_back, index };
             while let Some((aside, source)) = asides.next_if(|(aside, _)| aside.before <= index) {

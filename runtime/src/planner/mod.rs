@@ -21,7 +21,7 @@ pub use model_planner::ModelPlanner;
 pub(crate) use outgoing::{Crowding, Outgoing, Sent, SharedHeads};
 pub(crate) use pieces::too_many_calls;
 pub use plan::Plan;
-pub(crate) use plan::{EMPTY_RESPONSE, Wish};
+pub(crate) use plan::{EMPTY_RESPONSE, MAX_TOKENS, Wish};
 pub use reminders::{Placement, Reminder, Tier};
 pub(crate) use reminders::{ReminderChange, Reminders, reminder_aside};
 

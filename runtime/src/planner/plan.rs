@@ -33,6 +33,8 @@ pub struct Plan {
     pub(crate) is_of_model: bool,
 }
 
+/// The code of the model error that an answer which was cut off becomes.
+pub(crate) const MAX_TOKENS: &str = "max_tokens";
 /// The code of the failure that an empty response becomes.
 pub(crate) const EMPTY_RESPONSE: &str = "cairnflow.empty_response";
 
@@ -132,7 +134,9 @@ impl TryFrom<Response> for Plan {
             StopReason::MaxTokens => {
                 let message =
                     "the model reached its token limit before it had answered; raise `max_tokens`";
-                return Err(fault(ErrorKind::InvalidRequest, message));
+                let mut error = ModelError::new(ErrorKind::InvalidRequest, message);
+                error.code = Some(MAX_TOKENS.to_owned());
+                return Err(error.into());
             }
             StopReason::Refused => {
                 let message = "the model or its provider declined to answer";

@@ -306,5 +306,5 @@ async fn read_run(
 fn take_over(part: &mut RunPart, counts: TakeOver) {
     Arc::make_mut(&mut part.messages).truncate(counts.messages);
     Arc::make_mut(&mut part.asides).truncate(counts.asides);
-    Arc::make_mut(&mut part.notes).was_refused = false;
+    Arc::make_mut(&mut part.notes).refused = None;
 }

@@ -56,7 +56,11 @@ impl Fitting<'_> {
             Some(refusal) => (EditReason::Overflow, budget.learn(refusal)),
             None => {
                 let size = budget.fixed_bytes + budget.view_bytes;
-                (EditReason::WindowNearlyFull, budget.capacity().unwrap_or(size))
+                let capacity = budget.capacity().unwrap_or(size);
+                if !has_goal(&self.conversation.edits) {
+                    budget.count_edit_ahead();
+                }
+                (EditReason::WindowNearlyFull, capacity)
             }
         };
         let room = self.crowding.budget.room(capacity);
@@ -66,8 +70,15 @@ impl Fitting<'_> {
         let mut report = ContextEdited::new(reason, draft.bytes(), 0);
         report.context_window = edits.window.as_ref().and_then(|window| window.tokens);
         let mut summary = self.conversation.summary.clone();
+        let mut is_provisional = false;
         if let Some(cut) = cut {
-            let made = self.make(&draft, cut, (capacity, room), &mut report).await?;
+            let made = match self.make(&draft, cut, (capacity, room), &mut report).await {
+                Err(failure) if self.crowding.refusal.is_none() => {
+                    return Ok(self.put_off(report, &failure));
+                }
+                made => made?,
+            };
+            is_provisional = report.summarized_messages == 0 && made.goal.is_none();
             summary = Some(Arc::new(made.summary.clone()));
             self.record(&draft, made, &mut edits).await?;
         }
@@ -78,12 +89,23 @@ impl Fitting<'_> {
             if self.crowding.refusal.is_some() {
                 return Err(self.cannot_fit(&draft));
             }
-            return Ok(Edit { edits: self.conversation.edits.clone(), report: None });
+            return Ok(Edit::new(self.conversation.edits.clone(), None));
         }
         report.bytes_after = after.bytes();
         report.cleared_messages = cleared_messages(&draft, &after);
         drop(after);
-        Ok(Edit { edits: edited.edits, report: Some(report) })
+        Ok(Edit { edits: edited.edits, report: Some(report), is_provisional })
+    }
+
+    /// Nothing has been refused, so the run neither waits for the summary's model nor loses messages.
+    fn put_off(&self, mut report: ContextEdited, failure: &Failure) -> Edit {
+        let mut edits = self.conversation.edits.clone();
+        if let Some(cut) = &mut edits.cut {
+            cut.goal = None;
+        }
+        report.bytes_after = report.bytes_before;
+        report.debug_error = Some(failure.message().to_owned());
+        Edit::new(edits, Some(report))
     }
 
     /// What the strategy asks for, unless a cut from an earlier edit has yet to reach its goal.
@@ -101,17 +123,11 @@ impl Fitting<'_> {
             return Err(self.give_up("the agent's context management is off"));
         };
         let Crowding { budget, refusal, .. } = &self.crowding;
-        match refusal {
-            // No summary is paid for if the provider's own numbers show that none would help.
-            Some(refusal) => {
-                let needed = budget.fixed_bytes + draft.pinned_bytes();
-                if budget.fitting_size(refusal).is_some_and(|size| needed > size + size / 2) {
-                    return Err(self.cannot_fit(draft));
-                }
-            }
-            // There is still room, so nothing need be lost for want of a summary.
-            None if self.state.skips_summary => return Ok((edits.clone(), None)),
-            None => {}
+        // No summary is paid for if the provider's own numbers show that none would help.
+        let needed = budget.fixed_bytes + draft.pinned_bytes();
+        let fitting_size = refusal.as_ref().and_then(|refusal| budget.fitting_size(refusal));
+        if fitting_size.is_some_and(|size| needed > size + size / 2) {
+            return Err(self.cannot_fit(draft));
         }
         Ok(draft.apply(strategy.edit(&draft.overflow(room, refusal.is_some())).await?))
     }
@@ -271,7 +287,7 @@ impl Fitting<'_> {
         edited.edits.any_thinking_from = Some(edited.end());
         let after = Draft::of(&edited).bytes();
         let report = ContextEdited::new(EditReason::ThinkingRefused, draft.bytes(), after);
-        Ok(Edit { edits: edited.edits, report: Some(report) })
+        Ok(Edit::new(edited.edits, Some(report)))
     }
 
     fn cannot_fit(&self, draft: &Draft<'_>) -> Failure {

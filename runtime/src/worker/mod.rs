@@ -25,7 +25,7 @@ pub(crate) use delivery::Delivery;
 pub(crate) use feeds::{Consumer, HookFeed, SinkFeed, changes_status, store_feeds};
 pub(crate) use parts::read_part;
 pub(crate) use pump::{Feeds, Pumps};
-pub(crate) use summaries::{delete_summaries, expire_summaries, void_summaries};
+pub(crate) use summaries::{Voiding, delete_summaries, expire_summaries};
 pub(crate) use turns::{can_be_continued, is_turn};
 pub(crate) use views::Viewer;
 
@@ -53,10 +53,8 @@ pub(crate) struct Services {
 impl Services {
     pub fn activities(self: &Arc<Self>) -> Activities {
         let shared = Activities::new()
-            .activity(LATEST_TURN, |ctx, session_id| latest_turn(ctx, session_id, None))
-            .activity(LATEST_TURN_OF_AGENT, |ctx, (session_id, agent_id)| {
-                latest_turn(ctx, session_id, Some(agent_id))
-            });
+            .activity(LATEST_TURN, latest_turn)
+            .activity(LATEST_TURN_OF_AGENT, latest_turn_of_agent);
         self.agents.values().fold(shared, |all, agent| all.merge(self.activities_of(agent)))
     }
 
@@ -89,13 +87,18 @@ impl Services {
     }
 }
 
-async fn latest_turn(
+async fn latest_turn(ctx: ActivityContext, session_id: String) -> Result<Option<String>, Failure> {
+    let client = ctx.client();
+    let read = || turns::latest_turn(&client, &session_id, ctx.run_id());
+    outlast_outage(read).await.map_err(Error::into_failure)
+}
+
+async fn latest_turn_of_agent(
     ctx: ActivityContext,
-    session_id: String,
-    agent_id: Option<String>,
+    (session_id, agent_id): (String, String),
 ) -> Result<Option<String>, Failure> {
     let client = ctx.client();
-    let read = || turns::latest_turn(&client, &session_id, agent_id.as_deref());
+    let read = || turns::latest_turn_of_agent(&client, &session_id, &agent_id);
     outlast_outage(read).await.map_err(Error::into_failure)
 }
 

@@ -54,7 +54,9 @@ pub(super) async fn plan(
         Some(Loaded { conversation, has_lost_summary: true }) => {
             return Ok(without_summary(conversation));
         }
-        Some(loaded) => Some(outgoing(&agent, loaded.conversation, turn, &view)),
+        Some(loaded) => {
+            Some(outgoing(&agent, loaded.conversation, turn, finalizing.is_some(), &view))
+        }
         None => None,
     };
 
@@ -202,7 +204,7 @@ fn without_summary(conversation: Conversation) -> Box<PlanOutput> {
     let bytes_before = conversation.last_request().map_or(0, |last| last.bytes);
     let bytes_after = Draft::of(&conversation).bytes();
     let report = ContextEdited::new(EditReason::SummaryVoided, bytes_before, bytes_after);
-    let edit = Edit { edits: conversation.edits, report: Some(report) };
+    let edit = Edit::new(conversation.edits, Some(report));
     Box::new(PlanOutput { edit: Some(Box::new(edit)), only_edits: true, ..PlanOutput::default() })
 }
 
@@ -210,6 +212,7 @@ fn outgoing(
     agent: &RegisteredAgent,
     conversation: Conversation,
     turn: u32,
+    is_final: bool,
     view: &PlanView,
 ) -> Arc<Outgoing> {
     let state = view.state.as_ref();
@@ -217,7 +220,9 @@ fn outgoing(
         conversation,
         turn,
         edit_count: state.map_or(0, |state| state.edit_count),
+        // A final call has little time, and no later one would gain from the edit.
         edits_ahead: agent.context.strategy.is_some()
+            && !is_final
             && state.is_some_and(|state| state.edits_this_turn == 0),
         context_window: agent.context.context_window,
         registered_tools: agent.definitions.clone(),
@@ -339,6 +344,6 @@ fn add_sent(output: &mut PlanOutput, sent: Sent, conversation: &Conversation) {
         let mut edits = conversation.edits.clone();
         edits.thinking_from = Some(conversation.end());
         let report = ContextEdited::new(EditReason::PrefixChanged, before, after);
-        output.edit = Some(Box::new(Edit { edits, report: Some(report) }));
+        output.edit = Some(Box::new(Edit::new(edits, Some(report))));
     }
 }

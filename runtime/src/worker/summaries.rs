@@ -121,25 +121,39 @@ impl Summaries {
     }
 }
 
-/// Deletes the summaries that may hold words of this run.
-pub(crate) async fn void_summaries(client: &Client, session_id: &str, run_id: &str) -> Result<()> {
-    let mut events = events_of(client, session_id).await?;
-    let (mut void_ids, mut cursors) = (BTreeSet::new(), Vec::new());
-    while let Some(event) = events.try_next().await? {
-        let Some(stored) = decode(&event) else { continue };
-        if stored.made_by == run_id
-            || stored.covers.iter().any(|covered| covered == run_id)
-            || stored.made_from.is_some_and(|id| void_ids.contains(&id))
-        {
-            void_ids.insert(stored.id);
-            cursors.push(event.cursor);
+/// Finds the summaries that may hold words of runs which are being deleted.
+pub(crate) struct Voiding {
+    session_id: String,
+    run_ids: BTreeSet<String>,
+    /// The summaries that have been found. A later one may have been made from any of them.
+    void_ids: BTreeSet<String>,
+}
+
+impl Voiding {
+    pub fn new(session_id: &str, run_ids: BTreeSet<String>) -> Self {
+        Self { session_id: session_id.to_owned(), run_ids, void_ids: BTreeSet::new() }
+    }
+
+    /// Deletes those that there are now.
+    pub async fn delete(&mut self, client: &Client) -> Result<()> {
+        let mut events = events_of(client, &self.session_id).await?;
+        let mut cursors = Vec::new();
+        while let Some(event) = events.try_next().await? {
+            let Some(stored) = decode(&event) else { continue };
+            if self.run_ids.contains(&stored.made_by)
+                || stored.covers.iter().any(|covered| self.run_ids.contains(covered))
+                || stored.made_from.is_some_and(|id| self.void_ids.contains(&id))
+            {
+                self.void_ids.insert(stored.id);
+                cursors.push(event.cursor);
+            }
         }
+        // Newest first, so that a repeat after a crash still finds the way to each.
+        for cursor in cursors.into_iter().rev() {
+            delete(client, &self.session_id, cursor).await?;
+        }
+        Ok(())
     }
-    // Newest first, so that a repeat after a crash still finds the way to each.
-    for cursor in cursors.into_iter().rev() {
-        delete(client, session_id, cursor).await?;
-    }
-    Ok(())
 }
 
 pub(crate) async fn delete_summaries(client: &Client, session_id: &str) -> Result<()> {

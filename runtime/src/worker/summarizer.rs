@@ -75,14 +75,21 @@ impl Summarizer<'_> {
             "<messages>\n{piece}</messages>\nAnswer with the summary alone, in at most {words} words."
         );
         let instructions = Message::system(self.instructions.unwrap_or(INSTRUCTIONS));
-        let request = Request {
+        let mut request = Request {
             run_id: Some(self.run_id.to_owned()),
             model: self.model_name.clone(),
             model_class: self.model_class,
             max_tokens: Some((self.summary_bytes as u64 / 2).min(MAX_ANSWER_TOKENS) as u32),
             ..Request::new(vec![instructions, Message::user(question)])
         };
-        let response = drain(self.model.stream(request).await?).await?;
+        let mut response = drain(self.model.stream(request.clone()).await?).await?;
+        // Reasoning has used up the tokens. The limit is only there to stop a model that rambles.
+        if response.stop_reason == StopReason::MaxTokens
+            && response.text.len() < self.summary_bytes / 2
+        {
+            request.max_tokens = None;
+            response = drain(self.model.stream(request).await?).await?;
+        }
         let text = response.text.trim();
         if text.is_empty() || response.stop_reason == StopReason::Refused {
             return Err(ModelError::new(ErrorKind::InvalidRequest, "the model gave no summary"));
