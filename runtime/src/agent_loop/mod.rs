@@ -4,6 +4,7 @@
 //! compares what it publishes and what it hands to activities: a change to either must depend on
 //! the run's [`version::Rules`].
 
+mod approvals;
 mod batch;
 mod calls;
 mod children;

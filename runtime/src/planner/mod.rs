@@ -7,6 +7,7 @@ mod model_planner;
 mod outgoing;
 mod pieces;
 mod plan;
+mod recording;
 mod reminders;
 
 use async_trait::async_trait;
@@ -18,10 +19,11 @@ pub(crate) use context::Resources;
 pub use input::PlanInput;
 pub(crate) use input::{PlanView, ViewState};
 pub use model_planner::ModelPlanner;
-pub(crate) use outgoing::{Crowding, Outgoing, Sent, SharedHeads};
+pub(crate) use outgoing::{Crowding, Outgoing, Sent};
 pub(crate) use pieces::too_many_calls;
 pub use plan::Plan;
 pub(crate) use plan::{EMPTY_RESPONSE, MAX_TOKENS, Wish};
+pub(crate) use recording::SharedHeads;
 pub use reminders::{Placement, Reminder, Tier};
 pub(crate) use reminders::{ReminderChange, Reminders, reminder_aside};
 

@@ -30,6 +30,7 @@ use crate::telemetry::{planner_span, record_planner_failure};
 const DEFAULT_MAX_CALLS_PER_RESPONSE: u32 = 1024;
 
 /// What a planner call comes to.
+#[allow(clippy::large_enum_variant, reason = "it is nearly always a plan, and is never stored")]
 enum Verdict {
     Plan(Plan),
     /// The model had nothing to add to what it said before its last calls.
