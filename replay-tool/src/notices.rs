@@ -19,6 +19,7 @@ pub fn context_edit(edit: &ContextEdited) -> String {
     let reason = match edit.reason {
         EditReason::Overflow => "the request was too long for the model",
         EditReason::WindowNearlyFull => "the context window was nearly full",
+        EditReason::SummaryContinued => "the summary went on",
         EditReason::PrefixChanged => "the start of the request changed",
         EditReason::ThinkingRefused => "the model refused its earlier reasoning",
         EditReason::SummaryVoided => "the summary could no longer be used",

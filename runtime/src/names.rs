@@ -14,6 +14,9 @@ pub(crate) const RUNNING: &str = "running";
 pub(crate) const PAUSED: &str = "paused";
 /// Marks a fork, from which its session does not go on.
 pub(crate) const FORK_LABEL: &str = "cairnflow.fork";
+/// Set while a run looks into the outcome of a call. It holds the tool, or [`SEVERAL_TOOLS`].
+pub(crate) const IN_DOUBT_LABEL: &str = "cairnflow.in_doubt";
+pub(crate) const SEVERAL_TOOLS: &str = "*";
 /// Marks a run that continues only its own agent's. No other agent's session goes on from it.
 pub(crate) const OWN_TURNS_LABEL: &str = "cairnflow.own_turns";
 /// Marks the retry of a turn that later ones have followed, with one of the two values below.

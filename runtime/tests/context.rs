@@ -47,7 +47,7 @@ async fn with_a_context_window_nothing_is_ever_refused() {
         world.chat(0..60, 300).await;
         assert_eq!(model.seen().overflows, 0);
         let edits = world.all_payloads("context_edited").await;
-        assert!(edits.len() > 2 && edits.iter().all(|it| it["reason"] == "window_nearly_full"));
+        assert!(edits.iter().filter(|it| it["reason"] == "window_nearly_full").count() > 2);
     }
 }
 
@@ -119,9 +119,10 @@ async fn one_huge_result_is_cut_even_though_it_is_the_newest() {
     for model in [Strict::new(8000), Strict::new(8000).naming_numbers()] {
         let world = World::new(app(model.agent("Work."))).await;
         world.chat(0..1, 100).await;
-        assert_eq!(world.turn("r", "fetch 1 60000").await.unwrap().text(), Some("Done."));
+        assert_eq!(world.turn("r", "fetch 1 300000").await.unwrap().text(), Some("Done."));
         let sent = text_of(&model.last());
         assert!(sent.contains("The rest does not fit") && sent.contains(&prompt(0, 100)), "{sent}");
+        assert_eq!(sent.matches("preview").count(), 1, "it is not wrapped twice");
         assert!(model.seen().summaries.is_empty());
         world.chat(1..3, 100).await;
     }
@@ -325,13 +326,18 @@ async fn a_summary_that_takes_longer_than_a_turn_may_gets_done_over_several() {
 
 #[tokio::test(start_paused = true)]
 async fn a_summary_that_is_not_needed_yet_holds_up_no_turn_and_loses_nothing() {
+    put_off_a_summary_that_fails_with(529).await;
+    put_off_a_summary_that_fails_with(401).await;
+}
+
+async fn put_off_a_summary_that_fails_with(status: u16) {
     let model = Strict::new(8000).declaring_window();
-    model.seen().summary_error = Some(ModelError::http(529, "overloaded"));
+    model.seen().summary_error = Some(ModelError::http(status, "not now"));
     let world = World::new(app(model.talker())).await;
     world.chat(0..7, 1000).await;
     assert!(!model.seen().summaries.is_empty());
     assert_eq!((world.seconds(), model.breaks()), (0, 0));
-    assert_eq!(world.all_payloads("context_edited").await[0]["debug_error"], "overloaded");
+    assert_eq!(world.all_payloads("context_edited").await[0]["debug_error"], "not now");
     model.seen().summary_error = None;
     world.chat(7..9, 1000).await;
     assert!(text_of(&model.last()).contains("summary-of #0"));
@@ -369,4 +375,18 @@ async fn a_prompt_whose_answer_was_cut_off_stays_in_the_conversation() {
     assert_eq!(world.error().await.code.as_deref(), Some("max_tokens"));
     drop(world.turn("next", "Shorter, please.").await);
     assert_eq!(model.requests()[1].messages, ["Go.", "Shorter, please."].map(Message::user));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_prompt_far_beyond_a_set_window_is_not_sent_to_a_server_that_would_cut_it_silently() {
+    let model = Strict::new(usize::MAX);
+    let world =
+        World::new(app(model.talker().context(ContextPolicy::summarize().context_window(1000))))
+            .await;
+    assert_eq!(
+        failure_of(world.turn("r", &prompt(0, 9000)).await).kind,
+        ErrorKind::ContextOverflow
+    );
+    assert!(model.seen().answered.is_empty());
+    world.chat(1..2, 5000).await;
 }

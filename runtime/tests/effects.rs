@@ -289,3 +289,21 @@ async fn no_approval_passes_through_a_fork_by_way_of_a_retry() {
     assert!(matches!(fork_now("r-retry-1", "second").await.request, Await::Confirmation(_)));
     assert_eq!(notes().len(), 2, "the run and its own retry");
 }
+
+#[tokio::test(start_paused = true)]
+async fn asking_again_while_the_outcome_is_unknown_does_not_pay_unasked() {
+    let world = killed_while_paying(pay_tool).await;
+    let again = world.agent(MAIN).start("s", "Pay, please.").continue_session().await.unwrap();
+    let (_, warning) = the_warning(&again).await;
+    assert!(warning.prompt.contains("in the run r,"), "{}", warning.prompt);
+    assert_eq!(notes().len(), 1);
+
+    world.create_session("other").await.unwrap();
+    world.agent(MAIN).run("other", "Pay.").await.unwrap();
+    let resolution = Resolution::happened("ada");
+    world.run().provide_resolution(&world.await_id().await, resolution).await.unwrap();
+    world.text().await;
+    let later = world.agent(MAIN).start("s", "Pay once more.").await.unwrap();
+    assert!(matches!(later.next_stop().await.unwrap(), Stop::Finished(_)));
+    assert_eq!(notes().len(), 2);
+}

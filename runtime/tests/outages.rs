@@ -63,8 +63,8 @@ async fn an_outage_after_an_approved_write_is_waited_out_visibly() {
 #[tokio::test(start_paused = true)]
 async fn how_long_a_call_is_retried_is_up_to_its_policy() {
     let table = [
-        (RunPolicy::new(), ErrorKind::Unavailable, 600..631),
-        (RunPolicy::new().outage_budget(hours(1)), ErrorKind::Unavailable, 3600..3631),
+        (RunPolicy::new(), ErrorKind::Unavailable, 600..601),
+        (RunPolicy::new().outage_budget(hours(1)), ErrorKind::Unavailable, 3600..3601),
         (RunPolicy::new().outage_budget(Duration::ZERO), ErrorKind::Unavailable, 2..4),
         (RunPolicy::new().planner_retry(Retry::attempts(2)), ErrorKind::Unavailable, 0..2),
         (RunPolicy::new().time_budget(seconds(60)), ErrorKind::Limit(Limit::TimeBudget), 60..91),

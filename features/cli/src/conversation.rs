@@ -74,10 +74,16 @@ async fn find_or_start(
             remark(format_args!("Going on with the run {}.", run.id()));
             return Ok(run);
         }
+        if !earlier.status.is_finished() && earlier.parent_run_id.is_none() {
+            remark(format_args!(
+                "The run {} is still open. To go on with it, leave out the prompt.",
+                run.id()
+            ));
+        }
     }
     let nothing_open = || {
         Problem::wrong_use(format_args!(
-            "`{}` has no interrupted run; give it a prompt",
+            "`{}` has no interrupted run in the session {session:?}; name another with --session, or give it a prompt",
             options.agent
         ))
     };

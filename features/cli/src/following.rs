@@ -6,7 +6,7 @@ use cairnflow_engine::Timestamp;
 use cairnflow_engine::time::{Clock, SystemClock};
 use cairnflow_replay_tool::notices;
 use cairnflow_runtime::events::{ChildPolicy, EventKind, StreamEvent, StreamPayload};
-use cairnflow_runtime::{AgentRun, Cursor, Error, Profile, RunOutcome, Runtime, Stop};
+use cairnflow_runtime::{AgentRun, Cursor, Error, ErrorKind, Profile, RunOutcome, Runtime, Stop};
 use futures_util::TryStreamExt;
 
 use crate::assembly::Assembly;
@@ -115,8 +115,13 @@ async fn conclude(run: &AgentRun, retry_command: &str) -> Result<Exit> {
             Ok(Exit::Done)
         }
         Ok(_) => Err(Problem::new(Exit::Failed, "the run was canceled")),
-        Err(failed @ Error::Failed(_)) => {
-            let advice = format!("To go on from its last good step: {retry_command}");
+        Err(Error::Failed(error)) => {
+            let advice = if error.kind == ErrorKind::ContextOverflow {
+                format!("Send less. If you give it a model with a larger window: {retry_command}")
+            } else {
+                format!("To go on from its last good step: {retry_command}")
+            };
+            let failed = Error::Failed(error);
             Err(Problem { advice: Some(advice), ..failed.into() })
         }
         Err(error) => Err(error.into()),

@@ -16,6 +16,7 @@ use crate::awaits::{Answer, Await, AwaitUnknownOutcome, Requester};
 use crate::conversation::Unsettled;
 use crate::events::{Hook, OutcomeResolved};
 use crate::hidden_text::spell_out_hidden;
+use crate::names::{IN_DOUBT_LABEL, SEVERAL_TOOLS};
 use crate::template::truncate;
 use crate::tool::{
     DEFAULT_TIMEOUT, Execution, Finding, Gate, RetryHint, RetryReason, ToolError, ToolErrorKind,
@@ -178,7 +179,8 @@ impl Run {
         self.find_out(call, self.progress_of(call).origin, &failure, trail).await
     }
 
-    /// Asks the tool's own check what became of a call, and then a person.
+    /// Finds out what became of a call. Meanwhile a label tells the session's other runs, since a
+    /// user whose request seems stuck will make it again.
     pub async fn find_out(
         &self,
         call: &Call,
@@ -187,11 +189,49 @@ impl Run {
         trail: &mut Trail,
     ) -> Outcome {
         let tool = &call.planned.tool;
-        let asks_nobody =
-            matches!(&call.planned.route, Route::Native(it) if it.reports_unknown_outcome);
-        if !asks_nobody {
-            self.add_unsettled(tool, &call.id);
+        if matches!(&call.planned.route, Route::Native(it) if it.reports_unknown_outcome) {
+            return self.inquire(call, origin, failure, trail, true).await;
         }
+        self.add_unsettled(tool, &call.id);
+        self.change_doubts(|tools| tools.push(tool.clone()));
+        let outcome = self.inquire(call, origin, failure, trail, false).await;
+        self.change_doubts(|tools| {
+            if let Some(place) = tools.iter().position(|it| it == tool) {
+                tools.swap_remove(place);
+            }
+        });
+        outcome
+    }
+
+    fn change_doubts(&self, change: impl FnOnce(&mut Vec<String>)) {
+        let label_of = |tools: &[String]| {
+            let first = tools.first()?;
+            Some(if tools.iter().all(|it| it == first) {
+                first.clone()
+            } else {
+                SEVERAL_TOOLS.to_owned()
+            })
+        };
+        let (before, after) = self.state.update(|state| {
+            let before = label_of(&state.in_doubt);
+            change(&mut state.in_doubt);
+            (before, label_of(&state.in_doubt))
+        });
+        if before != after {
+            self.set_label(IN_DOUBT_LABEL, after.as_deref());
+        }
+    }
+
+    /// Asks the tool's own check, and then a person.
+    async fn inquire(
+        &self,
+        call: &Call,
+        origin: Option<CallOrigin>,
+        failure: &Failure,
+        trail: &mut Trail,
+        asks_nobody: bool,
+    ) -> Outcome {
+        let tool = &call.planned.tool;
         let mut reason = truncate(failure.message(), MAX_REASON_CHARS);
         let unknown = || {
             let message = format_args!(

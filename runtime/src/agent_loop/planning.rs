@@ -258,7 +258,10 @@ impl Run {
             return None;
         }
         let backoff = Retry::forever().cap(MAX_BACKOFF);
-        let delay = backoff.delay_after(failure, turn.failures, self.ctx.random_f64())?;
+        let mut delay = backoff.delay_after(failure, turn.failures, self.ctx.random_f64())?;
+        if turn.failures >= MIN_ATTEMPTS && failure.retry_after().is_none() {
+            delay = delay.min(budget.saturating_sub(turn.outage));
+        }
         // A client that asks for no wait at all must not fill the log.
         Some(delay.max(Duration::from_millis(100)))
     }

@@ -220,7 +220,7 @@ pub(crate) struct PlanOutput {
     /// The system prompts and tool lists of which the call has recorded a copy.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub copies: Vec<Digest>,
-    /// Those of earlier runs, with the run's first plan.
+    /// Those of earlier runs, with the run's first plan, and those of open runs that concern its calls.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub unsettled: Vec<Unsettled>,
     #[serde(skip_serializing_if = "Option::is_none")]

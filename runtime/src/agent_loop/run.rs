@@ -65,6 +65,8 @@ pub(super) struct RunState {
     pub last_batch: usize,
     pub batch: Option<OpenBatch>,
     pub repetition: Repetition,
+    /// The tool of each call whose outcome is being looked into.
+    pub in_doubt: Vec<String>,
     pub last_hint: Option<RetryHint>,
     pub reminders: Reminders,
     pub usage: Usage,

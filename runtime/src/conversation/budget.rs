@@ -11,6 +11,8 @@ const USUAL_TOKENS_PER_BYTE: f64 = 0.3;
 /// The usual ratio weighs as much as a request of this size. A short one is mostly the provider's framing.
 const USUAL_RATIO_BYTES: f64 = 1000.0;
 
+/// Twice what prose has.
+const MAX_BYTES_PER_TOKEN: u64 = 8;
 const EDITS_BEFORE_FIRST_PROBE: u32 = 16;
 const MAX_EDITS_BETWEEN_PROBES: u32 = 256;
 
@@ -82,6 +84,14 @@ impl Budget {
     pub fn is_crowded(&self) -> bool {
         let room = self.capacity().and_then(|capacity| capacity.checked_sub(self.fixed_bytes));
         room.is_some_and(|room| self.view_bytes > room / 4 * 3)
+            || self.rules_out(self.fixed_bytes + self.view_bytes)
+    }
+
+    /// Whether no text of this size can fit the window that has been set. Some servers would take it
+    /// all the same, and silently drop its start.
+    pub fn rules_out(&self, bytes: u64) -> bool {
+        let window = self.target.context_window;
+        window.is_some_and(|tokens| bytes > tokens.saturating_mul(MAX_BYTES_PER_TOKEN))
     }
 
     /// The size at which this request would just have fitted, if the refusal's numbers tell.

@@ -84,7 +84,8 @@ pub(crate) struct LastRequest {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Unsettled {
     pub tool: String,
-    /// The call itself, or the one that started the child which made it.
+    /// The call itself, or the one that started the child which made it. For a call of a run that
+    /// was still open, it is that run.
     pub call_id: String,
     pub run_id: String,
 }

@@ -201,6 +201,10 @@ fn shortened(content: &Value, bytes: u64) -> Option<Value> {
     }
     let mut text = match content {
         Value::String(text) => text.clone(),
+        // It has been cut once already, at `max_result_bytes`.
+        other if other["truncated"] == true && other["preview"].is_string() => {
+            other["preview"].as_str().unwrap_or_default().to_owned()
+        }
         other => other.to_string(),
     };
     let fitting = usize::try_from(bytes).unwrap_or(usize::MAX).min(text.len());

@@ -312,6 +312,8 @@ pub enum EditReason {
     Overflow,
     /// The next request would have come close to the window.
     WindowNearlyFull,
+    /// A summary that an earlier edit began has taken in its next piece.
+    SummaryContinued,
     /// The system prompt, the tools, the model or earlier messages have changed, so earlier
     /// reasoning is left out.
     PrefixChanged,

@@ -57,10 +57,12 @@ impl Fitting<'_> {
             None => {
                 let size = budget.fixed_bytes + budget.view_bytes;
                 let capacity = budget.capacity().unwrap_or(size);
-                if !has_goal(&self.conversation.edits) {
+                if has_goal(&self.conversation.edits) {
+                    (EditReason::SummaryContinued, capacity)
+                } else {
                     budget.count_edit_ahead();
+                    (EditReason::WindowNearlyFull, capacity)
                 }
-                (EditReason::WindowNearlyFull, capacity)
             }
         };
         let room = self.crowding.budget.room(capacity);
@@ -72,12 +74,17 @@ impl Fitting<'_> {
         let mut summary = self.conversation.summary.clone();
         let mut is_provisional = false;
         if let Some(cut) = cut {
-            let made = match self.make(&draft, cut, (capacity, room), &mut report).await {
-                Err(failure) if self.crowding.refusal.is_none() => {
-                    return Ok(self.put_off(report, &failure));
+            let made = self.make(&draft, cut, (capacity, room), &mut report).await;
+            let still_fits =
+                self.crowding.refusal.is_none() && self.crowding.budget.view_bytes <= room;
+            let fault = made.as_ref().err().map(Failure::to_string).or(report.debug_error.clone());
+            if let Some(fault) = fault {
+                tracing::warn!(run_id = self.context.run.run_id, %fault, "no summary could be made");
+                if still_fits {
+                    return Ok(self.put_off(reason, draft.bytes(), fault));
                 }
-                made => made?,
-            };
+            }
+            let made = made?;
             is_provisional = report.summarized_messages == 0 && made.goal.is_none();
             summary = Some(Arc::new(made.summary.clone()));
             self.record(&draft, made, &mut edits).await?;
@@ -97,14 +104,14 @@ impl Fitting<'_> {
         Ok(Edit { edits: edited.edits, report: Some(report), is_provisional })
     }
 
-    /// Nothing has been refused, so the run neither waits for the summary's model nor loses messages.
-    fn put_off(&self, mut report: ContextEdited, failure: &Failure) -> Edit {
+    /// While the request fits, the run neither waits for the summary's model nor loses messages.
+    fn put_off(&self, reason: EditReason, bytes: u64, fault: String) -> Edit {
         let mut edits = self.conversation.edits.clone();
         if let Some(cut) = &mut edits.cut {
             cut.goal = None;
         }
-        report.bytes_after = report.bytes_before;
-        report.debug_error = Some(failure.message().to_owned());
+        let mut report = ContextEdited::new(reason, bytes, bytes);
+        report.debug_error = Some(fault);
         Edit::new(edits, Some(report))
     }
 
@@ -126,7 +133,7 @@ impl Fitting<'_> {
         // No summary is paid for if the provider's own numbers show that none would help.
         let needed = budget.fixed_bytes + draft.pinned_bytes();
         let fitting_size = refusal.as_ref().and_then(|refusal| budget.fitting_size(refusal));
-        if fitting_size.is_some_and(|size| needed > size + size / 2) {
+        if fitting_size.is_some_and(|size| needed > size + size / 2) || budget.rules_out(needed) {
             return Err(self.cannot_fit(draft));
         }
         Ok(draft.apply(strategy.edit(&draft.overflow(room, refusal.is_some())).await?))

@@ -2,6 +2,7 @@
 
 mod conversations;
 mod delivery;
+mod doubts;
 mod feeds;
 mod fitting;
 mod parts;

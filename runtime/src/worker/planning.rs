@@ -7,6 +7,7 @@ use tracing::Instrument;
 
 use super::Services;
 use super::conversations::{Reach, Successor};
+use super::doubts::{guarded_tools, open_doubts};
 use super::fitting::Fitting;
 use super::routing::Router;
 use super::views::{Loaded, Viewer};
@@ -141,6 +142,13 @@ pub(super) async fn plan(
         }
         if !view.notes.has_inherited {
             output.unsettled = earlier.unsettled.clone();
+        }
+        let guarded = guarded_tools(&output.calls);
+        if !guarded.is_empty() {
+            let client = context.publisher.activity.client();
+            let read = || open_doubts(&client, &context.run.session_id, &guarded);
+            let doubts = Box::pin(outlast_outage(read)).await.map_err(Error::into_failure)?;
+            output.unsettled.extend(doubts);
         }
     }
     Ok(output)

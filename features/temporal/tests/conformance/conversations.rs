@@ -183,6 +183,8 @@ async fn an_unknown_outcome_is_resolved_by_a_check_or_a_person(on: On) {
     let run = agents.start("Go.").await.unwrap();
     let Await::UnknownOutcome(request) = the_await(&run).await else { panic!("another await") };
     assert!(keys.lock().unwrap().contains(&request.idempotency_key.unwrap()));
+    let again = agents.start("Go again.").await.unwrap();
+    assert!(matches!(the_await(&again).await, Await::Confirmation(it) if it.may_repeat));
     let resolution = Resolution::happened_with("ada", json!("told"));
     run.provide_resolution(&request.id, resolution).await.unwrap();
     assert_eq!(text_of(&run).await, "found told");
