@@ -7,6 +7,7 @@
 #![allow(clippy::unwrap_used, reason = "these are checks, and fail by panicking")]
 
 mod app;
+mod conversation;
 mod determinism;
 mod dice;
 mod faults;
@@ -17,6 +18,7 @@ mod rot;
 mod world;
 
 pub use app::{App, workflows};
+pub use conversation::{Defect, LongSession};
 pub use determinism::Case;
 pub use dice::Dice;
 pub use faults::{Mishap, Sabotage};

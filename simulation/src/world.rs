@@ -63,7 +63,7 @@ impl Report {
             .for_each(|(what, count)| *self.counts.entry(what).or_default() += count);
     }
 
-    fn note(&mut self, what: impl Into<String>, count: impl Into<u64>) {
+    pub(crate) fn note(&mut self, what: impl Into<String>, count: impl Into<u64>) {
         *self.counts.entry(what.into()).or_default() += count.into();
     }
 }

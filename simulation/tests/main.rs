@@ -4,5 +4,6 @@
 
 mod compatibility;
 mod determinism;
+mod long_session;
 mod processes;
 mod simulated;
