@@ -58,6 +58,21 @@ fn the_replay_reopen_and_fan_out_workloads_print_theirs() {
 }
 
 #[test]
+fn the_session_workload_compares_turns_and_a_deletion_elsewhere_costs_no_reads() {
+    let figures = load("session --early 2 --late 12 --cycles 1 --window 1200");
+    for logs in ["own_log", "same_log"] {
+        for phase in ["warm_turn", "restart_open", "restart_index", "restart_turn", "restart_all"] {
+            for measure in ["ms", "read_kb", "memory_mb"] {
+                let key = format!("{logs}_{phase}_{measure}_ratio");
+                assert!(figures.contains_key(&key), "{key} is not in {figures:?}");
+            }
+        }
+    }
+    assert!(figures["own_log_restart_turn_read_kb_late"] > 0.0, "{figures:?}");
+    assert!(figures["deletion_elsewhere_read_kb_ratio"] < 1.5, "{figures:?}");
+}
+
+#[test]
 fn the_steady_workload_reports_ten_times() {
     let output = output_of("steady --seconds 1 --rate 50 --retention 1");
     let keys = output.lines().map(|line| line.split(' ').step_by(2).collect::<Vec<_>>());

@@ -15,6 +15,8 @@ mod idle;
 mod measure;
 mod reopen;
 mod replay;
+mod session;
+mod session_worker;
 mod steady;
 
 use std::path::PathBuf;
@@ -92,6 +94,10 @@ enum Workload {
     },
     #[command(hide = true)]
     Fill { dir: PathBuf, finished: u64, open: u64, prefix: u64 },
+    /// Compares a late turn of a conversation with an early one, warm and after a restart
+    Session(session::Options),
+    #[command(hide = true)]
+    SessionWorker { dir: PathBuf, window: u64 },
     /// Chains of 10 steps at a fixed rate, with retention; reports peaks and p99 ten times
     Steady {
         /// The log folder; put it on a real disk
@@ -137,6 +143,8 @@ async fn main() -> ExitCode {
         Workload::Fill { dir, finished, open, prefix } => {
             reopen::fill_and_wait(&dir, finished, open, prefix).await
         }
+        Workload::Session(options) => session::run(&options),
+        Workload::SessionWorker { dir, window } => session_worker::serve(&dir, window).await,
         Workload::Steady { dir, seconds, rate, retention } => {
             steady::run(&dir, seconds, rate, retention).await
         }
