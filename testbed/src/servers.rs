@@ -64,6 +64,27 @@ impl Server {
         server
     }
 
+    /// llama.cpp's server on one thread, with a small model and a window of so many tokens.
+    pub async fn llama(folder: &Path, window_tokens: u32) -> Self {
+        // This build is several times slower with 16-bit floats, in the weights or in attention.
+        let model = folder.join("model.gguf");
+        let mut quantize = Command::new(installed("conda/bin/llama-quantize"));
+        quantize.arg(installed("model.gguf")).arg(&model).args(["Q8_0", "1"]);
+        let output = quantize.output().await.unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+
+        let port = free_port().to_string();
+        let mut command = Command::new(installed("bin/llama-server"));
+        command.arg("--model").arg(model);
+        command.args(["--host", "127.0.0.1", "--port", &port, "--offline"]);
+        command.args(["--ctx-size", &window_tokens.to_string()]);
+        command.args(["--parallel", "1", "--threads", "1"]);
+        command.args(["--flash-attn", "off", "--cache-type-k", "f32", "--cache-type-v", "f32"]);
+        let mut server = Self::start(&mut command, "server is listening on").await;
+        server.address = format!("http://127.0.0.1:{port}");
+        server
+    }
+
     /// A MongoDB that checks who connects. Its first user can be created without a password.
     pub async fn mongo_with_users(folder: &Path) -> Self {
         let port = free_port().to_string();

@@ -8,6 +8,7 @@ mod environment;
 mod errors;
 mod example;
 mod limiter;
+mod long_conversation;
 mod overflow;
 mod prefix;
 mod real_servers;
