@@ -241,7 +241,11 @@ pub fn run(options: &Options) -> Fallible {
         short.worker.shut_down()?;
     }
 
-    long.worker.ask("create other")?;
+    // In a log that has grown this much, the first deletion would set off a compaction in the
+    // background, whose reads would be counted as the turns'.
+    long.worker.fill("other", 1)?;
+    long.worker.ask("delete other 1")?;
+    long.worker.ask("compact")?;
     let mut twin = long.copy(dir.join("twin"), long.session, long.turns)?;
     let sides: [(_, Step); 2] = [
         (&mut long, Side::turn_after_another_sessions),

@@ -93,6 +93,7 @@ fn run_id(session: &str, turn: &str) -> String {
 async fn obey(runtime: &Runtime, command: &str) -> Fallible {
     match command.split(' ').collect::<Vec<_>>()[..] {
         ["create", session] => drop(runtime.create_session(session).await?),
+        ["compact"] => drop(runtime.compact().await?),
         ["await-index"] => {
             runtime.engine().list(&Filter::new().status(Status::Completed), None, 1).await?;
         }
