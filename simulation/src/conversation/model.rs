@@ -45,7 +45,8 @@ impl ModelClient for StrictModel {
                 sleep(TIME_PER_CHUNK).await;
                 if place == strikes_before {
                     link.reach(moment).await;
-                    check_for_outage(&mut *link.outside().await)?;
+                    let mut outside = link.outside().await;
+                    check_for_outage(&mut outside)?;
                 }
                 Ok(chunk)
             }
