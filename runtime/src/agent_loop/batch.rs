@@ -19,7 +19,7 @@ use crate::tool::{RetryHint, ToolError, ToolErrorKind};
 /// A plan whose calls have not all ended, and how far each has got. A retry goes on from this.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct OpenBatch {
-    pub plan: PlanOutput,
+    pub plan: Box<PlanOutput>,
     pub(super) calls: Vec<CallProgress>,
     /// The run's own messages and results, and its tool calls in all, before the plan.
     pub messages_before: usize,
@@ -51,12 +51,10 @@ impl Run {
     /// Does what is left of the batch in which the run that this one retries has failed.
     pub async fn take_up(&self, batch: &OpenBatch) -> Option<Limit> {
         self.state.update(|state| state.people.has_held_plan = true);
-        let plan = PlanOutput {
-            text_was_streamed: false,
-            thinking_was_streamed: false,
-            ..batch.plan.clone()
-        };
-        self.carry_out(Box::new(plan), batch.calls.clone()).await
+        let mut plan = batch.plan.clone();
+        plan.text_was_streamed = false;
+        plan.thinking_was_streamed = false;
+        self.carry_out(plan, batch.calls.clone()).await
     }
 
     /// Does what the plan asks. `earlier` has how far its calls have got, if they have been begun
@@ -134,7 +132,7 @@ impl Run {
         earlier: Vec<CallProgress>,
         turn: u32,
     ) -> Vec<Call> {
-        let kept_plan = plan.clone();
+        let kept_plan = Box::new(plan.clone());
         let mut progress = earlier;
         for index in progress.len()..plan.calls.len() {
             progress.push(CallProgress { id: self.call_id(turn, index + 1), ..Default::default() });
@@ -158,6 +156,10 @@ impl Run {
     pub fn progress_of(&self, call: &Call) -> CallProgress {
         let read = |state: &RunState| state.batch.as_ref()?.calls.get(call.index).cloned();
         self.state.read(read).unwrap_or_default()
+    }
+
+    pub fn origin_of(&self, call: &Call) -> Option<CallOrigin> {
+        self.state.read(|state| state.batch.as_ref()?.calls.get(call.index)?.origin.clone())
     }
 
     pub fn note_progress(&self, call: &Call, change: impl FnOnce(&mut CallProgress)) {

@@ -275,7 +275,7 @@ impl Run {
             Box::pin(self.begin_effect(&call.planned.tool, &call.id)).await;
         }
         // A failed run may have begun the call.
-        let repeats = self.progress_of(call).origin;
+        let repeats = self.origin_of(call);
         let request =
             ToolRequest { terms: self.terms_of(call), repeats, ..self.tool_request(call) };
         let mut activity =
@@ -291,7 +291,7 @@ impl Run {
                 activity.queue(queue.as_str()).concurrency_key(self.input.session_id.as_str());
         }
         let ToolRequest { repeats, .. } = request;
-        let own = || CallOrigin { run_id: self.ctx.run_id().to_string(), op: activity.op() };
+        let own = || CallOrigin { run_id: self.ctx.run_id(), op: activity.op() };
         let origin = repeats.unwrap_or_else(own);
         self.note_progress(call, |progress| progress.origin = Some(origin));
         let stop = async { _ = self.ctx.race(self.cut.raised(), lapsed).await };

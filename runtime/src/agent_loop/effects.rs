@@ -176,7 +176,7 @@ impl Run {
         if !self.rules.guards_effects {
             return Err(self.error_of(call, &failure));
         }
-        self.find_out(call, self.progress_of(call).origin, &failure, trail).await
+        self.find_out(call, self.origin_of(call), &failure, trail).await
     }
 
     /// Finds out what became of a call. Meanwhile a label tells the session's other runs, since a

@@ -315,7 +315,7 @@ pub(crate) struct ToolRequest {
 /// The activity in which a call was first begun, and whose idempotency key it keeps.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct CallOrigin {
-    pub run_id: String,
+    pub run_id: Name,
     pub op: OpId,
 }
 

@@ -1,6 +1,6 @@
 //! The finished runs that a run continues.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use cairnflow_engine::client::RunInfo;
 
@@ -43,7 +43,9 @@ pub(crate) struct Earlier {
 
 impl Earlier {
     pub fn none() -> Arc<Self> {
-        Arc::new(Self { is_whole: true, ..Self::default() })
+        static NONE: LazyLock<Arc<Earlier>> =
+            LazyLock::new(|| Arc::new(Earlier { is_whole: true, ..Earlier::default() }));
+        NONE.clone()
     }
 
     pub fn new(runs: Vec<Arc<EarlierRun>>, is_whole: bool) -> Self {

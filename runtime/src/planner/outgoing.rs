@@ -39,7 +39,7 @@ pub(crate) struct Seen {
     system_bytes: Option<usize>,
     registered_prompt: Option<Digest>,
     has_captured: bool,
-    crowding: Option<Crowding>,
+    crowding: Option<Box<Crowding>>,
     sent: Option<Sent>,
 }
 
@@ -91,7 +91,8 @@ impl Ticket {
             seen.sent = None;
         }
         if calls_for_edit(error) {
-            seen.crowding = Some(Crowding { refusal: Some(error.clone()), ..self.crowding });
+            seen.crowding =
+                Some(Box::new(Crowding { refusal: Some(error.clone()), ..self.crowding }));
         }
     }
 }
@@ -161,7 +162,7 @@ impl Outgoing {
         &self,
         error: Option<ModelError>,
         tools: &[ToolDefinition],
-    ) -> Option<Crowding> {
+    ) -> Option<Box<Crowding>> {
         if error.as_ref().is_some_and(|error| !calls_for_edit(error)) {
             return None;
         }
@@ -173,13 +174,13 @@ impl Outgoing {
         let view = self.conversation.view();
         let view_bytes = view.iter().map(|item| Measure::of_message(&item.message).bytes).sum();
         let fixed_bytes = system_bytes as u64 + Measure::of_tools(tools).bytes;
-        Some(Crowding {
+        Some(Box::new(Crowding {
             model: None,
             model_name: None,
             model_class: ModelClass::Default,
             budget: self.budget(Target::default(), None, fixed_bytes, view_bytes),
             refusal: Some(error),
-        })
+        }))
     }
 
     fn budget(
@@ -267,7 +268,7 @@ impl Outgoing {
     /// The planner's activity drops the planner as soon as this yields. So only a planner that calls
     /// its model on another task gets the error.
     async fn hold_back(&self, crowding: Crowding) -> ModelError {
-        self.seen.lock().crowding = Some(crowding);
+        self.seen.lock().crowding = Some(Box::new(crowding));
         self.held_back.notify_one();
         tokio::task::yield_now().await;
         ModelError::new(ErrorKind::ContextOverflow, "the conversation must be shortened first")

@@ -121,15 +121,19 @@ pub(super) async fn plan(
             output.repeats_text = true;
         }
         (Verdict::Crowded(crowding), Some(outgoing), Some(state)) => {
-            let fitting = Fitting {
-                policy: &agent.context,
-                summaries: &services.conversations.summaries,
-                context: &context,
-                conversation: &outgoing.conversation,
-                state,
-                crowding: *crowding,
-            };
-            output.edit = Some(Box::new(Box::pin(fitting.edit()).await?));
+            // Boxed whole, so that the future of a call which needs no edit stays small.
+            let edit = Box::pin(async {
+                let fitting = Fitting {
+                    policy: &agent.context,
+                    summaries: &services.conversations.summaries,
+                    context: &context,
+                    conversation: &outgoing.conversation,
+                    state,
+                    crowding: *crowding,
+                };
+                fitting.edit().await.map(Box::new)
+            });
+            output.edit = Some(edit.await?);
             output.only_edits = true;
             output.text_was_streamed = context.captured.lock().has_shown_anything;
         }
@@ -296,7 +300,7 @@ fn judge(
             None => failure,
         });
     };
-    Ok(Verdict::Crowded(Box::new(crowding)))
+    Ok(Verdict::Crowded(crowding))
 }
 
 /// The last that the model has said since the user spoke, if it has had results since.

@@ -76,7 +76,7 @@ pub(super) async fn check(
 }
 
 async fn key_of(ctx: &ActivityContext, origin: &CallOrigin) -> Result<String, Failure> {
-    let (client, run) = (ctx.client(), RunRef::latest(origin.run_id.as_str()));
+    let (client, run) = (ctx.client(), RunRef::latest(origin.run_id.clone()));
     let read = || async { Ok(client.backend().idempotency_key(&run, origin.op).await?) };
     outlast_outage(read).await.map_err(Error::into_failure)
 }
