@@ -6,7 +6,7 @@ use std::time::Duration;
 use arbitrary::Unstructured;
 use cairnflow_engine::{self as engine, Filter, ParkReason, RunHandle};
 use cairnflow_runtime::store::RunFilter;
-use cairnflow_runtime::{Decision, Error, Result, Runtime, Stop};
+use cairnflow_runtime::{Await, Decision, Error, Resolution, Result, Runtime, Stop};
 use futures_util::future::join_all;
 
 use crate::app::{ACCOUNT, CLERK, CLOSE, PAY};
@@ -225,12 +225,12 @@ pub async fn finish_all(runtime: &Runtime, pause: Duration) -> Result<()> {
             }
         }
         for pending in runtime.awaits(&RunFilter::new(), None, 10_000).await?.items {
-            drop(
-                runtime
-                    .attach(&pending.run_id)
-                    .provide_confirmation(pending.request.id(), Decision::approve("ada"))
-                    .await,
-            );
+            let (run, id) = (runtime.attach(&pending.run_id), pending.request.id());
+            if matches!(pending.request, Await::UnknownOutcome(_)) {
+                drop(run.provide_resolution(id, Resolution::happened("ada")).await);
+            } else {
+                drop(run.provide_confirmation(id, Decision::approve("ada")).await);
+            }
         }
         tokio::time::sleep(pause).await;
     }
