@@ -157,15 +157,20 @@ impl Client {
             runtime.create_session(id).await?;
             let run = runtime.agent(CLERK).start(id, "Refund me.").id(id).await?;
             self.witness.tell(Fact::Started { run: id.to_owned() });
-            match run.next_stop().await {
-                Ok(Stop::Awaiting(pending)) => {
-                    self.dawdle(dice).await;
+            loop {
+                let request = match run.next_stop().await {
+                    Ok(Stop::Awaiting(mut pending)) => pending.remove(0).request,
+                    Ok(_) | Err(Error::Failed(_)) => break,
+                    Err(error) => return Err(error),
+                };
+                self.dawdle(dice).await;
+                if matches!(request, Await::UnknownOutcome(_)) {
+                    run.provide_resolution(request.id(), Resolution::happened("ada")).await?;
+                } else {
                     let decision =
                         if approves { Decision::approve("ada") } else { Decision::deny("ada") };
-                    run.provide_confirmation(pending[0].request.id(), decision).await?;
+                    run.provide_confirmation(request.id(), decision).await?;
                 }
-                Ok(_) | Err(Error::Failed(_)) => {}
-                Err(error) => return Err(error),
             }
             self.await_end(&runtime.engine().attach(id)).await?;
         }

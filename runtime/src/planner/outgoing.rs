@@ -275,6 +275,9 @@ impl Outgoing {
     }
 }
 
+// `PlanInput` holds one, and is released as unwind safe. No user's code runs under the lock.
+impl std::panic::RefUnwindSafe for Outgoing {}
+
 impl std::fmt::Debug for Outgoing {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Outgoing").finish_non_exhaustive()
