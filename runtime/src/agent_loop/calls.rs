@@ -271,7 +271,7 @@ impl Run {
         trail: &mut Trail,
         lapsed: impl Future<Output = ()>,
     ) -> Outcome {
-        if execution.at_most_once && !execution.reports_unknown_outcome {
+        if execution.is_guarded() {
             Box::pin(self.begin_effect(&call.planned.tool, &call.id)).await;
         }
         // A failed run may have begun the call.

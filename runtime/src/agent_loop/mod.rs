@@ -26,7 +26,7 @@ mod version;
 use cairnflow_engine::Workflows;
 
 pub(crate) use handover::{HANDOVER, Resumption};
-pub(crate) use pages::{PartReader, RESULTS, TRANSCRIPT};
+pub(crate) use pages::{PartReader, RESULTS, TRANSCRIPT, stored_size};
 pub(crate) use protocol::*;
 pub(crate) use version::{FIRST_VERSION, LATEST_VERSION, SECOND_VERSION};
 

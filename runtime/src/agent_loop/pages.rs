@@ -96,7 +96,7 @@ impl Run {
     }
 }
 
-fn size_of(value: &impl Serialize) -> u64 {
+pub(crate) fn stored_size(value: &impl Serialize) -> u64 {
     serde_json::to_vec(value).map_or(0, |json| json.len() as u64)
 }
 
@@ -117,7 +117,7 @@ fn page_of(state: &RunState, (first, first_part): Place, max_bytes: u64) -> Tran
         let skipped = if index == first { first_part } else { 0 };
         for (place, part) in message.parts.iter().enumerate().skip(skipped) {
             let (due, later) = asides.split_at(asides.partition_point(|it| it.before <= index));
-            bytes += size_of(part) + due.iter().map(size_of).sum::<u64>();
+            bytes += stored_size(part) + due.iter().map(stored_size).sum::<u64>();
             match page.messages.last_mut() {
                 Some(_) if bytes > max_bytes => {
                     page.next = Some((index, place));
@@ -142,7 +142,7 @@ fn page_of(state: &RunState, (first, first_part): Place, max_bytes: u64) -> Tran
 fn results_page(results: &[ToolResult], first: usize, max_bytes: u64) -> Vec<ToolResult> {
     let (mut page, mut bytes) = (Vec::new(), 0);
     for result in results.iter().skip(first) {
-        bytes += size_of(result);
+        bytes += stored_size(result);
         if bytes > max_bytes && !page.is_empty() {
             break;
         }

@@ -90,6 +90,11 @@ pub(crate) struct Cut {
 }
 
 impl Edits {
+    /// Whether the cut has yet to get further in later edits.
+    pub fn has_goal(&self) -> bool {
+        self.cut.as_ref().is_some_and(|cut| cut.goal.is_some())
+    }
+
     /// The same edits, as a run so many turns later sees them.
     pub fn seen_later(&self, runs: usize) -> Self {
         let mut edits = self.clone();

@@ -218,7 +218,7 @@ impl Outgoing {
             budget: self.budget(target.clone(), request.max_tokens, fixed_bytes, view_bytes),
             refusal: None,
         };
-        let has_goal = self.conversation.edits.cut.as_ref().is_some_and(|cut| cut.goal.is_some());
+        let has_goal = self.conversation.edits.has_goal();
         if has_goal || (self.edits_ahead && crowding.budget.is_crowded()) {
             return Err(self.hold_back(crowding).await);
         }

@@ -24,6 +24,13 @@ pub(crate) struct Execution {
     pub reports_unknown_outcome: bool,
 }
 
+impl Execution {
+    /// Whether a call waits for an answer if its outcome is unknown, and holds back others of its tool.
+    pub fn is_guarded(&self) -> bool {
+        self.at_most_once && !self.reports_unknown_outcome
+    }
+}
+
 /// What a call was planned under. A deploy may come before it runs.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Terms {

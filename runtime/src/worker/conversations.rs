@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use super::parts::{read_part, read_results};
 use super::summaries::Summaries;
 use super::turns::can_be_continued;
+use crate::agent_loop::stored_size;
 use crate::conversation::{Earlier, EarlierRun, Edits, Measure, Notes, RunPart, TakeOver};
 use crate::error::{Result, unless_deleted};
 use crate::model::Message;
@@ -294,10 +295,9 @@ async fn read_run(
             return Ok(None);
         }
     }
-    let stored_size = |message| serde_json::to_vec(message).map_or(0, |json| json.len());
     let outputs = results.iter().flatten().filter_map(|result| result.outcome.as_ref().ok());
     let bytes = RUN_BYTES
-        + part.messages.iter().map(stored_size).sum::<usize>()
+        + part.messages.iter().map(stored_size).sum::<u64>() as usize
         + outputs.map(|output| Measure::of_value(output).bytes as usize).sum::<usize>();
     Ok(Some(Arc::new(EarlierRun { info, continues, part, results, bytes })))
 }

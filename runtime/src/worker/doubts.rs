@@ -15,7 +15,8 @@ const MAX_RUNS_WITHOUT_LOG: usize = 16;
 
 /// The tools of those calls that would have to ask first.
 pub(super) fn guarded_tools(calls: &[PlannedCall]) -> BTreeSet<&str> {
-    let is_guarded = |call: &&PlannedCall| matches!(&call.route, Route::Native(it) if it.at_most_once && !it.reports_unknown_outcome);
+    let is_guarded =
+        |call: &&PlannedCall| matches!(&call.route, Route::Native(it) if it.is_guarded());
     calls.iter().filter(is_guarded).map(|call| call.tool.as_str()).collect()
 }
 

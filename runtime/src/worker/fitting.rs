@@ -57,7 +57,7 @@ impl Fitting<'_> {
             None => {
                 let size = budget.fixed_bytes + budget.view_bytes;
                 let capacity = budget.capacity().unwrap_or(size);
-                if has_goal(&self.conversation.edits) {
+                if self.conversation.edits.has_goal() {
                     (EditReason::SummaryContinued, capacity)
                 } else {
                     budget.count_edit_ahead();
@@ -92,7 +92,7 @@ impl Fitting<'_> {
 
         let edited = Conversation { edits, summary, ..self.conversation.clone() };
         let after = Draft::of(&edited);
-        if digest_of(&after) == digest_of(&draft) && !has_goal(&self.conversation.edits) {
+        if digest_of(&after) == digest_of(&draft) && !self.conversation.edits.has_goal() {
             if self.crowding.refusal.is_some() {
                 return Err(self.cannot_fit(&draft));
             }
@@ -315,10 +315,6 @@ impl Fitting<'_> {
         }
         error.into()
     }
-}
-
-fn has_goal(edits: &Edits) -> bool {
-    edits.cut.as_ref().is_some_and(|cut| cut.goal.is_some())
 }
 
 fn digest_of(draft: &Draft<'_>) -> Digest {
